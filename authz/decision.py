@@ -20,7 +20,7 @@ from authz.electric import query as queries
 from authz.electric.body import read_subset
 from authz.electric.query import SHAPE_PATH, Query
 from authz.electric.shape import Grant, Stated, contradictions, differences
-from authz.electric.subset import check_subset
+from authz.electric.subset import check_order, check_subset
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.policy.routes import raw_captures
 from authz.policy.rules import Authorizer, Policy, Shape
@@ -100,6 +100,8 @@ class Decider:
             has_subset = query.has_subset or bool(posted)
             if has_subset and not grant.subsets:
                 raise Refusal(Reason.SUBSETS_NOT_ALLOWED, "This shape does not allow subsets.")
+            if has_subset:
+                check_order(query.protocol, posted)
             if has_subset and grant.where and self._checks_subsets:
                 check_subset(query.protocol, posted)
             if request.forwarded_unchanged:

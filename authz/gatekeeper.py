@@ -10,8 +10,8 @@ from authz.decision import Decider
 from authz.electric import query as queries
 from authz.electric.body import read_object
 from authz.electric.identifiers import spell_columns
+from authz.electric.literals import scalar_text
 from authz.electric.shape import Grant
-from authz.electric.sql import scalar_text
 from authz.identity.authenticator import gatekeeper_key
 from authz.identity.caller import Caller
 from authz.identity.keys import verifier_of, write_jwk

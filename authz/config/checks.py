@@ -18,7 +18,8 @@ from authz.config.model import (
     reveal_all,
 )
 from authz.config.values import check_url, is_loopback, is_private_channel, parse_address
-from authz.electric.sql import has_line_comment, placeholders
+from authz.electric.filters import placeholders
+from authz.electric.sql import BadSql, has_line_comment
 from authz.identity import keys
 from authz.policy.expressions import Expression
 from authz.policy.routes import Routes, captures_of
@@ -216,17 +217,25 @@ def _shape(shape: Shape, path: str, config: Config) -> Problems:
         yield from _under(("rules", index), _expressions(rule, captures))
 
 
-def _rule(rule: Rule, shape: Shape, config: Config) -> Problems:
-    if bool(rule.where) == rule.all_rows:
-        yield (), "a rule needs either where or all_rows: true"
-    if has_line_comment(rule.where or ""):
-        yield ("where",), "a -- comment can swallow the next lines in YAML; use # above it"
-    used = placeholders(rule.where or "").keys()
-    given = set(range(1, len(rule.params) + 1))
+def _where(where: str | None, params: list[str]) -> Problems:
+    try:
+        if has_line_comment(where or ""):
+            yield ("where",), "a -- comment can swallow the next lines in YAML; use # above it"
+        used = placeholders(where).keys()
+    except BadSql as error:
+        yield ("where",), f"is not one SQL condition: it {error}"
+        return
+    given = set(range(1, len(params) + 1))
     for number in sorted(used - given):
         yield ("where",), f"${number} has no parameter; add it to params"
     for number in sorted(given - used):
         yield ("params", number - 1), f"where has no ${number}; use it there, without quotes"
+
+
+def _rule(rule: Rule, shape: Shape, config: Config) -> Problems:
+    if bool(rule.where) == rule.all_rows:
+        yield (), "a rule needs either where or all_rows: true"
+    yield from _where(rule.where, rule.params)
     if not _within(rule.columns, shape.columns or shape.queryable_columns):
         yield ("columns",), "a rule can only narrow its shape's columns"
     if not _within(rule.queryable_columns, shape.queryable_columns or shape.columns):

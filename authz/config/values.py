@@ -15,8 +15,8 @@ from pydantic import (
 )
 
 from authz.electric.identifiers import exact_name, parse_table
+from authz.electric.literals import is_storable
 from authz.electric.query import NEVER_PASSED
-from authz.electric.sql import is_storable
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES = {"": 1, "B": 1, "KiB": 1024, "MiB": 1024 * 1024}

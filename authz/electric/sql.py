@@ -1,54 +1,115 @@
-"""The `$n` placeholders of a where clause, and the text of the values that fill them."""
+"""SQL as syntax trees, from PostgreSQL's own parser. Errors quote none of the text."""
 
-import re
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
-_NOT_CODE = re.compile(
-    r"""(?<![\w$])[eE]'(?:[^'\\]|\\.|'')*' | '[^']*' | "[^"]*" | --[^\n]* | /\*.*?\*/
-      | (?<![\w$])\$((?:[^\W\d]\w*)?)\$.*?\$\1\$""",
-    re.VERBOSE | re.DOTALL,
-)
-_PLACEHOLDER = re.compile(r"(?<![\w$])\$(\d+)")
-_ARRAY_BEFORE = re.compile(r"(?:\b(?:any|all|some)\s*\(|&&|@>|<@)[\s(]*\Z", re.IGNORECASE)
-_ARRAY_AFTER = re.compile(r"\s*(?:&&|@>|<@|(?:::|as\b)[\w\s.]+\[\s*\])", re.IGNORECASE)
+import postgast
+from google.protobuf.message import DecodeError, Message
+from postgast import pg_query_pb2 as pg
 
+from authz.electric.literals import is_storable
 
-def has_line_comment(where: str) -> bool:
-    return any(match[0].startswith("--") for match in _NOT_CODE.finditer(where))
+Node: TypeAlias = pg.Node
 
-
-def placeholders(where: str) -> dict[int, bool]:
-    """Each `$n` in the clause, and whether Postgres reads it as an array."""
-    code = _NOT_CODE.sub(" ", where)
-    found: dict[int, bool] = {}
-    for match in _PLACEHOLDER.finditer(code):
-        is_array = _ARRAY_BEFORE.search(code, 0, match.start()) or _ARRAY_AFTER.match(
-            code, match.end()
-        )
-        found[int(match[1])] = bool(is_array) or found.get(int(match[1]), False)
-    return found
+MAX_BYTES = 64 * 1024  # as in Electric
+_MAX_NESTING = 2000  # the parser recurses in C, and crashes the process at twenty times this
+_COMMENTS = {pg.SQL_COMMENT, pg.C_COMMENT}
+_OPEN, _CLOSE, _COMMA, _SEMICOLON = map(ord, "(),;")
+# These deepen a tree only together with a bracket or some other token.
+_FLAT = {
+    *(pg.IDENT, pg.SCONST, pg.ICONST, pg.FCONST, pg.PARAM, pg.AND, pg.OR, _COMMA),
+    *(pg.NOT_EQUALS, pg.LESS_EQUALS, pg.GREATER_EQUALS, *map(ord, "<=>")),
+}
 
 
-def is_storable(text: str) -> bool:
-    """Postgres text has no NUL, and UTF-8 has no lone surrogate."""
-    return "\0" not in text and (text.isascii() or text.encode(errors="ignore").decode() == text)
+class BadSql(ValueError):
+    """Its text completes a sentence about the SQL, such as "is too long"."""
 
 
-def scalar_text(value: object) -> str:
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    if isinstance(value, int):
-        return str(value)
-    if isinstance(value, str) and is_storable(value):
-        return value
-    # Floats too: they may already have lost digits.
-    raise ValueError("a value must be text without NUL, an integer or a boolean")
+def _tokens(text: str) -> Sequence[pg.ScanToken]:
+    if not is_storable(text):
+        raise BadSql("holds a NUL, or text that is not Unicode")
+    if len(text.encode()) > MAX_BYTES:
+        raise BadSql(f"is over {MAX_BYTES} bytes; put long lists in a parameter")
+    try:
+        return list(postgast.scan(text).tokens)
+    except (postgast.PgQueryError, UnicodeError):
+        raise BadSql("has a quote or comment that is not closed, or a bad escape") from None
 
 
-def array_text(values: object) -> str:
-    """An array literal, sorted and distinct so that equal sets make one shape."""
-    if not isinstance(values, list):
-        # Text such as "{a,b}" would be read as two elements.
-        raise ValueError("the where clause reads it as an array, so it must be a list")
-    texts = sorted({scalar_text(value) for value in values})
-    escaped = (text.replace("\\", "\\\\").replace('"', '\\"') for text in texts)
-    return "{" + ",".join(f'"{text}"' for text in escaped) + "}"
+def _check_tokens(kinds: list[int]) -> None:
+    depth = deepest = nesting = 0
+    for kind in kinds:
+        if kind == _OPEN:
+            depth += 1
+            deepest = max(deepest, depth)
+        elif kind == _CLOSE:
+            depth -= 1
+        elif kind not in _FLAT:
+            nesting += 1
+    if nesting + 3 * deepest > _MAX_NESTING:
+        raise BadSql("has too many operators or brackets")
+    if _SEMICOLON in kinds or not _COMMENTS.isdisjoint(kinds):
+        raise BadSql("has a comment or a semicolon")
+
+
+def parse_statement(text: str, prefix: str = "") -> Node:
+    _check_tokens([token.token for token in _tokens(text)])
+    try:
+        statements = postgast.parse(prefix + text).stmts
+    except postgast.PgQueryError as error:
+        position = max(error.cursorpos - len(prefix), 1)
+        raise BadSql(f"has a syntax error at character {position}") from None
+    except DecodeError:
+        raise BadSql("is nested too deeply") from None
+    if not statements:
+        raise BadSql("is empty")
+    return statements[0].stmt
+
+
+def _only_clause(text: str, prefix: str, clause: str) -> pg.SelectStmt:
+    select = parse_statement(text, prefix).select_stmt
+    if {field.name for field, _ in select.ListFields()} != {clause, "limit_option", "op"}:
+        raise BadSql("is followed by another clause")
+    return select
+
+
+def parse_condition(text: str) -> Node:
+    return _only_clause(text, "SELECT WHERE ", "where_clause").where_clause
+
+
+def parse_sort_keys(text: str) -> Sequence[Node]:
+    return list(_only_clause(text, "SELECT ORDER BY ", "sort_clause").sort_clause)
+
+
+def has_line_comment(text: str) -> bool:
+    return any(token.token == pg.SQL_COMMENT for token in _tokens(text))
+
+
+def bare(text: str) -> str:
+    """Trusted SQL without its comments and final semicolons, which clients may not send."""
+    data, tokens = bytearray(text.encode()), _tokens(text)
+    for token in tokens:
+        if token.token in _COMMENTS:
+            data[token.start : token.end] = b" " * (token.end - token.start)
+    return data.decode().rstrip("; \t\r\n")
+
+
+def kind_of(node: Node) -> str:
+    return node.WhichOneof("node") or ""
+
+
+def name_of(parts: Sequence[Node]) -> str:
+    """The dotted name of a function, operator or type."""
+    return ".".join(part.string.sval for part in parts).removeprefix("pg_catalog.")
+
+
+def walk(root: Message) -> Iterator[Any]:
+    """Every message in a tree, parents first."""
+    pending = [root]
+    while pending:
+        message = pending.pop()
+        yield message
+        for field, value in message.ListFields():
+            if field.message_type:
+                pending += reversed(value) if field.is_repeated else [value]

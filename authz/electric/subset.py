@@ -12,6 +12,8 @@ from typing import Any
 
 from authz import strict_json
 from authz.electric.query import decode
+from authz.electric.sort_keys import sorted_columns
+from authz.electric.sql import BadSql
 from authz.reasons import Reason, Refusal
 
 _MAX_TOKENS = 50_000
@@ -120,3 +122,17 @@ def check_subset(protocol: dict[str, str], body: dict[str, Any]) -> None:
     for where in (sent.get("subset__where"), body.get("where")):
         if where is not None:
             check_filter(where, params)
+
+
+def check_order(protocol: dict[str, str], body: dict[str, Any]) -> None:
+    for order_by in (
+        decode(protocol.get("subset__order_by", "").partition("=")[2]),
+        body.get("order_by"),
+    ):
+        try:
+            if not isinstance(order_by, str | None):
+                raise BadSql("must be text")
+            if order_by:
+                sorted_columns(order_by)
+        except BadSql as error:
+            raise Refusal(Reason.UNSAFE_SUBSET, f"The subset's order_by {error}.") from None

@@ -7,7 +7,7 @@ from typing import Any
 from cel_expr_python import cel
 from cel_expr_python.ext import ext_strings
 
-from authz.electric.sql import is_storable
+from authz.electric.literals import is_storable
 
 _MAX_DEPTH = 32
 _STRING = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")

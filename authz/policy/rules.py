@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from authz.config import model
+from authz.electric.filters import placeholders
 from authz.electric.identifiers import Table, parse_table
+from authz.electric.literals import array_text, scalar_text
 from authz.electric.shape import Grant
-from authz.electric.sql import array_text, placeholders, scalar_text
 from authz.policy.expressions import Expression, Failed, for_cel
 from authz.policy.routes import Routes, captures_of
 from authz.reasons import Reason, Refusal
@@ -36,7 +37,7 @@ class Rule:
         self.when = Expression(rule.when) if rule.when else None
         self.question = (ask.authorizer, Expression(ask.input)) if ask else None
         self.allow = Expression(ask.allow, answered=True) if ask and ask.allow else None
-        is_array = placeholders(rule.where or "")
+        is_array = placeholders(rule.where)
         self.params = [
             (Expression(source, bool(ask)), array_text if is_array[number] else scalar_text)
             for number, source in enumerate(rule.params, 1)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from authz.electric.identifiers import exact_name, parse_columns, parse_table
+from authz.electric.literals import is_storable, scalar_text
 from authz.electric.shape import Grant
-from authz.electric.sql import is_storable, scalar_text
 
 _KEYS = (
     *("table", "namespace", "where", "params"),

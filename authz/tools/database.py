@@ -9,8 +9,8 @@ from psycopg import pq, sql
 
 from authz.config.checks import Problems
 from authz.config.model import Config, Rule, Shape
+from authz.electric.filters import placeholders
 from authz.electric.identifiers import Table, parse_table
-from authz.electric.sql import placeholders
 
 Connection = psycopg.Connection[Any]
 

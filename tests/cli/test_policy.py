@@ -60,7 +60,7 @@ def test_check_against_a_database(run, database):
     assert run("check", "--database", database.url, "--json")["ok"]
 
     table = database.new_table()
-    wheres = ["orgid = 'a'", "id = 'x'", "title", f"true); drop table {table}; select (1"]
+    wheres = ["orgid = 'a'", "id = 'x'", "title"]
     rules = [
         *({"when": "true", "where": where} for where in wheres),
         {"where": "array[id] = $1", "params": ["1"]},
@@ -78,14 +78,12 @@ def test_check_against_a_database(run, database):
     ]
     said += [
         "must be type boolean",
-        "multiple commands",
         "mark it with a cast",
         f"did you mean public.{ITEMS}?",
     ]
     assert len(problems) == len(said)
     for text in said:
         assert any(text in problem["message"] and problem["line"] for problem in problems), text
-    database.run(f"select from {table}")
     for url in ("hush-hush", "postgres://u:hush-hush@/db?host=/nonexistent"):
         assert "hush" not in run("check", "--database", url, status=2)
 

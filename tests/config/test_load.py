@@ -144,6 +144,13 @@ def issuer(**settings):
         (rule(where=" "), "not blank"),
         (rule(where="a = $2", params=["1"]), "$2 has no parameter"),
         (rule(where="a = '$1'", params=["1"]), "where has no $1"),
+        (
+            rule(where="a = = 1"),
+            "rules[0].where: is not one SQL condition: it has a syntax error at character 5",
+        ),
+        (rule(where="true); drop table t; select (1"), "semicolon"),
+        (rule(where="a = 'x"), "not closed"),
+        (rule(where="a = 1 limit 1"), "followed by another clause"),
         (rule(where="a -- tenant and b"), "comment"),
         (rule(when="true // staff && false", **OPEN), "comment"),
         (rule(when="issuer", **OPEN), "true or false"),
@@ -191,7 +198,7 @@ def test_loading_fails_on(sections, said):
 def test_what_the_checks_still_allow():
     assert len(config(**paths("/a/{x}/c", "/a/b/d", "/a/{x}")).shapes) == 3
     assert config(listen={"grpc": "0.0.0.0:9191", "insecure_open": True}).listen.grpc.port == 9191
-    assert config(**rule(when='claims["https://a//b"] == 1', where="a = '--'")).shapes
+    assert config(**rule(when='claims["https://a//b"] == 1', where="a = '--' /* b */;")).shapes
 
 
 def test_with_no_file_two_variables_make_one_issuer():

@@ -1,9 +1,8 @@
 import psycopg
-import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from authz.electric.sql import array_text, placeholders
+from authz.electric.literals import array_text
 
 awkward = st.text(st.sampled_from("\"\\,{} '\n\tNULLa;-")) | st.text(
     st.characters(codec="utf-8", exclude_characters="\0")
@@ -24,17 +23,3 @@ def test_arrays_come_back_from_postgres_unchanged(database):
             assert array_text(texts[::-1]) == array_text(texts)
 
         round_trip()
-
-
-@pytest.mark.parametrize(
-    ("where", "found"),
-    [
-        ("a = $1 and b = any ( $2 )", {1: False, 2: True}),
-        ("tags && $1 or $2 <@ tags or tags = $3::text[]", {1: True, 2: True, 3: True}),
-        ("a = ANY(CAST($1 AS text[]))", {1: True}),
-        ("a = ANY(ARRAY[$1, $2]) and company($3)", {1: False, 2: False, 3: False}),
-        ("a = '$1' and \"$2\" = E'\\'$3' and b$4 = $x$ $5 $x$ /* $6 */ and c = $10", {10: False}),
-    ],
-)
-def test_placeholders(where, found):
-    assert placeholders(where) == found

@@ -1,0 +1,17 @@
+import pytest
+
+from authz.electric.filters import placeholders
+
+
+@pytest.mark.parametrize(
+    ("where", "found"),
+    [
+        ("a = $1 and b = any ( $2 )", {1: False, 2: True}),
+        ("tags && $1 or $2 <@ tags or tags = $3::text[]", {1: True, 2: True, 3: True}),
+        ("a = ANY(CAST($1 AS text[]))", {1: True}),
+        ("a = ANY(ARRAY[$1, $2]) and company($3)", {1: False, 2: False, 3: False}),
+        ("a = '$1' and \"$2\" = E'\\'$3' and b$4 = $x$ $5 $x$ /* $6 */ and c = $10", {10: False}),
+    ],
+)
+def test_placeholders(where, found):
+    assert placeholders(where) == found
