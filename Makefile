@@ -13,7 +13,7 @@ demo: .venv/.demo
 	@$(BIN)/electric-authz demo $(ARGS)
 
 test: lint $(NODE_MODULES) $(OLD_CADDY)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -85,6 +85,8 @@ class Deny:
 
     @property
     def body(self) -> bytes:
+        if self.status == 409:  # as Electric words it
+            return b'[{"headers":{"control":"must-refetch"}}]'
         document = {"error": self.reason, "message": self.message}
         return b"" if self.status == 204 else json.dumps(document).encode()
 
@@ -139,5 +141,5 @@ class Answers:
             headers.append(("allow", methods))
         elif reason.status == 503:
             headers.append(("retry-after", "1"))
-        all_headers = (*headers, *self.headers(origin))
+        all_headers = (*headers, *error.headers, *self.headers(origin))
         return Deny(reason.status, reason.code, error.message, all_headers, about or About())

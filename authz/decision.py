@@ -3,7 +3,8 @@
 The client's query is never forwarded. The upstream URL is rebuilt from the grant.
 
 1. Route.  2. Parse the query.  3. Check a POST body.
-4. Authenticate.  5. Find the grant.  6. Rebuild the URL.
+4. Authenticate.  5. Find the grant.  6. Check the subset.  7. Confirm the handle.
+8. Rebuild the URL.
 """
 
 from collections.abc import Mapping
@@ -18,9 +19,11 @@ from authz.answers import About, Allow, Answers, Deny, Request
 from authz.config.model import Config, reveal
 from authz.electric import query as queries
 from authz.electric.body import read_subset
+from authz.electric.filters import closed
 from authz.electric.query import SHAPE_PATH, Query
 from authz.electric.shape import Grant, Stated, contradictions, differences
-from authz.electric.subset import check_order, check_subset
+from authz.electric.subset import check_subset
+from authz.handles import Handles
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.policy.routes import raw_captures
 from authz.policy.rules import Authorizer, Policy, Shape
@@ -46,16 +49,21 @@ class _Granted(NamedTuple):
 
 class Decider:
     def __init__(
-        self, config: Config, identifier: Identifier, authorizers: Mapping[str, Authorizer]
+        self,
+        config: Config,
+        identifier: Identifier,
+        authorizers: Mapping[str, Authorizer],
+        handles: Handles | None = None,
     ) -> None:
         self.limits = config.limits
         self.identifier = identifier
+        self._handles = handles
         self.policy = Policy(config, authorizers)
         self.answers = Answers(config)
         self._passed = queries.PROTOCOL_PARAMS | set(config.electric.pass_params)
         self._checks_subsets = not config.electric.unchecked_subsets
         self._credentials = queries.credentials_suffix(
-            {"source_id": config.electric.source_id, "secret": reveal(config.electric.secret)}
+            config.electric.source_id, reveal(config.electric.secret)
         )
         # Unless an authorizer was asked, step 5 depends on nothing but this cache's key.
         self.grants: FIFOCache[_Key, _Granted] = FIFOCache(
@@ -97,17 +105,22 @@ class Decider:
                 self._remember(key, grant, shape_target, about)
             if grant.replica:
                 _check_replica(grant, query)
+
+            # 6. Check the subset.
             has_subset = query.has_subset or bool(posted)
             if has_subset and not grant.subsets:
                 raise Refusal(Reason.SUBSETS_NOT_ALLOWED, "This shape does not allow subsets.")
-            if has_subset:
-                check_order(query.protocol, posted)
-            if has_subset and grant.where and self._checks_subsets:
-                check_subset(query.protocol, posted)
             if request.forwarded_unchanged:
                 _check_safe_unchanged(path, raw_query, query, grant, has_subset)
+            if has_subset:
+                only_compare = self._checks_subsets and bool(grant.where)
+                check_subset(query.protocol, posted, grant, only_compare)
 
-            # 6. Rebuild the URL.
+            # 7. Confirm the handle.
+            if self._handles and query.protocol.get("handle", "handle=") != "handle=":
+                await self._confirm(self._handles, shape_target, query, request.forwarded_unchanged)
+
+            # 8. Rebuild the URL.
             target = queries.upstream_target(shape_target, query.protocol, self._credentials)
             if len(target) > self.limits.target:
                 raise self._too_long()
@@ -115,6 +128,15 @@ class Decider:
         except Exception as error:
             about = about or About(shape=shape.name if shape else "")
             return self.answers.deny(request.origin, error, about)
+
+    async def _confirm(self, handles: Handles, shape: str, query: Query, unchanged: bool) -> None:
+        claimed = query.protocol["handle"].removeprefix("handle=")
+        current = await handles.current(queries.identity(shape, query.protocol), claimed)
+        if current != claimed and unchanged:
+            named = [("electric-handle", current)] if current else []
+            raise Refusal(Reason.WRONG_HANDLE, "The handle is not this shape's.", *named)
+        if current != claimed:
+            query.protocol["handle"] = queries.NO_SUCH_HANDLE
 
     def _remember(self, key: _Key, grant: Grant, target: str, about: About) -> None:
         size = len(key[1]) + len(key[2]) + 3 * len(target) + 100 * len(grant.columns or ())
@@ -225,6 +247,8 @@ def _check_safe_unchanged(
         advice = f"use {SHAPE_PATH}"
     elif wrong:
         advice = f"state the granted {', '.join(wrong)}"
+    elif has_subset and grant.where and closed(grant.where) != grant.where:
+        advice = "ask for no subset, unless the grant is rewritten as (a OR b) AND true"
     elif query.dropped:
         advice = "leave out parameters that are not Electric's"
     elif not queries.is_unambiguous(raw_query):

@@ -1,11 +1,13 @@
 """Calls to providers and authorizers: pooled, bounded, and shared where that is allowed."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Hashable, Mapping
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Mapping
 from importlib.metadata import version
 from typing import Any, Generic, TypeVar
 
 import aiohttp
+from yarl import URL
 
 from authz import strict_json
 
@@ -32,6 +34,41 @@ class Client:
         self, url: str, headers: Mapping[str, str] | None = None, body: bytes | None = None
     ) -> Any:
         """GET, or POST a body. The caller sets the deadline."""
+        method = "GET" if body is None else "POST"
+        async with self._request(method, url, headers, body) as response:
+            if response.status != 200:
+                raise Unavailable(f"it answered {response.status}", response.status)
+            return await self._read_json(response)
+
+    async def head(self, encoded_url: str) -> tuple[int, Mapping[str, str]]:
+        async with self._request("HEAD", URL(encoded_url, encoded=True)) as response:
+            return response.status, response.headers
+
+    async def status_and_json(self, encoded_url: str) -> tuple[int, Any]:
+        async with self._request("GET", URL(encoded_url, encoded=True)) as response:
+            if response.status not in (200, 400):
+                raise Unavailable(f"it answered {response.status}", response.status)
+            return response.status, await self._read_json(response)
+
+    async def _read_json(self, response: aiohttp.ClientResponse) -> Any:
+        data = bytearray()
+        async for chunk in response.content.iter_chunked(65536):
+            data += chunk
+            if len(data) > self._max_answer:
+                raise Unavailable(f"its answer is over {self._max_answer} bytes")
+        try:
+            return strict_json.loads(bytes(data))
+        except ValueError as error:
+            raise Unavailable(f"its answer is not JSON ({error})") from None
+
+    @contextlib.asynccontextmanager
+    async def _request(
+        self,
+        method: str,
+        url: str | URL,
+        headers: Mapping[str, str] | None = None,
+        body: bytes | None = None,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 # Shorter than common servers' 5 s, so that they do not close one in use.
@@ -41,25 +78,15 @@ class Client:
                     "user-agent": f"electric-authz/{version('electric-authz')}",
                     "accept": "application/json",
                 },
+                max_field_size=1024 * 1024,  # electric-schema names every column
             )
-        method = "GET" if body is None else "POST"
         try:
             async with self._session.request(
                 method, url, headers=headers, data=body, allow_redirects=False
             ) as response:
-                if response.status != 200:
-                    raise Unavailable(f"it answered {response.status}", response.status)
-                data = bytearray()
-                async for chunk in response.content.iter_chunked(65536):
-                    data += chunk
-                    if len(data) > self._max_answer:
-                        raise Unavailable(f"its answer is over {self._max_answer} bytes")
+                yield response
         except (aiohttp.ClientError, OSError) as error:
             raise Unavailable(f"the connection failed ({type(error).__name__})") from None
-        try:
-            return strict_json.loads(bytes(data))
-        except ValueError as error:
-            raise Unavailable(f"its answer is not JSON ({error})") from None
 
     async def close(self) -> None:
         if self._session:

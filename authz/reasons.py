@@ -30,12 +30,14 @@ class Reason(Enum):
 
     NOT_FOUND = 404, "not_found"
     METHOD_NOT_ALLOWED = 405, "method_not_allowed"
+    WRONG_HANDLE = 409, "wrong_handle"
     BODY_TOO_LARGE = 413, "body_too_large"
     TARGET_TOO_LONG = 414, "target_too_long"
 
     KEYS_UNAVAILABLE = 503, "keys_unavailable"
     SESSION_UNAVAILABLE = 503, "session_unavailable"
     AUTHORIZER_UNAVAILABLE = 503, "authorizer_unavailable"
+    ELECTRIC_UNAVAILABLE = 503, "electric_unavailable"
     INVALID_PROXY_KEY = 503, "invalid_proxy_key"
     INTERNAL_ERROR = 503, "internal_error"
 
@@ -47,7 +49,8 @@ class Reason(Enum):
 class Refusal(Exception):
     """Ends a decision. Clients read the message: keep tokens, secrets and granted values out."""
 
-    def __init__(self, reason: Reason, message: str) -> None:
+    def __init__(self, reason: Reason, message: str, *headers: tuple[str, str]) -> None:
         super().__init__(message)
         self.reason = reason
         self.message = message
+        self.headers = headers

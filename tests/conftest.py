@@ -1,8 +1,10 @@
+import itertools
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from authz.demo import stack as stacks
 from authz.demo.stack import Stack
 from tests.support import deployment
 from tests.support.remote import Remote
@@ -15,6 +17,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Each test process has its own ports, so that none takes one that another has left free on purpose.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    first = 10_000 + int(worker.removeprefix("gw")) % 4 * 2500
+    stacks.ports = itertools.cycle(range(first, first + 2500))
 
 
 def pytest_sessionfinish(session):

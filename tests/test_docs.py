@@ -35,6 +35,7 @@ def test_every_example_loads(name, tmp_path):
     if "issuers" not in sections:
         text += f"issuers: [{{name: app, secret: {SECRET}}}]\n"
     env = {variable: f"{variable}-{'x' * 32}" for variable in re.findall(r"\$\{(\w+)\}", text)}
+    env |= {"ELECTRIC_URL": "http://electric:3000"}
     assert load_text(text, env).model_fields_set >= sections.keys()
 
 

@@ -56,9 +56,7 @@ def serve(path: Path | None, workers: int) -> None:
 @click.option(
     "--electric",
     type=URL,
-    default="http://127.0.0.1:3000",
-    show_default=True,
-    help="Electric's base URL.",
+    help="Electric's base URL; by default electric.url, or else http://127.0.0.1:3000.",
 )
 @click.option(
     "--authz",
@@ -95,6 +93,8 @@ def proxy_config(kind: str, path: Path | None, **deployment: Any) -> None:
     secret, and none needs to be set. Paths are as the proxy sees them.
     """
     config = load(path, need_secrets=False).config if path else None
+    configured = config.electric.url if config else None
+    deployment["electric"] = deployment["electric"] or configured or "http://127.0.0.1:3000"
     try:
         click.echo(proxies.render(kind, proxies.Deployment(**deployment), config), nl=False)
     except ValueError as error:

@@ -28,6 +28,7 @@ from authz.config.load import Loaded, load
 from authz.config.model import reveal
 from authz.config.values import parse_duration
 from authz.identity.keys import secret_key
+from authz.outbound import Unavailable
 from authz.policy.shape_claim import read_claim, write_claim
 from authz.signing import sign
 from authz.tools.init import json_schema, write_starter
@@ -74,14 +75,28 @@ def init(path: Path, schema: bool, as_json: bool) -> None:
 
 
 def _against_database(loaded: Loaded, url: str) -> list[Problem]:
+    """Reports problems, and returns warnings."""
     from authz.tools import database
 
     try:
-        for at, message in database.problems(loaded.config, url):
-            loaded.document.report(at, message)
+        problems, warnings = database.examine(loaded.config, url)
     except database.Unreachable as error:
         raise CannotRun(str(error)) from None
-    return loaded.document.problems
+    for at, message in problems:
+        loaded.document.report(at, message)
+    return [loaded.document.problem(at, message) for at, message in warnings]
+
+
+def _against_electric(loaded: Loaded) -> None:
+    from authz.tools.electric import refused_rules
+
+    if not loaded.config.electric.url or any(at[0] == "electric" for at in loaded.unset):
+        raise CannotRun("--electric needs electric.url, and the secret if Electric has one")
+    try:
+        for at, message in asyncio.run(refused_rules(loaded.config)):
+            loaded.document.report(at, message)
+    except Unavailable as error:
+        raise CannotRun(f"cannot ask Electric: {error}") from None
 
 
 @click.command()
@@ -91,14 +106,23 @@ def _against_database(loaded: Loaded, url: str) -> list[Problem]:
     metavar="URL",
     help="Also check tables, columns and filters against this PostgreSQL, read-only.",
 )
+@click.option(
+    "--electric", is_flag=True, help="Also ask the Electric at electric.url about each rule."
+)
 @click.option("--no-secrets", is_flag=True, help="Accept secrets that are not set, as in CI.")
 @json_option
-def check(path: Path | None, database: str | None, no_secrets: bool, as_json: bool) -> None:
+def check(
+    path: Path | None, database: str | None, electric: bool, no_secrets: bool, as_json: bool
+) -> None:
     """Report every mistake in a configuration. Exits 1 if there is one."""
     try:
         loaded = load(path, need_secrets=not no_secrets)
-        problems = _against_database(loaded, database) if database else []
         warnings = loaded.warnings
+        if database:
+            warnings += _against_database(loaded, database)
+        if electric:
+            _against_electric(loaded)
+        problems = loaded.document.problems
     except ConfigError as error:
         problems, warnings = error.problems, []
     for warning in [] if as_json else warnings:

@@ -50,19 +50,6 @@ def problems(config: Config) -> Problems:
         routes.add(path, name)
 
 
-def warnings(config: Config) -> Problems:
-    """What is valid, but probably not meant."""
-    if not config.electric.secret:
-        yield ("electric",), "has no secret, so nothing but the proxy may be able to reach Electric"
-    for name, shape in config.shapes.items():
-        for index, rule in enumerate(shape.rules[:-1]):
-            if not (rule.when or (rule.ask and rule.ask.allow)):
-                yield (
-                    ("shapes", name, "rules", index),
-                    "has no when, so the rules after it are never tried",
-                )
-
-
 def _under(prefix: Location, found: Problems) -> Problems:
     return (((*prefix, *at), message) for at, message in found)
 

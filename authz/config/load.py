@@ -10,11 +10,12 @@ from typing import Any
 
 import yaml
 
-from authz.config import checks, validation
+from authz.config import cautions, checks, validation
 from authz.config.document import ConfigError, Document, Location, Problem, read_document, read_text
 from authz.config.model import Config
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)\})?")
+_ELECTRIC_URL = ("electric", "url")
 _WITHOUT_A_FILE: dict[Location, str] = {
     ("issuers", 0, "secret"): "AUTH_SECRET",
     ("electric", "secret"): "ELECTRIC_SECRET",
@@ -33,7 +34,7 @@ class Loaded:
 
     @property
     def warnings(self) -> list[Problem]:
-        return [self.document.problem(*found) for found in checks.warnings(self.config)]
+        return [self.document.problem(*found) for found in cautions.warnings(self.config)]
 
 
 @dataclass
@@ -59,7 +60,7 @@ class _Environment:
 
     def filler(self, at: Location) -> str:
         self.unusable.add(at)
-        return secrets.token_hex(32)
+        return "http://127.0.0.1:3000" if at == _ELECTRIC_URL else secrets.token_hex(32)
 
     def expand(self, match: re.Match[str]) -> str:
         if match[0] == "$${":
@@ -75,7 +76,11 @@ class _Environment:
                 raise ValueError("has no value; give it one or remove the key")
             return _REFERENCE.sub(self.expand, node.value)
         except ValueError as error:
-            if not self.need_secrets and "${" in node.value and _is_secret(at):
+            if (
+                not self.need_secrets
+                and "${" in node.value
+                and (_is_secret(at) or at == _ELECTRIC_URL)
+            ):
                 return self.filler(at)
             document.report(at, str(error))
             self.unusable.add(at)
@@ -116,9 +121,13 @@ def _from_environment(environment: _Environment) -> Config:
                 document.report((), f"{error}, or pass a configuration with -c FILE")
     document.raise_problems()
     issuer = {"name": "default", "secret": found["AUTH_SECRET"], "shape_tokens": True}
-    config = Config.model_validate(
-        {"electric": {"secret": found["ELECTRIC_SECRET"]}, "issuers": [issuer]}
-    )
+    electric = {"secret": found["ELECTRIC_SECRET"]}
+    if url := environment.values.get("ELECTRIC_URL"):
+        electric["url"] = url
+    config, errors = validation.validate(Config, {"electric": electric, "issuers": [issuer]})
+    if config is None:
+        message = errors[0]["msg"].removeprefix("Value error, ")
+        raise ConfigError([document.problem(("ELECTRIC_URL",), message)])
     for at, message in checks.problems(config):
         document.report((_WITHOUT_A_FILE.get(at, ""),), message)
     document.raise_problems()

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr
 
 from authz.config.values import (
     Address,
+    BaseUrl,
     Cel,
     Columns,
     CookieName,
@@ -35,6 +36,10 @@ class Section(BaseModel):
 
 
 class Electric(Section):
+    url: BaseUrl | None = None
+    """Where the service reaches Electric, to confirm that a handle is the granted shape's."""
+    timeout: Timeout = 2
+    """Of confirming a handle."""
     secret: Secret | None = None
     """Electric's ELECTRIC_SECRET. Leave it out only if Electric runs without one."""
     source_id: Text | None = None
@@ -42,7 +47,7 @@ class Electric(Section):
     pass_params: list[PassParam] = []
     """More protocol parameters to pass on, for newer versions of Electric."""
     unchecked_subsets: bool = False
-    """Let subsets use casts, arithmetic and any function, although that can reveal other rows."""
+    """Let subsets use casts, arithmetic and more functions, although that can reveal other rows."""
 
 
 class Cors(Section):
@@ -205,6 +210,8 @@ class Limits(Section):
     target: Size = 9900
     cached_tokens: Annotated[int, Field(gt=0)] = 10_000
     """For each worker. A token counts once for every started KiB."""
+    cached_handles: Annotated[int, Field(gt=0)] = 500_000
+    """For each worker."""
 
 
 class Log(Section):
@@ -241,7 +248,8 @@ class Config(Section):
             for shape in self.shapes.values()
         )
         identifying = (i.timeout for i in self.issuers if i.lookup or i.fetches_keys)
-        return max(identifying, default=0) + max(asking, default=0)
+        confirming = self.electric.timeout if self.electric.url else 0
+        return max(identifying, default=0) + max(asking, default=0) + confirming
 
 
 def reveal(secret: SecretStr | None) -> str | None:

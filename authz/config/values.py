@@ -16,7 +16,7 @@ from pydantic import (
 
 from authz.electric.identifiers import exact_name, parse_table
 from authz.electric.literals import is_storable
-from authz.electric.query import NEVER_PASSED
+from authz.electric.query import NEVER_PASSED, SHAPE_PATH
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES = {"": 1, "B": 1, "KiB": 1024, "MiB": 1024 * 1024}
@@ -88,6 +88,12 @@ def check_url(text: str) -> str:
     return text
 
 
+def _base_url(text: str) -> str:
+    if "?" in text or "#" in text or text.rstrip("/").endswith(SHAPE_PATH):
+        raise ValueError(f"give Electric's base URL, without {SHAPE_PATH} or a query")
+    return text.rstrip("/")
+
+
 def _not_blank(text: str) -> str:
     if not text.strip() or not is_storable(text):
         raise ValueError("this must be text that is not blank")
@@ -135,6 +141,7 @@ Listener = Annotated[
     WithJsonSchema({"type": ["string", "boolean"]}),
 ]
 Url = Annotated[str, AfterValidator(check_url)]
+BaseUrl = Annotated[Url, AfterValidator(_base_url)]
 Text = Annotated[str, AfterValidator(_not_blank)]
 Texts = Annotated[
     list[Text],

@@ -1,5 +1,6 @@
 version: 1
 electric:
+  url: ${ELECTRIC_URL}
   secret: ${ELECTRIC_SECRET}
 cors:
   origins: ["${PAGE_ORIGIN}"]

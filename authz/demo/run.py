@@ -40,6 +40,7 @@ def run(kind: str, check: bool, electric: str | None, database: str | None, tabl
             app.create_table()
             stack.callback(app.drop_table)
         env |= {name: str(free_address()) for name in ("GRPC", "HTTP", "ADMIN", "PUBLIC")}
+        env["ELECTRIC_URL"] = electric
         env |= {f"{name}_FILE": "" for name in env}
         env |= {"PAGE_ORIGIN": f"http://{page}", "PROXY": str(proxy), "DEMO_TABLE": table}
         service = stack.service(_POLICY, env)

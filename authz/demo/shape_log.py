@@ -1,18 +1,21 @@
 """The stand-in's shapes: each is a query on PostgreSQL, run again to find what changed."""
 
 import asyncio
+import hashlib
 import re
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import psycopg
 from psycopg import sql
 from psycopg.rows import dict_row
 
+from authz.demo.dialect import Connection, Invalid, fetch, reprint, tagged_columns
+
 Row = dict[str, str | None]
 Message = dict[str, Any]
-Connection = psycopg.AsyncConnection[Any]
 
 _COLUMNS = """
 select a.attname as name, t.typname as type, coalesce(a.attnum = any(i.indkey), false) as is_key,
@@ -26,11 +29,6 @@ where c.oid = to_regclass($1)
 """
 
 
-class Invalid(Exception):
-    def __init__(self, field: str, message: str) -> None:
-        self.errors = {field: [message]}
-
-
 async def connect(url: str) -> Connection:
     connection: Connection = await psycopg.AsyncConnection.connect(
         url, autocommit=True, row_factory=dict_row, cursor_factory=psycopg.AsyncRawCursor
@@ -39,27 +37,8 @@ async def connect(url: str) -> Connection:
     return connection
 
 
-async def _fetch(db: Connection, query: str, *params: str) -> list[Any]:
-    # Binary results force the extended protocol, which runs one statement only.
-    cursor = await db.execute(query.encode(), params or None, prepare=False, binary=True)
-    return await cursor.fetchall()
-
-
 def _quoted(*names: str) -> str:
     return sql.Identifier(*names).as_string()
-
-
-def fill(where: str, params: dict[str, Any]) -> str:
-    """Put quoted values in place of `$n`; a shape and its subset both number theirs from 1."""
-    if set(params) != {str(number + 1) for number in range(len(params))}:
-        raise Invalid("params", "Parameters must be numbered sequentially, starting from 1")
-
-    def value(match: re.Match[str]) -> str:
-        if match[1] and match[1] not in params:
-            raise Invalid("where", f"parameter {match[0]} was not provided")
-        return sql.Literal(str(params[match[1]])).as_string() if match[1] else match[0]
-
-    return re.sub(r"'[^']*'|\$(\d+)", value, where)
 
 
 @dataclass(frozen=True)
@@ -73,11 +52,26 @@ class Definition:
     replica: str
     log: str
 
+    @property
+    def short_hash(self) -> int:
+        return short_hash(self.table[1], self.where, self.columns, self.replica, self.log)
+
+
+def short_hash(*identity: object) -> int:
+    """27 bits, as in Electric, so that two of some ten thousand shapes share one."""
+    return int.from_bytes(hashlib.sha256(repr(identity).encode()).digest()[:4]) >> 5
+
+
+def _in_electrics_words(error: psycopg.Error) -> str:
+    said = (error.diag.message_primary or "").replace("boolean", "bool")
+    said = said.replace("timestamp with time zone", "timestamptz")
+    return re.sub(r'invalid input syntax (for type \w+): "(.*)"', r"invalid syntax \1: \2", said)
+
 
 async def define(db: Connection, params: dict[str, Any]) -> Definition:
     if not params.get("table"):
         raise Invalid("table", "can't be blank")
-    found = await _fetch(db, _COLUMNS, params["table"])
+    found = await fetch(db, _COLUMNS, params["table"])
     if not found:
         raise Invalid("table", f"Table {params['table']} does not exist.")
     types = {column["name"]: column["type"] for column in found}
@@ -94,10 +88,17 @@ async def define(db: Connection, params: dict[str, Any]) -> Definition:
 
     queryable = pick("queryable_columns", tuple(sorted(types)))
     columns = pick("columns", queryable)
-    where = (params.get("where") or "").strip()
+    table, where = (found[0]["schema"], found[0]["table"]), (params.get("where") or "").strip()
+    try:
+        where = (
+            await reprint(db, _quoted(*table), where, params.get("params", {})) if where else "true"
+        )
+        await fetch(db, f"select from {_quoted(*table)} where {where} limit 0")
+    except psycopg.Error as error:
+        raise Invalid("where", _in_electrics_words(error)) from None
     return Definition(
-        (found[0]["schema"], found[0]["table"]),
-        fill(where, params.get("params", {})) if where else "true",
+        table,
+        where,
         columns,
         queryable,
         keys,
@@ -111,44 +112,63 @@ async def define(db: Connection, params: dict[str, Any]) -> Definition:
 class ShapeLog:
     db: Connection
     shape: Definition
-    handle: str = field(default_factory=lambda: f"1-{time.time_ns() // 1000}")
+    created: int = field(default_factory=lambda: time.time_ns() // 1000)
     snapshot: list[Message] = field(default_factory=list)
     changes: list[Message] = field(default_factory=list)
     gone: bool = False
     waiters: int = 0
     _rows: dict[str, Row] = field(default_factory=dict)
+    _tags: dict[str, list[str]] = field(default_factory=dict)
     _file: int | None = None
     _changed: asyncio.Event = field(default_factory=asyncio.Event)
     _lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    @property
+    def handle(self) -> str:
+        return f"{self.shape.short_hash}-{self.created}"
+
+    @cached_property
+    def _tagged(self) -> list[str]:
+        return tagged_columns(self.shape.where)
 
     @property
     def schema(self) -> dict[str, Any]:
         shape = self.shape
         return {name: {"type": kind} for name, kind in zip(shape.columns, shape.types, strict=True)}
 
-    async def select(self, condition: str = "true", tail: str = "") -> dict[str, Row]:
-        """A subset's condition sees the queryable columns, whether they are synced or not."""
-        shape = self.shape
-        texts = ", ".join(f"{_quoted(name)}::text as c{i}" for i, name in enumerate(shape.columns))
-        found = await _fetch(
-            self.db,
-            f"select {texts} from (select {', '.join(map(_quoted, shape.queryable))} "
-            f"from {_quoted(*shape.table)} where {shape.where}\n) shape where {condition}\n"
-            + (tail or f"order by {', '.join(map(_quoted, shape.keys or shape.columns))}"),
+    async def select(self, subset: str = "true", tail: str = "") -> dict[str, Row]:
+        """Joined as Electric joins them, with no brackets around the shape's filter."""
+        shape, table = self.shape, _quoted(*self.shape.table)
+        names = [*shape.columns, *self._tagged]
+        texts = ", ".join(f"{_quoted(name)}::text as c{i}" for i, name in enumerate(names))
+        tail = tail or f"order by {', '.join(map(_quoted, shape.keys or shape.columns))}"
+        query = f"select {texts} from {table} where {shape.where} AND ({subset}) {tail}"
+        rows = {}
+        for found in await fetch(self.db, query):
+            values = dict(zip(names, found.values(), strict=True))
+            key = table + "".join(f'/"{values[name]}"' for name in shape.keys)
+            rows[key] = {name: values[name] for name in shape.columns}
+            salted = (f"single_stack{self.handle}v:{values[name]}" for name in self._tagged)
+            self._tags[key] = [hashlib.md5(text.encode()).hexdigest() for text in salted]
+        return rows
+
+    async def subset(self, where: str, params: dict[str, Any], tail: str) -> dict[str, Row]:
+        table = _quoted(*self.shape.table)
+        return await self.select(
+            await reprint(self.db, table, where, params, self.shape.queryable), tail
         )
-        rows = (dict(zip(shape.columns, row.values(), strict=True)) for row in found)
-        prefix = _quoted(*shape.table)
-        return {prefix + "".join(f'/"{row[key]}"' for key in shape.keys): row for row in rows}
 
     def message(self, operation: str, key: str, row: Row, **headers: Any) -> Message:
         headers = {"relation": self.shape.table, "operation": operation, **headers}
+        if self._tagged:
+            headers["tags"] = self._tags[key]
         return {"key": key, "value": row, "headers": headers}
 
     async def refresh(self) -> None:
         async with self._lock:
             rows = await self.select()
             query = "select pg_relation_filenode(to_regclass($1)) as file"
-            file = (await _fetch(self.db, query, _quoted(*self.shape.table)))[0]["file"]
+            file = (await fetch(self.db, query, _quoted(*self.shape.table)))[0]["file"]
             if self._file is None:
                 if self.shape.log == "full":
                     self.snapshot = [self.message("insert", *item) for item in rows.items()]

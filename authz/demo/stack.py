@@ -24,7 +24,7 @@ from authz.config.values import Address
 from authz.servers.metrics import PREFIX
 
 # Below the range that systems give to outgoing connections, which could take a port back.
-_ports = itertools.count(random.randrange(10_000))
+ports = itertools.islice(itertools.cycle(range(20_000, 30_000)), random.randrange(10_000), None)
 
 
 class StackError(Exception):
@@ -33,7 +33,7 @@ class StackError(Exception):
 
 def free_address(preferred: int | None = None) -> Address:
     while True:
-        address = Address("127.0.0.1", preferred or 20_000 + next(_ports) % 10_000)
+        address = Address("127.0.0.1", preferred or next(ports))
         with contextlib.suppress(OSError):
             socket.create_server(address).close()
             return address

@@ -1,8 +1,9 @@
 """A stand-in for Electric, for the demo and the tests. It is not Electric.
 
 It reads requests as Electric 1.7.12 does, dangers included: a POST body overrides the URL, the
-last of two equal keys wins, and subsets see columns that are not synced. It shares no parsing
-with the service, and it runs its callers' SQL, so it listens on loopback only.
+last of two equal keys wins, a handle is matched by a short hash, and what follows a subset's sort
+keys is run. It shares no code with the service. It runs its callers' SQL, so it listens on
+loopback only.
 """
 
 import argparse
@@ -18,7 +19,8 @@ import psycopg
 import uvloop
 from aiohttp import web
 
-from authz.demo.shape_log import Connection, Definition, Invalid, ShapeLog, connect, define, fill
+from authz.demo.dialect import Connection, Invalid, order_clause
+from authz.demo.shape_log import Definition, ShapeLog, connect, define
 
 _SUBSET_KEYS = {"where", "params", "limit", "offset", "order_by", "where_expr", "order_by_expr"}
 _EXPOSED = "electric-cursor,electric-handle,electric-offset,electric-schema,electric-up-to-date"
@@ -68,6 +70,13 @@ def _position(params: dict[str, Any], live: bool, sse: bool) -> int | None:
     return int(match[1]) if match[1] else None
 
 
+def _limits(subset: dict[str, Any]) -> str:
+    limits = {key: int(subset[key]) for key in ("limit", "offset") if subset.get(key) is not None}
+    if (limits and not subset.get("order_by")) or limits.get("limit") == 0:
+        raise Invalid("subset", "is invalid")
+    return "".join(f" {key} {count}" for key, count in limits.items())
+
+
 def _up_to_date(log: ShapeLog) -> dict[str, Any]:
     return {"headers": {"control": "up-to-date", "global_last_seen_lsn": str(len(log.changes))}}
 
@@ -88,6 +97,7 @@ class StandIn:
         self._secret = os.environ.get("ELECTRIC_SECRET")
         self._logs: dict[Definition, ShapeLog] = {}
         self._by_text: dict[str, ShapeLog] = {}
+        self._by_handle: dict[str, ShapeLog] = {}
         self._seen: deque[dict[str, Any]] = deque(maxlen=1000)
 
     async def add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
@@ -111,7 +121,7 @@ class StandIn:
             raise web.HTTPUnauthorized
         seen, waiting = list(self._seen), sum(log.waiters for log in self._logs.values())
         self._seen.clear()
-        return _json(200, {"requests": seen, "waiting": waiting})
+        return _json(200, {"requests": seen, "waiting": waiting, "shapes": len(self._logs)})
 
     async def shape(self, request: web.Request) -> web.StreamResponse:
         headers = {name.lower(): value for name, value in request.headers.items()}
@@ -129,7 +139,8 @@ class StandIn:
         try:
             return await self._serve(request, await _read_params(request))
         except (Invalid, psycopg.Error, ValueError) as error:
-            errors = error.errors if isinstance(error, Invalid) else {"request": [str(error)]}
+            cause = str(error).partition("\n")[0]
+            errors = error.errors if isinstance(error, Invalid) else {"request": [cause]}
             document = {"message": "Invalid request", "errors": errors}
             return _json(400, document, {"cache-control": "no-store"})
 
@@ -140,10 +151,12 @@ class StandIn:
         if log and live and not log.gone:
             return log  # keeps thousands of polls off the database
         definition = await define(self._db, params)
+        _limits(params.get("subset", {}))  # a faulty subset creates no shape
         while True:
             log = self._logs.get(definition)
             if log is None or log.gone:
                 log = self._logs[definition] = ShapeLog(self._db, definition)
+                self._by_handle[log.handle] = log
             await log.refresh()
             if not log.gone:
                 self._by_text[text] = log
@@ -155,7 +168,12 @@ class StandIn:
         position = _position(params, live, sse)
         log = await self._log_for(params, live)
         if position is not None and params["handle"] != log.handle:
-            return self._must_refetch(log)
+            alike = self._by_handle.get(params["handle"])
+            if not alike or alike.gone or alike.shape.short_hash != log.shape.short_hash:
+                return self._must_refetch(log)
+            if "subset" not in params:
+                log = alike
+                await log.refresh()
         if "subset" in params:
             return await self._subset(log, params["subset"])
         if params["offset"] == "-1":
@@ -198,15 +216,14 @@ class StandIn:
     async def _subset(self, log: ShapeLog, subset: dict[str, Any]) -> web.Response:
         where, order, values = subset.get("where"), subset.get("order_by"), subset.get("params", {})
         values = json.loads(values) if isinstance(values, str) else values
-        limits = {key: int(subset[key]) for key in ("limit", "offset") if key in subset}
-        if not isinstance(values, dict) or (limits and not order) or limits.get("limit") == 0:
-            raise Invalid("subset", "is invalid")
-        if re.search(r"\bselect\b", f"{where} {order}", re.IGNORECASE):
-            raise Invalid("subset", "Subqueries are not allowed in subsets")
-        tail = (
-            f"order by {order}\n" + " ".join(f"{k} {v}" for k, v in limits.items()) if order else ""
-        )
-        rows = await log.select(fill(where, values) if where else "true", tail)
+        try:
+            if not isinstance(values, dict):
+                raise Invalid("params", "must be a JSON object")
+            tail = order_clause(order, log.shape.queryable) + _limits(subset) if order else ""
+            rows = await log.subset(where or "true", values if where else {}, tail)
+        except Invalid as error:
+            error.errors = {"subset": error.errors}
+            raise
         mark = time.time_ns() % 2**31
         document = {
             "metadata": {"snapshot_mark": mark, "database_lsn": str(len(log.changes)), **_SNAPSHOT},

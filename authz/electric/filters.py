@@ -1,10 +1,11 @@
 """What we need to know of a trusted filter: a rule's `where`, or a shape token's."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.sql import Node, bare, kind_of, name_of, parse_condition, walk
+from authz.electric.sql import BadSql, Node, bare, kind_of, name_of, parse_condition, walk
 
 _ARRAY_OPERATORS = {"&&", "@>", "<@"}
 
@@ -37,3 +38,44 @@ def _leading_parameter(node: Node) -> int:
     if name_of(node.a_expr.name) == "||":
         return _leading_parameter(node.a_expr.lexpr)
     return int(node.param_ref.number)
+
+
+def pattern_endings(where: str | None) -> set[int]:
+    """Each `$n` that is, or ends, the pattern of a LIKE."""
+    parts = walk(parse_filter(where)) if where else ()
+    tests = (p for p in parts if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name))
+    return {_final_parameter(test.rexpr) for test in tests} - {0}
+
+
+def _final_parameter(node: Node) -> int:
+    if kind_of(node) == "type_cast":
+        return _final_parameter(node.type_cast.arg)
+    if name_of(node.a_expr.name) == "||":
+        return _final_parameter(node.a_expr.rexpr)
+    if node.func_call.args:
+        return _final_parameter(node.func_call.args[-1])
+    return int(node.param_ref.number)
+
+
+def subquery_columns(where: str | None) -> set[str]:
+    """The table's columns that stand before `IN (SELECT ...)`. Electric tags rows with them."""
+    parts = list(walk(parse_filter(where), skip="subselect")) if where else []
+    tested = (p for link in parts if isinstance(link, pg.SubLink) for p in walk(link.testexpr))
+    return {p.fields[-1].string.sval for p in tested if isinstance(p, pg.ColumnRef)}
+
+
+def closed(where: str) -> str:
+    """The same filter, in a form that `AND (subset)` narrows.
+
+    Electric drops a filter's outer brackets, so a top-level OR needs something after them.
+    """
+    return _closed(where) if "or" in where.lower() else where
+
+
+@lru_cache(1024)
+def _closed(where: str) -> str:
+    try:
+        is_open = parse_filter(where).bool_expr.boolop == pg.OR_EXPR
+    except BadSql:  # a shape token's, which Electric judges
+        return where
+    return f"({bare(where)}) AND true" if is_open else where

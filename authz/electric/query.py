@@ -1,11 +1,13 @@
 """Reading a client's query, and writing the one that Electric gets."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
+from authz.electric.filters import closed
 from authz.electric.identifiers import parse_columns, parse_table, spell_columns
 from authz.electric.shape import Grant, Stated
 from authz.reasons import Reason, Refusal
@@ -13,11 +15,12 @@ from authz.reasons import Reason, Refusal
 SHAPE_PATH = "/v1/shape"
 SHAPE_PARAMS = frozenset({"table", "where", "columns", "queryable_columns"})
 SUBSET_KEYS = ("where", "params", "limit", "offset", "order_by", "where_expr", "order_by_expr")
-PROTOCOL_PARAMS = frozenset(
-    {"offset", "handle", "live", "live_sse", "experimental_live_sse", "cursor", "expired_handle"}
-    | {"cache-buster", "log", "replica"}
-    | {f"subset__{key}" for key in SUBSET_KEYS}
+_POSITION = frozenset(
+    {"offset", "handle", "live", "live_sse", "experimental_live_sse", "cursor"}
+    | {"expired_handle", "cache-buster"}
 )
+PROTOCOL_PARAMS = _POSITION | {"log", "replica"} | {f"subset__{key}" for key in SUBSET_KEYS}
+NO_SUCH_HANDLE = "handle=0-0"  # Electric answers it with 409 and the shape's true handle
 NEVER_PASSED = SHAPE_PARAMS | {"params", "subset", "secret", "api_secret", "source_id"}
 
 _NUMBERED = re.compile(r"(subset__)?params\[([1-9][0-9]{0,4})\]").fullmatch
@@ -146,6 +149,12 @@ def _pair(name: str, value: str) -> str:
 
 def shape_target(grant: Grant) -> str:
     """The start of the upstream target: one order and one spelling for equal grants."""
+    narrowable = grant.where and grant.subsets
+    return stated_target(replace(grant, where=closed(grant.where or "")) if narrowable else grant)
+
+
+def stated_target(grant: Grant) -> str:
+    """The target that states exactly this grant."""
     pairs = [("table", str(grant.table))]
     if grant.where:
         pairs.append(("where", grant.where))
@@ -157,7 +166,14 @@ def shape_target(grant: Grant) -> str:
     return f"{SHAPE_PATH}?" + "&".join(_pair(name, value) for name, value in pairs)
 
 
-def credentials_suffix(values: Mapping[str, str | None]) -> str:
+def identity(shape: str, protocol: dict[str, str]) -> str:
+    """The shape's target, with the client's parameters that may make it another shape."""
+    chosen = [pair for name, pair in protocol.items() if name not in _POSITION]
+    return "&".join([shape, *sorted(p for p in chosen if not p.startswith("subset__"))])
+
+
+def credentials_suffix(source_id: str | None, secret: str | None) -> str:
+    values = {"source_id": source_id, "secret": secret}
     return "".join(f"&{_pair(name, value)}" for name, value in values.items() if value)
 
 

@@ -13,6 +13,8 @@ Node: TypeAlias = pg.Node
 
 MAX_BYTES = 64 * 1024  # as in Electric
 _MAX_NESTING = 2000  # the parser recurses in C, and crashes the process at twenty times this
+POSITIONS = {"location", "list_start", "list_end", "rexpr_list_start", "rexpr_list_end"}
+_VERSION = postgast.parse("").version
 _COMMENTS = {pg.SQL_COMMENT, pg.C_COMMENT}
 _OPEN, _CLOSE, _COMMA, _SEMICOLON = map(ord, "(),;")
 # These deepen a tree only together with a bracket or some other token.
@@ -104,12 +106,35 @@ def name_of(parts: Sequence[Node]) -> str:
     return ".".join(part.string.sval for part in parts).removeprefix("pg_catalog.")
 
 
-def walk(root: Message) -> Iterator[Any]:
-    """Every message in a tree, parents first."""
+def walk(root: Message, skip: str = "") -> Iterator[Any]:
+    """Every message in a tree, parents first, but for those in fields named `skip`."""
     pending = [root]
     while pending:
         message = pending.pop()
         yield message
         for field, value in message.ListFields():
-            if field.message_type:
+            if field.message_type and field.name != skip:
                 pending += reversed(value) if field.is_repeated else [value]
+
+
+def condition_text(condition: Node) -> str:
+    """Raises BadSql if the printer, which Electric uses too, would change the meaning."""
+    statement = pg.RawStmt(stmt=Node(select_stmt=pg.SelectStmt(where_clause=condition)))
+    try:
+        printed = postgast.deparse(pg.ParseResult(version=_VERSION, stmts=[statement]))
+    except (postgast.PgQueryError, DecodeError):
+        raise BadSql("is nested too deeply") from None
+    text: str = printed.removeprefix("SELECT WHERE ")
+    if _outline(parse_condition(text)) != _outline(condition):
+        raise BadSql("would lose a pair of brackets when Electric prints it")
+    return text
+
+
+def _outline(condition: Node) -> list[object]:
+    """What a tree means: its values and its form, but not where each part stood in the text."""
+    return [
+        (field.name, len(value) if field.is_repeated else None if field.message_type else value)
+        for part in walk(condition)
+        for field, value in part.ListFields()
+        if field.name not in POSITIONS
+    ]

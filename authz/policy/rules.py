@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from authz.config import model
-from authz.electric.filters import placeholders
+from authz.electric.comparisons import is_safe_pattern
+from authz.electric.filters import pattern_endings, placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.literals import array_text, scalar_text
 from authz.electric.shape import Grant
@@ -31,16 +32,27 @@ def _names(columns: list[str] | None) -> frozenset[str] | None:
     return frozenset(columns) if columns else None
 
 
+def _pattern_text(value: object) -> str:
+    """The value may be the client's, and a pattern that fails would reveal others' rows."""
+    text = scalar_text(value)
+    if not is_safe_pattern(text):
+        raise ValueError("a LIKE pattern may have 100 %, and no \\ at its end")
+    return text
+
+
 class Rule:
     def __init__(self, rule: model.Rule, shape: model.Shape) -> None:
         ask = rule.ask
         self.when = Expression(rule.when) if rule.when else None
         self.question = (ask.authorizer, Expression(ask.input)) if ask else None
         self.allow = Expression(ask.allow, answered=True) if ask and ask.allow else None
-        is_array = placeholders(rule.where)
+        is_array, patterns = placeholders(rule.where), pattern_endings(rule.where)
         self.params = [
-            (Expression(source, bool(ask)), array_text if is_array[number] else scalar_text)
-            for number, source in enumerate(rule.params, 1)
+            (
+                Expression(source, bool(ask)),
+                array_text if is_array[n] else _pattern_text if n in patterns else scalar_text,
+            )
+            for n, source in enumerate(rule.params, 1)
         ]
         self.template = Grant(
             parse_table(shape.table),

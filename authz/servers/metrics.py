@@ -23,6 +23,7 @@ COUNTERS = {
     "key_fetches": ("Fetches of a key set.", ["issuer", "result"]),
     "session_errors": ("Session lookups with no usable answer.", ["issuer"]),
     "authorizer_calls": ("Calls to an authorizer.", ["authorizer", "result"]),
+    "handle_calls": ("Calls to Electric to confirm a handle.", ["result"]),
     "reloads": ("Attempts to reload the configuration.", ["result"]),
     "worker_decisions": ("Decisions by each worker.", ["worker"]),
     "worker_restarts": ("Workers that died and were replaced.", []),

@@ -102,6 +102,7 @@ class Worker:
         gauges: dict[telemetry.Series, float] = {
             ("cache_entries", "token"): len(runtime.authenticator.callers),
             ("cache_entries", "grant"): len(runtime.decider.grants),
+            ("cache_entries", "handle"): len(runtime.handles.confirmed) if runtime.handles else 0,
         }
         waiting = []
         for key_set in runtime.authenticator.key_sets:

@@ -90,6 +90,7 @@ def _wanted(expect: Expected) -> dict[str, Any]:
 def _failures(wanted: dict[str, Any], outcome: Allow | Deny) -> list[str]:
     if isinstance(outcome, Allow):
         sent = describe(parse_query(outcome.target.partition("?")[2]).stated)
+        sent["where"] = outcome.about.grant and outcome.about.grant.where  # as the rule has it
         got = {"status": 200, "reason": "allowed", "rule": outcome.about.rule, **sent}
     else:
         got = {"status": outcome.status, "reason": outcome.reason, "rule": outcome.about.rule}

@@ -8,11 +8,13 @@ import psycopg
 from psycopg import pq, sql
 
 from authz.config.checks import Problems
+from authz.config.document import Location
 from authz.config.model import Config, Rule, Shape
 from authz.electric.filters import placeholders
 from authz.electric.identifiers import Table, parse_table
 
 Connection = psycopg.Connection[Any]
+Finding = tuple[Location, str]
 
 _TABLES = """
 select n.nspname, c.relname, a.attname, coalesce(a.attnum = any(i.indkey), false)
@@ -22,19 +24,28 @@ join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdroppe
 left join pg_index i on i.indrelid = c.oid and i.indisprimary
 where c.relkind in ('r', 'p')
 """
+_COLUMN_TYPES = """
+select a.attname, t.typname, c.collname, coalesce(c.collisdeterministic, true)
+from pg_attribute a
+join pg_type t on t.oid = a.atttypid
+left join pg_collation c on c.oid = a.attcollation and c.collname <> 'default'
+where a.attrelid = to_regclass(%s) and a.attnum > 0 and not a.attisdropped
+"""
+_WITHOUT_EQUALITY = {"_json", "_xml", "_point", "_polygon"}
 
 
 class Unreachable(Exception):
     pass
 
 
-def problems(config: Config, url: str) -> Problems:
+def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
+    """The problems, and the warnings."""
     try:
         with psycopg.connect(url, autocommit=True, connect_timeout=10) as db:
             db.execute("set default_transaction_read_only = on")
             db.execute("set statement_timeout = '10s'")
             db.execute("set search_path = public")  # where Electric looks for unqualified tables
-            yield from _check(config, db)
+            return list(_check(config, db)), list(_uncomparable(config, db))
     except psycopg.ProgrammingError:  # its text may quote the URL's password
         raise Unreachable("--database is not a PostgreSQL URL") from None
     except psycopg.Error as error:
@@ -95,4 +106,29 @@ def _where(db: Connection, table: Table, rule: Rule) -> Iterator[tuple[str, str]
             yield (
                 "where",
                 f"${number} is an array here; mark it with a cast, such as ${number}::text[]",
+            )
+
+
+def _uncomparable(config: Config, db: Connection) -> Problems:
+    """Columns on which even a plain comparison can fail, and so reveal a row outside the grant."""
+    for name, shape in config.shapes.items():
+        if not (shape.subsets and any(rule.where for rule in shape.rules)):
+            continue
+        queryable = shape.queryable_columns or shape.columns
+        table = sql.Identifier(*parse_table(shape.table)).as_string()
+        found = [c for c in db.execute(_COLUMN_TYPES, [table]) if c[0] in (queryable or c)]
+        types, collations = {c[1] for c in found}, {c[2] for c in found} - {None}
+        risky = [
+            column
+            for column, kind, collation, deterministic in found
+            if kind in _WITHOUT_EQUALITY
+            or not deterministic
+            or (collation and len(collations) > 1)
+            or (kind in ("float4", "float8") and "numeric" in types)
+        ]
+        if risky:
+            yield (
+                ("shapes", name),
+                f"a subset's comparison with {', '.join(risky)} can fail on a row outside the "
+                "grant; leave that out of the columns, or set subsets: false",
             )

@@ -14,7 +14,7 @@ import aiohttp
 import jwt
 from yarl import URL
 
-from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, shape_target
+from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, stated_target
 from authz.policy.shape_claim import read_claim
 
 _REGENERATE = "Compare your proxy's configuration with the output of `electric-authz proxy-config`."
@@ -26,6 +26,8 @@ FIXES = {
     f"with ?), and check electric.secret. {_REGENERATE}",
     "post_body": "Send the method and the whole body to electric-authz: with_request_body in "
     "Envoy, X-Electric-Body in Caddy, forwardBody in Traefik. Or refuse POST.",
+    "order_by": "Upgrade electric-authz, and send every request through it. Until then, set "
+    "subsets: false on every shape and in every shape token.",
     "vary": f"Copy Vary from the answer of electric-authz to the response. {_REGENERATE}",
     "private": f"Make Cache-Control private on Electric's responses. {_REGENERATE}",
     "cors": "List the origin in cors.origins, and pass the Access-Control headers of "
@@ -91,7 +93,7 @@ def shape_url(url: str, token: str) -> str:
     if path == SHAPE_PATH and not kept:
         with contextlib.suppress(jwt.PyJWTError, ValueError, KeyError):
             grant = read_claim(jwt.decode(token, options={"verify_signature": False})["shape"])
-            target = shape_target(grant) + (f"&replica={grant.replica}" if grant.replica else "")
+            target = stated_target(grant) + (f"&replica={grant.replica}" if grant.replica else "")
     return f"{parts.scheme}://{parts.netloc}{target}"
 
 
@@ -124,6 +126,7 @@ class Doctor:
                 await self._authentication(stranger),
                 await self._rewrite(first),
                 await self._post_body(),
+                await self._order_by(),
                 *self._caching(first),
                 await self._cors(first, stranger),
                 *await streams,
@@ -180,6 +183,18 @@ class Doctor:
         answer = await self._ask("offset=now", "POST", json={"table": _NO_SUCH_TABLE})
         obeyed = _NO_SUCH_TABLE in answer.text
         return _verdict("post_body", "a POST body can replace the table" if obeyed else None)
+
+    async def _order_by(self) -> Finding:
+        more_than_keys = "1 LIMIT 0"  # reads no other table, and returns no row
+        answers = [
+            await self._ask(f"offset=now&subset__order_by={more_than_keys}"),
+            await self._ask("offset=now", "POST", json={"order_by": more_than_keys}),
+        ]
+        if any(a.status == 200 or (_is_electrics(a) and not a.refusal) for a in answers):
+            return _verdict("order_by", "a subset's order_by reaches Electric unchecked")
+        if not (answers[0].refusal or "").startswith("unsafe_subset"):
+            return Finding("order_by", "skipped", f"no subset could be tried: {answers[0]}")
+        return Finding("order_by", "ok")
 
     def _caching(self, first: Answer) -> list[Finding]:
         needed = {"authorization", "origin", *(["cookie"] if self.cookie else [])}

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shlex
 from pathlib import Path
 
 from authz.config.model import Config
@@ -48,4 +49,6 @@ def write_starter(config: Path) -> dict[str, Path]:
         )
         for name in ("AUTH_SECRET", "ELECTRIC_SECRET"):
             file.write(f"export {name}={secrets.token_hex(32)}\n")
+        url = os.environ.get("ELECTRIC_URL") or "http://127.0.0.1:3000"
+        file.write(f"export ELECTRIC_URL={shlex.quote(url)}\n")
     return paths

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import jwt
@@ -10,7 +11,7 @@ from tests.support.core import document, items
 from tests.support.deployment import ITEMS
 
 CONFIG, CASES = Path("electric-authz.yaml"), Path("electric-authz.test.yaml")
-NO_SECRETS = {"AUTH_SECRET": None, "ELECTRIC_SECRET": None}
+NO_SECRETS = {"AUTH_SECRET": None, "ELECTRIC_SECRET": None, "ELECTRIC_URL": None}
 ASKING = {
     "authorizers": {"acl": {"url": "https://acl.invalid"}},
     "shapes": items(
@@ -44,13 +45,19 @@ def test_init_writes_a_working_policy_with_its_secrets_apart(run):
 
 
 def test_check_reports_problems_and_warnings(run):
-    assert [p["line"] for p in run("check", "--json", status=1, **NO_SECRETS)["problems"]] == [
-        5,
-        12,
-    ]
+    unset = run("check", "--json", status=1, **NO_SECRETS)["problems"]
+    assert [problem["line"] for problem in unset] == [5, 6, 13]
     assert run("check", "--no-secrets", "--json", **NO_SECRETS)["ok"]
     write(shapes=items({"all_rows": True}, {"where": "false"}))
     assert "the rules after it are never tried" in run("check")
+    assert "handles are not confirmed" in run("check")
+    by_team = {"where": "team IN (SELECT team FROM members WHERE site IN (SELECT id FROM sites))"}
+    write(shapes=items(by_team, columns=["id"]))
+    assert "with a hash of team, so callers can guess" in run("check")
+    write(shapes=items(by_team, columns=["id", "team"]))
+    assert "hash" not in run("check")
+    write(shapes=items({"where": "org = 1 AND (a OR b) IS NULL"}))
+    assert "would lose a pair of brackets" in run("check")
     assert "cannot be read" in run("serve", "-c", "missing.yaml", status=2)
 
 
@@ -86,6 +93,46 @@ def test_check_against_a_database(run, database):
         assert any(text in problem["message"] and problem["line"] for problem in problems), text
     for url in ("hush-hush", "postgres://u:hush-hush@/db?host=/nonexistent"):
         assert "hush" not in run("check", "--database", url, status=2)
+
+
+def test_check_warns_of_columns_that_cannot_always_be_compared(run, database):
+    table = database.new_table()
+    database.run(f"alter table {table} add n numeric, add ratio real, add docs json[]")
+    for columns, named in ((None, ["ratio, docs"]), (["id", "ratio"], [])):
+        write(shapes=items(table=table, **({"columns": columns} if columns else {})))
+        warnings = run("check", "--database", database.url, "--json")["warnings"]
+        assert re.findall(r"comparison with (.*?) can fail", str(warnings)) == named
+
+
+def test_check_asks_electric_about_each_rule_and_makes_no_shape(run, database, electric):
+    table = database.new_table()
+    database.run(f"create type {table}_mood as enum ('ok')")
+    database.run(
+        f"alter table {table} add u uuid, add at timestamptz, add m {table}_mood, add j jsonb"
+    )
+    good = [
+        ("u = $1 and at > $2 and id = ANY($3) and org_id = $4", 4),
+        (f"org_id IN (SELECT org_id FROM {ITEMS} WHERE id = $1) or m::text = $2", 2),
+    ]
+    bad = [("m = $1", 1), ("at > now()", 0), ("j ->> 'a' = $1", 1), ("length(title) = 1", 0)]
+    rules = [{"when": "true", "where": where, "params": ["1"] * n} for where, n in good + bad]
+    settings = {"url": electric.url, "secret": electric.secret}
+    write(
+        electric=settings,
+        shapes=items(*rules, table=table)
+        | {"b": {"table": "no_such", "rules": [{"all_rows": True}]}},
+    )
+    before = electric.process and electric.report()["shapes"]
+    problems = run("check", "--electric", "--json", status=1)["problems"]
+    refused = [f"shapes.items.rules[{n}]" for n in range(2, 6)] + ["shapes.b.rules[0]"]
+    assert [problem["setting"] for problem in problems] == refused
+    assert "function now/0" in problems[1]["message"]
+    assert before == (electric.process and electric.report()["shapes"])
+
+    write(electric=settings | {"secret": "wrong-hush"}, shapes=items(table=table))
+    assert run("check", "--electric", status=2) == "Error: cannot ask Electric: it answered 401\n"
+    write(shapes=items(table=table))
+    assert "needs electric.url" in run("check", "--electric", status=2)
 
 
 def test_explain_shows_each_step_and_masks_the_secret(run):

@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from tests.support.deployment import ITEMS, eventually, need
+from tests.support.deployment import ITEMS, eventually, need, start_demo
 
 DEMO = [sys.executable, "-m", "authz", "demo"]
 
@@ -41,8 +41,7 @@ def test_a_given_electric_is_used_and_a_failure_is_1(electric, database, right_s
 
 def test_the_printed_commands_work_and_ctrl_c_leaves_no_process(stack):
     need("curl")
-    demo = stack.run("demo", DEMO)
-    demo.wait_until(lambda: "Ctrl-C" in demo.output(), 60)
+    demo = start_demo(stack)
     script = "\n".join(re.findall(r"^  ((?:\w+=|curl ).*)", demo.output(), re.MULTILINE))
     answers = subprocess.run(["sh", "-c", script], capture_output=True, text=True).stdout
     assert (answers.count("Order anvils"), answers.count("shape_mismatch")) == (2, 1)

@@ -4,7 +4,7 @@ import pytest
 
 from authz.demo.stack import free_address
 from tests.support.core import ADMIN, API, BY_ORG, GATEKEEPER_SECRET, LOGIN_SECRET
-from tests.support.deployment import ITEMS, USERS, Electric, Proxy, Service
+from tests.support.deployment import ITEMS, ROOMS, USERS, Electric, Proxy, Service
 
 POLICY = {
     "cors": {"origins": ["https://app.example"]},
@@ -26,6 +26,7 @@ POLICY = {
                 }
             ],
         },
+        "rooms": {"table": ROOMS, "anonymous": True, "rules": [{"all_rows": True}]},
         "asked": {
             "table": USERS,
             "rules": [

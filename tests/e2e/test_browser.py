@@ -3,12 +3,11 @@
 import json
 import os
 import re
-import sys
 
 import pytest
 
 from authz.demo.stack import Stack
-from tests.support.deployment import need
+from tests.support.deployment import need, start_demo
 from tests.support.node import MODULES, Peer, need_modules
 
 ORGS = "[...new Set([...document.querySelectorAll('#rows td:nth-child(2)')].map(c => c.textContent))].sort().join()"
@@ -24,8 +23,7 @@ def page(request):
     need_modules()
     chromium = need("chromium")
     env = {"ELECTRIC_CLIENT_JS": str(MODULES / "@electric-sql/client/dist/index.browser.mjs")}
-    demo = stack.run("demo", [sys.executable, "-m", "authz", "demo", "--proxy", request.param], env)
-    demo.wait_until(lambda: "Ctrl-C" in demo.output(), 60)
+    demo = start_demo(stack, "--proxy", request.param, env=env)
     browser = Peer(
         stack, "browser", chromium=chromium, url=re.search(r"browser: (\S+)", demo.output())[1]
     )

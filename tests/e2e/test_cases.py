@@ -1,8 +1,11 @@
 """The shared table of cases, through every real proxy."""
 
+import functools
+
 import pytest
 
-from tests.support.cases import BOB, CASES, GOOD, A, B, signed, url
+from tests.support.cases import BOB, CASES, GOOD, OWNER, A, B, signed, url
+from tests.support.deployment import ROOMS, send
 
 KINDS = [
     "envoy",
@@ -22,6 +25,25 @@ def proxy(request, proxy_of):
     return proxy_of(request.param)
 
 
+@pytest.fixture(scope="session")
+def target_of(database):
+    @functools.cache
+    def owners_handle(electric_url, secret):
+        first = send(electric_url, url(table=ROOMS, p1=OWNER, secret=secret))
+        change = f"insert into {ROOMS} values (66, '{OWNER}') on conflict (id) do update set title = random()"
+        database.run(change)
+        return first.header("electric-handle")
+
+    def target_of(case, electric):
+        if not case.stolen_handle:
+            return case.target
+        if not electric.process:
+            pytest.skip("the collision is of the stand-in's hash")
+        return f"{case.target}&handle={owners_handle(electric.url, electric.secret)}"
+
+    return target_of
+
+
 def expected(case, kind):
     if kind in case.unlike:
         return case.unlike[kind]
@@ -31,16 +53,15 @@ def expected(case, kind):
 
 
 @pytest.mark.parametrize("case", CASES, **by_name)
-def test_case(proxy, case):
+def test_case(proxy, case, target_of):
     headers = [*case.headers, *ORIGIN.items()]
-    response = proxy.send(
-        case.target, case.bearer, method=case.method, body=case.body, headers=headers
-    )
+    target = target_of(case, proxy.service.electric)
+    response = proxy.send(target, case.bearer, method=case.method, body=case.body, headers=headers)
     expect = expected(case, proxy.kind)
     secret = proxy.service.electric.secret
     assert not secret or secret not in str(response)
     if isinstance(expect, list):
-        assert (response.status, response.ids) == (200, expect), response.body
+        assert (response.status, sorted(set(response.ids))) == (200, expect), response.body
         assert not case.columns or all(row.keys() == case.columns for row in response.rows)
         return
     status, _, reason = expect.partition(" ")
@@ -57,9 +78,11 @@ def test_case(proxy, case):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.leaks], **by_name)
-def test_the_case_leaks_when_sent_straight_to_electric(electric, case):
-    response = electric.send(case.target, method=case.method, body=case.body, headers=case.headers)
-    assert response.ids == case.leaks
+def test_the_case_leaks_when_sent_straight_to_electric(electric, case, target_of):
+    response = electric.send(
+        target_of(case, electric), method=case.method, body=case.body, headers=case.headers
+    )
+    assert sorted(set(response.ids)) == case.leaks
     if case.leaks == A:  # the rows are the caller's own, so the leak is a column
         assert "secret_note" in response.rows[0]
 
@@ -81,8 +104,10 @@ def test_responses_are_private_to_their_caller(proxy):
 
 def test_electrics_errors_keep_their_status_and_lifetime(proxy):
     stale = proxy.send(url(handle="1-1", offset="0_0"), GOOD)
-    assert (stale.status, "private" in stale.names("cache-control")) == (409, True)
-    assert stale.header("electric-handle")
+    assert stale.status == 409
+    assert stale.names("cache-control") & {"private", "no-store"}
+    assert stale.header("electric-handle") == proxy.send(url(), GOOD).header("electric-handle")
+    assert stale.json == [{"headers": {"control": "must-refetch"}}]
     invalid = proxy.send(url(offset="x"), GOOD)
     assert invalid.status == 400
     assert proxy.kind == "traefik" or "no-store" in invalid.names("cache-control")

@@ -181,7 +181,7 @@ def test_the_proxy_waits_for_a_slow_authorizer_and_asks_once(stack, standin, rem
     authorizers = {"slow": {"url": f"{remote.url}/", "timeout": "8s"}}
     service = Service(stack, standin, shapes=items(rule, table=ITEMS), authorizers=authorizers)
     proxy = Proxy(stack, kind, service)
-    assert re.search(r"timeout:? 10s", proxy.text)
+    assert re.search(r"timeout:? 12s", proxy.text)
     assert proxy.send("/shapes/items?offset=-1", token()).status == 200
     assert len(remote.requests) == 1
 

@@ -137,3 +137,10 @@ def test_a_table_with_several_shapes_names_their_paths():
     assert reason(service.now(token(), "/v1/shape")) == "table_required"
     for path in ("/a//b", "/a/x/b/", "/a/x/y/b", "/A/x/b", "/shapes/mine", "//shapes/items"):
         assert reason(service.now(token(), path)) == "not_found"
+
+
+@pytest.mark.parametrize("pattern", ["$1", "lower($1)", "'a' || $1", "concat('%', $1::text)"])
+def test_a_callers_value_cannot_break_a_rules_pattern(pattern):
+    service = core(shapes=items({"where": f"title like {pattern}", "params": ["claims.text"]}))
+    assert reason(service.now(token(text="a\\%"))) == "allowed"
+    assert reason(service.now(token(text="a\\"))) == "expression_failed"

@@ -1,10 +1,12 @@
 """One table of requests and what must come of them, for every proxy."""
 
+import itertools
 import json
 from dataclasses import dataclass, field
 
+from authz.demo.shape_log import short_hash
 from tests.support.core import LOGIN_SECRET, query, token
-from tests.support.deployment import ITEMS, OTHER_ITEMS, USERS
+from tests.support.deployment import ITEMS, OTHER_ITEMS, ROOMS, USERS
 
 A, B, EVERY = [1, 2, 3], [4, 5], [1, 2, 3, 4, 5]
 SHAPE = {"table": ITEMS, "where": "org_id = $1", "params": ["a"]}
@@ -24,6 +26,16 @@ def login(**claims):
     return token(LOGIN_SECRET, **claims)
 
 
+def colliding_organisations():
+    """Two whose shapes of ROOMS have one short hash at the stand-in."""
+    seen = {}
+    for org in map("org{}".format, itertools.count()):
+        columns = ("id", "org_id", "secret_note", "title")
+        key = short_hash(ROOMS, f"org_id = '{org}'::text", columns, "default", "full")
+        if seen.setdefault(key, org) != org:
+            return seen[key], org
+
+
 @dataclass
 class Case:
     name: str
@@ -36,6 +48,7 @@ class Case:
     columns: set | None = None
     leaks: list | None = None  # the IDs that Electric itself returns for this request
     rewritten: bool = False  # allowed only where the proxy rewrites the URL
+    stolen_handle: bool = False  # the target gets the handle of OWNER's shape
     unlike: dict = field(default_factory=dict)  # where a kind of proxy has its own outcome
 
 
@@ -44,7 +57,11 @@ ANN, BOB, ROOT = login(org_id="a"), login(org_id="b"), login(roles=["admin"])
 MISMATCH, BAD_CLAIM, BAD_BODY = "403 shape_mismatch", "403 invalid_shape_claim", "400 invalid_body"
 WHOLE = url(where=None, p1=None)
 PROBE = "secret_note = 'note 2'"
-ELECTRIC_REFUSES = "400"
+UNSAFE = "400 unsafe_subset"
+# As many rows come back as there are users whose hash starts so.
+READS_USERS = f"id LIMIT (SELECT count(*) FROM {USERS} WHERE password_hash LIKE 'hash-b%')"
+EITHER = "(org_id = 'a' OR id = 4)"
+OWNER, THIEF = colliding_organisations()
 SUBSET = {"where": "id > $1", "params": {"1": "1"}}
 OWN = "/shapes/items?offset=-1"
 EXAMPLE = {"namespace": None, "table": ITEMS, "where": None, "columns": None}
@@ -120,13 +137,13 @@ TRAPS = [
     Case("parameters sent after a 409", url(expired_handle="1-1", cursor="", **{"cache-buster": "x"}), GOOD, A),
     Case("a subset by GET", url(subset__where="id > $1", subset__params='{"1":"1"}'), GOOD, [2, 3]),
     Case("a subset cannot widen the filter", url(subset__where="org_id = 'b' or id = 1"), GOOD, [1]),
-    Case("a subset filter on a hidden column", url(columns="id,title", subset__where=PROBE), NARROW, ELECTRIC_REFUSES, leaks=[2], rewritten=True),
-    Case("a subset order on a hidden column", url(columns="id,title", subset__order_by="secret_note desc", subset__limit=1), NARROW, ELECTRIC_REFUSES, leaks=[3], rewritten=True),
-    Case("a subset that could fail on another's row", url(subset__where="id = 4 and title::bool"), GOOD, "400 unsafe_subset"),
-    Case("a posted subset that could fail on another's row", url(), GOOD, "400 unsafe_subset", "POST", {"where": "1 / (id - 4) = 1"}),
+    Case("a subset filter on a hidden column", url(columns="id,title", subset__where=PROBE), NARROW, UNSAFE, leaks=[2], rewritten=True),
+    Case("a subset order on a hidden column", url(columns="id,title", subset__order_by="secret_note desc", subset__limit=1), NARROW, UNSAFE, leaks=[3], rewritten=True),
+    Case("a subset that could fail on another's row", url(subset__where="id = 4 and title::bool"), GOOD, UNSAFE),
+    Case("a posted subset that could fail on another's row", url(), GOOD, UNSAFE, "POST", {"where": "1 / (id - 4) = 1"}),
     Case("a subset by POST", url(), GOOD, [2, 3], "POST", SUBSET),
     Case("a chunked subset", url(), GOOD, [2, 3], "POST", SUBSET, [("Transfer-Encoding", "chunked")]),
-    Case("a posted subset on a hidden column", url(columns="id,title"), NARROW, ELECTRIC_REFUSES, "POST", {"where": PROBE}, leaks=[2], rewritten=True),
+    Case("a posted subset on a hidden column", url(columns="id,title"), NARROW, UNSAFE, "POST", {"where": PROBE}, leaks=[2], rewritten=True),
     Case("an empty object", url(), GOOD, A, "POST", {}),
     Case("an empty body", url(), GOOD, A, "POST", b"", unlike={"traefik": "400 body_not_seen", "envoy-http": "400 body_not_seen"}),
     Case("a body with a table", url(), GOOD, BAD_BODY, "POST", {"table": USERS}, leaks=[71]),
@@ -144,6 +161,26 @@ TRAPS = [
     Case("a forged forwarded URL", url(table=USERS), GOOD, MISMATCH, headers=[("X-Forwarded-Uri", url())], leaks=[71]),
     Case("a forged forwarded method", url(), GOOD, BAD_BODY, "POST", {"table": USERS}, [("X-Forwarded-Method", "GET")], leaks=[71]),
 ]
+SUBSETS = [
+    Case("sort keys", url(subset__order_by='"title" DESC NULLS LAST, id', subset__limit=1), GOOD, [2]),
+    Case("a subquery after the sort keys", url(subset__order_by=READS_USERS), GOOD, UNSAFE, leaks=[1]),
+    Case("a posted subquery after the sort keys", url(), GOOD, UNSAFE, "POST", {"order_by": READS_USERS}, leaks=[1]),
+    Case("a subquery after the sort keys, with no where", url(where=None, p1=None, subset__order_by=READS_USERS), signed(where=None, params=None), UNSAFE, leaks=[1]),
+    Case("a subquery after the sort keys, with no token", url(table=ROOMS, where=None, p1=None, subset__order_by=READS_USERS), None, UNSAFE),
+    Case("a subset of a top-level OR", url(where=EITHER, p1=None, subset__where="id = 4"), signed(where=EITHER, params=None), [4], leaks=[1, 2, 3, 4], rewritten=True),
+    Case("a top-level OR with no subset", url(where=EITHER, p1=None), signed(where=EITHER, params=None), [1, 2, 3, 4]),
+    Case("COALESCE", url(subset__where='COALESCE("title",$1) = $2', subset__params='{"1":"x","2":"a one"}'), GOOD, [1]),
+    Case("COALESCE of two columns", url(subset__where='COALESCE("title","org_id") ILIKE $1', subset__params='{"1":"%T%"}'), GOOD, [2, 3]),
+    Case("CONCAT", url(subset__where='CONCAT("title",$1,"title") ILIKE $2', subset__params='{"1":" ","2":"%one a%"}'), GOOD, [1]),
+    Case("CONCAT as a pattern", url(subset__where='"title" ILIKE CONCAT($1,$2,$3)', subset__params='{"1":"%","2":"two","3":"%"}'), GOOD, [2]),
+    Case("a backslash beside a pattern", url(subset__where='"title" = $1 OR "title" ILIKE $2', subset__params=json.dumps({"1": "C:\\", "2": "%one"})), GOOD, [1]),
+]
+HANDLES = [
+    Case("a handle whose hash collides", url(table=ROOMS, p1=THIEF, offset="0_0"), signed(table=ROOMS, params=[THIEF]), "409", leaks=[66], stolen_handle=True),
+    Case("that handle, from its owner", url(table=ROOMS, p1=OWNER, offset="0_0"), signed(table=ROOMS, params=[OWNER]), [66], stolen_handle=True),
+    Case("a handle that does not exist", url(offset="0_0", handle="1-1"), GOOD, "409"),
+    Case("an old handle at the start", url(handle="1-1"), GOOD, A, unlike={"traefik": "409"}),
+]
 POLICY = [
     Case("one organisation", OWN, ANN, A, columns=VISIBLE, rewritten=True),
     Case("another organisation", OWN, BOB, B, columns=VISIBLE, rewritten=True),
@@ -152,8 +189,8 @@ POLICY = [
     Case("a policy shape stated in full", url(columns="id,org_id,title"), ANN, A, columns=VISIBLE),
     Case("fewer columns than the policy's", OWN + "&columns=id", ANN, A, columns={"id"}, rewritten=True),
     Case("reading a hidden column", OWN + "&columns=id,secret_note", ROOT, MISMATCH),
-    Case("filtering on a hidden column", OWN + "&" + query(subset__where=PROBE), ROOT, ELECTRIC_REFUSES, rewritten=True),
-    Case("sorting on a hidden column", OWN + "&subset__order_by=secret_note&subset__limit=1", ROOT, ELECTRIC_REFUSES, rewritten=True),
+    Case("filtering on a hidden column", OWN + "&" + query(subset__where=PROBE), ROOT, UNSAFE, rewritten=True),
+    Case("sorting on a hidden column", OWN + "&subset__order_by=secret_note&subset__limit=1", ROOT, UNSAFE, rewritten=True),
     Case("another organisation's parameter", url(p1="b"), ANN, MISMATCH, leaks=B),
     Case("a claim full of SQL", OWN, login(org_id="a' or '1'='1"), [], rewritten=True),
     Case("a missing claim", OWN, login(), "403 expression_failed"),
@@ -166,4 +203,4 @@ POLICY = [
     Case("a table with no shape", url(table=OTHER_ITEMS), ROOT, "403 no_shape", leaks=[9]),
 ]
 # fmt: on
-CASES = CLAIMS + STATUSES + TRAPS + POLICY
+CASES = CLAIMS + STATUSES + TRAPS + SUBSETS + HANDLES + POLICY

@@ -1,9 +1,12 @@
 """Real processes on loopback, and a client that sends exactly the bytes it is given."""
 
+import fcntl
 import http.client
 import json
 import secrets
 import signal
+import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -19,6 +22,7 @@ from tests.support.core import ELECTRIC_SECRET, ROOT, document
 
 # Prefixed, as the database may be someone's own.
 ITEMS, USERS, OTHER_ITEMS = "authz_items", "authz_users", '"Authz_Items"'
+ROOMS = "authz_rooms"  # starts empty
 ROWS = "(1,'a','a one','note 1'), (2,'a','a two','note 2'), (3,'a','a three','note 3'), (4,'b','b one','note 4'), (5,'b','b two','note 5')"
 COLUMNS = "(id int primary key, org_id text, title text, secret_note text)"
 
@@ -38,14 +42,15 @@ def eventually(condition, seconds=15):
 class Database:
     def __init__(self, url):
         self.url = url
-        self.run(f"drop table if exists {ITEMS}, {USERS}, {OTHER_ITEMS}")
+        self.run(f"drop table if exists {ITEMS}, {USERS}, {OTHER_ITEMS}, {ROOMS}")
         self.new_table(ITEMS)
         self.run(f"create table {OTHER_ITEMS} {COLUMNS}; insert into {OTHER_ITEMS} values (9, 'a')")
         self.run(f"create table {USERS} (id int primary key, org_id text, password_hash text)")
         self.run(f"insert into {USERS} values (71, 'a', 'hash-a'), (72, 'b', 'hash-b')")
+        self.run(f"create table {ROOMS} {COLUMNS}")
 
     def run(self, statement):
-        with psycopg.connect(self.url) as connection:
+        with psycopg.connect(self.url, autocommit=True) as connection:
             connection.execute(statement)
 
     def new_table(self, name=None):
@@ -137,8 +142,8 @@ class Service:
             "drain": "0s",
             **dict(listen),
         }
-        secret = {"secret": electric.secret} if electric.secret else {}
-        self.document = document(electric=secret, listen=listen, **sections)
+        given = {key: getattr(electric, key) for key in ("url", "secret") if getattr(electric, key)}
+        self.document = document(electric=given, listen=listen, **sections)
         self.path = stack.file("authz.yaml", self.text())
         self.config = load(self.path).config
         self.start()
@@ -195,3 +200,11 @@ class Proxy:
 
     def send(self, target, bearer=None, **options):
         return send(self.url, target, bearer, **options)
+
+
+def start_demo(stack, *args, env=()):
+    """One at a time, even across test processes, as each prefers the same ports."""
+    with open(f"{tempfile.gettempdir()}/authz-demo.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        demo = stack.run("demo", [sys.executable, "-m", "authz", "demo", *args], dict(env))
+        return demo.wait_until(lambda: "Ctrl-C" in demo.output(), 90)

@@ -22,7 +22,7 @@ class Remote:
     def __init__(self):
         self.address = free_address()
         self.url = f"http://{self.address}"
-        self.routes = {}  # path -> a JSON value, a Reply, or a function of the request
+        self.routes = {}  # path, or * for any other -> a JSON value, a Reply, or a function of the request
         self.requests = []
         self._connections = []
         self._server = None
@@ -39,7 +39,7 @@ class Remote:
                 seen = type("Seen", (), {k: getattr(self, k) for k in ("path", "headers", "body")})
                 remote.requests.append(seen)
                 remote._connections.append(self.connection)
-                reply = remote.routes.get(self.path, Reply(status=404))
+                reply = remote.routes.get(self.path, remote.routes.get("*", Reply(status=404)))
                 reply = reply(seen) if callable(reply) else reply
                 reply = reply if isinstance(reply, Reply) else Reply(reply)
                 remote._stopped.wait(reply.delay)
@@ -50,9 +50,9 @@ class Remote:
                 for name, value in {"content-length": len(data), **reply.headers}.items():
                     self.send_header(name, str(value))
                 self.end_headers()
-                self.wfile.write(data)
+                self.wfile.write(b"" if self.command == "HEAD" else data)
 
-            do_GET = do_POST = answer
+            do_GET = do_HEAD = do_POST = answer
 
             def log_message(self, *_):
                 pass

@@ -54,7 +54,11 @@ BROKEN = {
         without(r"(X-Electric-Uri\})\?", r"\1"),
         {"rewrite"},
     ),
-    "the method is hidden": ("caddy", without(r"\{method\}", "GET"), {"post_body", "cors"}),
+    "the method is hidden": (
+        "caddy",
+        without(r"\{method\}", "GET"),
+        {"post_body", "order_by", "cors"},
+    ),
     "no Vary": ("caddy", without("include Vary", "include"), {"vary"}),
     "public": ("caddy", without("header_down Cache-Control.*"), {"private"}),
     "no CORS": ("caddy", without("include Vary.*", "include Vary"), {"cors"}),
@@ -74,7 +78,7 @@ def test_a_broken_configuration_is_named(stack, service, fault):
 
 
 def test_an_electric_with_nothing_in_front(open_service):
-    expected = {"authentication", "rewrite", "post_body", "vary", "private", "cors"}
+    expected = {"authentication", "rewrite", "post_body", "order_by", "vary", "private", "cors"}
     assert faults(examine(open_service.electric.url)) == expected
 
 

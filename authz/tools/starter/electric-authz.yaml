@@ -2,6 +2,7 @@
 version: 1
 
 electric:
+  url: ${ELECTRIC_URL}
   secret: ${ELECTRIC_SECRET}  # the one that Electric runs with
 
 issuers:

@@ -1,0 +1,79 @@
+"""The forms of SQL that a client's filter may have on any shape.
+
+They read the row at hand and nothing else: no subquery, and no function that is not named here.
+"""
+
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.sql import POSITIONS, BadSql, Node, name_of, walk
+
+# Each kind of node, with the fields that it may have.
+_FIELDS = {
+    "A_ArrayExpr": {"elements"},
+    "A_Const": {"ival", "fval", "boolval", "sval", "isnull"},
+    "A_Expr": {"kind", "name", "lexpr", "rexpr"},
+    "A_Indices": {"is_slice", "lidx", "uidx"},
+    "A_Indirection": {"arg", "indirection"},
+    "BoolExpr": {"boolop", "args"},
+    "Boolean": {"boolval"},
+    "BooleanTest": {"arg", "booltesttype"},
+    "CoalesceExpr": {"args"},
+    "ColumnRef": {"fields"},
+    "Float": {"fval"},
+    "FuncCall": {"funcname", "args", "funcformat"},
+    "Integer": {"ival"},
+    "List": {"items"},
+    "MinMaxExpr": {"op", "args"},
+    "NullTest": {"arg", "nulltesttype"},
+    "ParamRef": {"number"},
+    "RowExpr": {"args", "row_format"},
+    "String": {"sval"},
+    "TypeCast": {"arg", "type_name"},
+    "TypeName": {"names", "typmods", "typemod", "array_bounds"},
+}
+_TYPES = {
+    *("bool", "int2", "int4", "int8", "numeric", "float4", "float8", "uuid", "bytea", "jsonb"),
+    *("text", "varchar", "bpchar", "date", "time", "timestamp", "timestamptz", "interval"),
+}
+_FUNCTIONS = {
+    *_TYPES,
+    *("lower", "upper", "length", "concat", "like", "ilike", "timezone"),
+    *("justify_days", "justify_hours", "justify_interval"),
+    *("array_cat", "array_prepend", "array_append", "array_ndims"),
+}
+_OPERATORS = {
+    *("=", "<>", "<", ">", "<=", ">=", "&&", "@>", "<@", "~~", "~~*", "!~~", "!~~*"),
+    *("+", "-", "*", "/", "%", "^", "|/", "@", "&", "|", "#", "~", "||"),
+    *("BETWEEN", "NOT BETWEEN", "BETWEEN SYMMETRIC", "NOT BETWEEN SYMMETRIC"),
+}
+
+
+def filtered_columns(condition: Node) -> set[str]:
+    """Raises BadSql unless every node, field and name in the tree is listed."""
+    columns = set()
+    for part in walk(condition):
+        if not isinstance(part, pg.Node):  # which only wraps one of the others
+            _check_part(part)
+        if isinstance(part, pg.ColumnRef):
+            columns.add(name_of(part.fields))
+    return columns
+
+
+def _check_part(part: pg.Node) -> None:
+    kind = part.DESCRIPTOR.name
+    if kind == "SubLink":
+        raise BadSql("has a subquery")
+    present = {field.name for field, _ in part.ListFields()} - POSITIONS
+    if kind not in _FIELDS or not present <= _FIELDS[kind]:
+        raise BadSql(f"has a form of {kind} that a filter may not have")
+    # PostgreSQL reads `title.f` and `(title).f` as a call of the function f.
+    if (kind == "ColumnRef" and len(part.fields) > 1) or (
+        kind == "A_Indirection" and not all(i.HasField("a_indices") for i in part.indirection)
+    ):
+        raise BadSql("has a name with a dot")
+    if kind == "FuncCall" and name_of(part.funcname) not in _FUNCTIONS:
+        raise BadSql("calls a function that a filter may not call")
+    if kind == "TypeName" and name_of(part.names) not in _TYPES:
+        raise BadSql("casts to a type that a filter may not name")
+    if kind == "A_Expr" and name_of(part.name) not in _OPERATORS:
+        raise BadSql("uses an operator that a filter may not use")

@@ -1,0 +1,106 @@
+import asyncio
+
+import pytest
+
+from authz import handles
+from tests.support.core import ELECTRIC_SECRET, items, reason, running, sent, token
+from tests.support.remote import Reply
+
+pytestmark = pytest.mark.anyio
+ANN, BOB = token(org_id="a"), token(org_id="b")
+
+
+def answer_with(remote, handle, **options):
+    remote.routes["*"] = Reply(headers={"electric-handle": handle}, **options)
+
+
+def service_for(remote, **limits):
+    electric = {"url": remote.url, "secret": ELECTRIC_SECRET}
+    return running(electric=electric, shapes=items(), limits=limits)
+
+
+@pytest.fixture
+async def service(remote):
+    answer_with(remote, "1-1")
+    async with service_for(remote) as service:
+        yield service
+
+
+async def poll(service, handle, bearer=ANN, more=""):
+    return await service.get(bearer, f"/shapes/items?offset=0_0&handle={handle}{more}")
+
+
+async def passed(*args, **options):
+    return sent(await poll(*args, **options))["handle"]
+
+
+async def test_callers_of_one_grant_share_one_call_and_later_polls_cost_none(service, remote):
+    users = [token(org_id="a", sub=str(number)) for number in range(50)]
+    for more in ("", "&live=true&cursor=7", "&subset__where=true&expired_handle=0-1"):
+        assert (
+            await asyncio.gather(*(passed(service, "1-1", u, more) for u in users)) == ["1-1"] * 50
+        )
+    (call,) = remote.requests
+    assert "params%5B1%5D=a&offset=now&cache-buster=" in call.path
+    assert ("handle" in call.path, "authorization" in call.headers) == (False, False)
+
+
+@pytest.mark.parametrize(
+    ("bearer", "more"),
+    [(BOB, ""), (ANN, "&replica=full"), (ANN, "&log=changes_only"), (ANN, "&columns=id")],
+    ids=["grant", "replica", "log", "columns"],
+)
+async def test_a_confirmation_holds_for_one_shape_only(service, remote, bearer, more):
+    assert await passed(service, "1-1") == "1-1"
+    answer_with(remote, "1-2")
+    assert await passed(service, "1-1", bearer, more) == "0-0"
+
+
+async def test_a_new_handle_is_accepted_at_once_even_behind_an_older_call(service, remote):
+    answer_with(remote, "1-1", delay=0.2)
+    earlier = asyncio.create_task(passed(service, "9-9"))
+    while not remote.requests:
+        await asyncio.sleep(0.01)
+    answer_with(remote, "1-2")
+    assert (await passed(service, "1-2"), await earlier) == ("1-2", "0-0")
+
+
+async def test_wrong_handles_cost_few_calls(service, remote, monkeypatch):
+    pauses = []
+    sleep = asyncio.sleep
+    monkeypatch.setattr(handles.asyncio, "sleep", lambda s: pauses.append(s) or sleep(0))
+    for batch in range(3):
+        wrong = [passed(service, f"{batch}-{number}0") for number in range(1, 200)]
+        assert set(await asyncio.gather(*wrong)) == {"0-0"}
+    assert await passed(service, "2-10") == "0-0"
+    assert len(remote.requests) == 3
+    assert [pause > 0 for pause in pauses] == [False, False, True]
+
+
+@pytest.mark.parametrize("reply", [Reply(status=503), Reply(status=401), Reply(), None])
+async def test_electric_out_of_reach_is_503(service, remote, reply):
+    assert await passed(service, "1-1") == "1-1"
+    remote.routes["*"] = reply
+    if not reply:
+        remote.stop()
+    outcome = await poll(service, "1-2")
+    assert (outcome.status, outcome.reason) == (503, "electric_unavailable")
+    assert ELECTRIC_SECRET not in str(outcome)
+    assert await passed(service, "1-1") == "1-1"
+    assert reason(await service.get(ANN, "/shapes/items?offset=-1")) == "allowed"
+
+
+async def test_a_shape_that_electric_refuses_goes_on_without_the_handle(service, remote):
+    remote.routes["*"] = Reply(status=400)
+    assert await passed(service, "1-1") == "0-0"
+
+
+async def test_confirmations_are_bounded_and_outlast_a_reload(remote):
+    answer_with(remote, "1-1")
+    async with service_for(remote, cached_handles=5) as old, service_for(remote) as new:
+        for number in range(20):
+            await poll(old, "1-1", token(org_id=str(number)))
+        assert len(old.handles.confirmed) == 5
+        await new.start(old)
+        assert await passed(new, "1-1", token(org_id="19")) == "1-1"
+        assert len(remote.requests) == 20
