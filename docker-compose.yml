@@ -6,8 +6,10 @@ services:
     command: [postgres, -c, wal_level=logical]
     environment:
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?make one with openssl rand -hex 32}
+      ELECTRIC_SECRET: ${ELECTRIC_SECRET}  # also the password of Electric's role
     volumes:
-      - ./deploy/compose/seed.sql:/docker-entrypoint-initdb.d/seed.sql:ro
+      - ./deploy/compose/seed.sql:/docker-entrypoint-initdb.d/1-seed.sql:ro
+      - ./deploy/compose/electric-role.sql:/docker-entrypoint-initdb.d/2-electric-role.sql:ro
       - postgres:/var/lib/postgresql/data
     healthcheck:
       test: [CMD, pg_isready, -h, 127.0.0.1, -U, postgres]
@@ -18,7 +20,8 @@ services:
   electric:
     image: electricsql/electric:1.7.12
     environment:
-      DATABASE_URL: postgresql://postgres:${POSTGRES_PASSWORD}@postgres:5432/postgres?sslmode=disable
+      DATABASE_URL: postgresql://electric:${ELECTRIC_SECRET}@postgres:5432/postgres?sslmode=disable
+      ELECTRIC_MANUAL_TABLE_PUBLISHING: "true"
       ELECTRIC_SECRET: ${ELECTRIC_SECRET:?make one with openssl rand -hex 32}
     depends_on:
       postgres: {condition: service_healthy}

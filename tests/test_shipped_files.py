@@ -68,6 +68,17 @@ def test_compose_is_valid_and_publishes_only_the_proxy():
     )["services"]
     assert {name for name, service in services.items() if "ports" in service} == {"envoy", "caddy"}
     assert len(services) == 5
+    assert services["electric"]["environment"]["DATABASE_URL"].startswith("postgresql://electric:")
+
+
+def test_istios_log_setting_is_for_the_gateway_alone():
+    istio = ROOT / "deploy/kubernetes/istio"
+    mesh = yaml.safe_load((istio / "mesh-config.yaml").read_text())["meshConfig"]
+    telemetry = list(yaml.safe_load_all((istio / "routing.yaml").read_text()))[-1]["spec"]
+    (used,) = telemetry["accessLogging"][0]["providers"]
+    (provider,) = (p for p in mesh["extensionProviders"] if p["name"] == used["name"])
+    assert (list(mesh), telemetry["targetRefs"][0]["name"]) == (["extensionProviders"], "sync")
+    assert "WITHOUT_QUERY" in provider["envoyFileAccessLog"]["logFormat"]["labels"]["path"]
 
 
 def test_the_image_passes_the_linter_and_is_not_root():

@@ -1,5 +1,6 @@
 version: 1
 electric:
+  url: http://electric:3000
   secret: ${ELECTRIC_SECRET}
 issuers:
   - name: app

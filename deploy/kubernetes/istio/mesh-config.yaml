@@ -11,6 +11,13 @@ meshConfig:
         includeRequestBodyInCheck:
           maxRequestBytes: 1048576
           packAsBytes: true
-  # The default format prints the query, which holds Electric's secret after the rewrite.
-  accessLogFormat: |
-    [%START_TIME%] %REQ(:METHOD)% %REQ_WITHOUT_QUERY(:PATH)% %RESPONSE_CODE% %DURATION%
+    # For the gateway's Telemetry resource. Istio's own formats print the query, which holds
+    # Electric's secret after the rewrite. This one holds under either accessLogEncoding.
+    - name: electric-access-log
+      envoyFileAccessLog:
+        logFormat:
+          labels:
+            time: "%START_TIME%"
+            method: "%REQ(:METHOD)%"
+            path: "%REQ_WITHOUT_QUERY(:PATH)%"
+            status: "%RESPONSE_CODE%"

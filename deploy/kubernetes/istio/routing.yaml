@@ -39,3 +39,13 @@ spec:
   action: CUSTOM
   provider: {name: electric-authz}
   rules: [{}]  # all requests; one that no rule matches would go unchecked
+---
+# Needs Istio 1.24; earlier ones apply it to the whole namespace.
+apiVersion: telemetry.istio.io/v1
+kind: Telemetry
+metadata:
+  name: sync
+spec:
+  targetRefs: [{group: gateway.networking.k8s.io, kind: Gateway, name: sync}]
+  accessLogging:
+    - providers: [{name: electric-access-log}]
