@@ -3,7 +3,7 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY authz authz
 RUN python -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir -c constraints.txt ".[spicedb]"
+    && /opt/venv/bin/pip install --no-cache-dir -c constraints.txt ".[spicedb,database]"
 
 FROM python:3.13-slim
 COPY --from=build /opt/venv /opt/venv

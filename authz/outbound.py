@@ -113,12 +113,13 @@ class SharedCalls(Generic[T]):
 
     async def run(self, key: Hashable, start: Callable[[], Awaitable[T]]) -> T:
         call = self._running.get(key)
-        if call is None:
+        if call is None or call.done():  # a finished one stays here until its callback has run
             call = self._running[key] = asyncio.ensure_future(start())
-            call.add_done_callback(lambda _: self._finish(key))
+            call.add_done_callback(lambda finished: self._finish(key, finished))
         return await asyncio.shield(call)  # one caller that leaves does not cancel the others
 
-    def _finish(self, key: Hashable) -> None:
-        call = self._running.pop(key)
+    def _finish(self, key: Hashable, call: asyncio.Future[T]) -> None:
+        if self._running.get(key) is call:
+            del self._running[key]
         if not call.cancelled():
             call.exception()  # marks it as seen, in case every caller has left

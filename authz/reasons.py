@@ -6,6 +6,7 @@ from enum import Enum
 class Reason(Enum):
     INVALID_QUERY = 400, "invalid_query"
     DUPLICATE_PARAMETER = 400, "duplicate_parameter"
+    MISSING_PARAMETER = 400, "missing_parameter"
     INVALID_BODY = 400, "invalid_body"
     BODY_NOT_SEEN = 400, "body_not_seen"
     UNSAFE_SUBSET = 400, "unsafe_subset"
@@ -16,6 +17,7 @@ class Reason(Enum):
     MISSING_CREDENTIALS = 401, "missing_credentials"
     INVALID_TOKEN = 401, "invalid_token"
     TOKEN_EXPIRED = 401, "token_expired"
+    TOKEN_REVOKED = 401, "token_revoked"
     TOKEN_TOO_LARGE = 401, "token_too_large"
     INVALID_SESSION = 401, "invalid_session"
 
@@ -33,6 +35,7 @@ class Reason(Enum):
     WRONG_HANDLE = 409, "wrong_handle"
     BODY_TOO_LARGE = 413, "body_too_large"
     TARGET_TOO_LONG = 414, "target_too_long"
+    TOO_MANY_SHAPES = 429, "too_many_shapes"
 
     KEYS_UNAVAILABLE = 503, "keys_unavailable"
     SESSION_UNAVAILABLE = 503, "session_unavailable"
@@ -54,3 +57,8 @@ class Refusal(Exception):
         self.reason = reason
         self.message = message
         self.headers = headers
+
+
+def no_credentials() -> Refusal:
+    message = "Send a token in the Authorization header, after Bearer, or a session cookie."
+    return Refusal(Reason.MISSING_CREDENTIALS, message)

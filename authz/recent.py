@@ -32,7 +32,3 @@ class Recent(Generic[K, V]):
             del self._values[self._keys[slot]]
             self._keys[slot] = key
         self._values[key] = value
-
-    def clear(self) -> None:
-        self._values.clear()
-        self._keys.clear()

@@ -1,29 +1,44 @@
 """Everything that one configuration needs at run time. A reload swaps it whole."""
 
-from authz.config.model import Config, reveal
-from authz.decision import Decider
-from authz.gatekeeper import Gatekeeper
-from authz.handles import Handles
+from authz.decision.decider import Decider
+from authz.decision.gatekeeper import Gatekeeper
+from authz.decision.handles import Handles
+from authz.decision.quota import Quota
 from authz.identity.authenticator import Authenticator
 from authz.policy.authorizers import RemoteAuthorizer
+from authz.postgres import Databases
+from authz.settings.model import Config, reveal
 
 
 class Runtime:
     def __init__(self, config: Config) -> None:
-        self.config = config
+        self.config, limits = config, config.limits
         self.proxy_key = (reveal(config.listen.proxy_key) or "").encode()
-        self.authenticator = Authenticator(config)
+        self.own_headers = [name.encode() for name in config.own_headers]
+        self.databases = Databases(limits.database_connections)
+        self.authenticator = Authenticator(config, self.databases)
         self.authorizers = {
-            name: RemoteAuthorizer(name, settings) for name, settings in config.authorizers.items()
+            name: RemoteAuthorizer(name, settings, self.databases)
+            for name, settings in config.authorizers.items()
         }
-        capacity = config.limits.cached_handles
-        self.handles = Handles(config.electric, capacity) if config.electric.url else None
-        self.decider = Decider(config, self.authenticator, self.authorizers, self.handles)
-        self.gatekeeper = Gatekeeper(config.gatekeeper, self.decider) if config.gatekeeper else None
+        self.handles = (
+            Handles(config.electric, limits.cached_handles) if config.electric.url else None
+        )
+        self.quota = None
+        if limits.shapes_per_minute:
+            self.quota = Quota(limits.shapes_per_minute, limits.cached_handles, self.handles)
+        self.decider = Decider(
+            config, self.authenticator, self.authorizers, self.handles, self.quota
+        )
+        self.gatekeeper = None
+        if config.gatekeeper:
+            self.gatekeeper = Gatekeeper(config.gatekeeper, config.prefix, self.decider)
 
     async def start(self, earlier: "Runtime | None" = None) -> None:
         if self.handles and earlier and earlier.handles:
             self.handles.inherit(earlier.handles)
+        if self.quota and earlier and earlier.quota:
+            self.quota.inherit(earlier.quota)
         await self.authenticator.start(earlier.authenticator if earlier else None)
 
     async def close(self) -> None:
@@ -32,3 +47,4 @@ class Runtime:
             await self.handles.close()
         for authorizer in self.authorizers.values():
             await authorizer.close()
+        self.databases.close()

@@ -1,6 +1,7 @@
 """JSON that every parser reads the same way."""
 
 import json
+from decimal import Decimal
 from typing import Any, NoReturn
 
 
@@ -16,6 +17,14 @@ def _no_constant(_: str) -> NoReturn:
 
 
 _DECODER = json.JSONDecoder(object_pairs_hook=_unique, parse_constant=_no_constant)
+
+
+_EXACT = json.JSONDecoder(object_pairs_hook=_unique, parse_float=Decimal)
+
+
+def loads_exactly(data: bytes) -> Any:
+    """For JSON from our own database: fractions keep every digit."""
+    return _EXACT.decode(data.decode())
 
 
 def loads(data: bytes) -> Any:

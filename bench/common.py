@@ -13,9 +13,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from authz import proxies
 from authz.config.load import load
-from authz.config.values import Address
 from authz.demo.stack import Process, Stack, free_address, read_metric, wait_for_route
 from authz.identity import keys
+from authz.settings.values import Address
 from authz.signing import sign
 
 SECRET = "benchmark-secret-0123456789abcdef"

@@ -6,15 +6,18 @@ import sys
 import uvloop
 from grpc_health.v1 import health, health_pb2_grpc
 
-from authz.answers import About, Allow, Answers
-from authz.config.model import Config
-from authz.config.values import parse_address
+from authz.decision.outcomes import Allow, Record
+from authz.decision.responder import Responder
 from authz.servers import asgi, ext_authz
 from authz.servers.listener import Listener
+from authz.settings.model import Config
+from authz.settings.values import parse_address
 from bench.common import ELECTRIC_SECRET, TARGET
 
 _ALLOW = Allow(
-    f"{TARGET.format(0, 'org0')}&secret={ELECTRIC_SECRET}", Answers(Config()).headers(""), About()
+    f"{TARGET.format(0, 'org0')}&secret={ELECTRIC_SECRET}",
+    Responder(Config()).headers(""),
+    Record(),
 )
 _CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {})
 _HEADERS = asgi.encode([*_ALLOW.headers, ("x-electric-uri", _ALLOW.target)])

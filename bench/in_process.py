@@ -7,9 +7,10 @@ from collections.abc import Awaitable, Callable
 
 import jwt
 
-from authz.answers import Allow, Request
-from authz.config.model import Config
+from authz.decision.outcomes import Allow
+from authz.decision.request import Request
 from authz.runtime import Runtime
+from authz.settings.model import Config
 from authz.signing import sign
 from bench import common
 

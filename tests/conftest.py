@@ -4,6 +4,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest.register_assert_rewrite("tests.support")
+
 from authz.demo import stack as stacks
 from authz.demo.stack import Stack
 from tests.support import deployment
@@ -38,6 +40,12 @@ def anyio_backend():
 
 @pytest.fixture
 def stack():
+    with Stack() as stack:
+        yield stack
+
+
+@pytest.fixture(scope="module")
+def module_stack():
     with Stack() as stack:
         yield stack
 

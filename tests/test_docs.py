@@ -7,10 +7,10 @@ import pytest
 import yaml
 from pydantic import BaseModel
 
-from authz.config import model
 from authz.config.load import load
 from authz.reasons import Reason
 from authz.servers import metrics
+from authz.settings import model
 from authz.tools.cases import run_cases
 from tests.support.core import ROOT, SECRET, load_text
 from tests.support.docs import PAGES, examples
@@ -35,7 +35,7 @@ def test_every_example_loads(name, tmp_path):
     if "issuers" not in sections:
         text += f"issuers: [{{name: app, secret: {SECRET}}}]\n"
     env = {variable: f"{variable}-{'x' * 32}" for variable in re.findall(r"\$\{(\w+)\}", text)}
-    env |= {"ELECTRIC_URL": "http://electric:3000"}
+    env |= {"ELECTRIC_URL": "http://electric:3000", "DATABASE_URL": "postgresql://db/app"}
     assert load_text(text, env).model_fields_set >= sections.keys()
 
 
@@ -49,7 +49,7 @@ def test_the_python_example_signs_a_token():
 def test_every_setting_reason_and_metric_is_in_the_reference():
     sections = [m for m in vars(model).values() if isinstance(m, type) and issubclass(m, BaseModel)]
     words = set(re.findall(r"(?:`|## )(\w+)", page("configuration.md")))
-    assert {key for section in sections for key in section.model_fields} - words == set()
+    assert {f.alias or key for s in sections for key, f in s.model_fields.items()} - words == set()
     listed = set(re.findall(r"^\| (\d+) \| `(\w+)`", page("reasons.md"), re.MULTILINE))
     assert listed == {(str(r.status), r.code) for r in Reason} | {("503", "service_unavailable")}
     names = [*(f"{name}_total" for name in metrics.COUNTERS), *metrics.GAUGES, *metrics.HISTOGRAMS]

@@ -13,7 +13,7 @@ import click
 from authz import proxies, telemetry
 from authz.cli.common import CannotRun, Parsed, config_option, json_option, mark, print_json
 from authz.config.load import load
-from authz.config.values import check_url, parse_address, parse_duration
+from authz.settings.values import check_url, parse_address, parse_duration
 
 ADDRESS = Parsed("HOST:PORT", parse_address)
 URL = Parsed("URL", check_url)
@@ -57,6 +57,9 @@ def serve(path: Path | None, workers: int) -> None:
     "--electric",
     type=URL,
     help="Electric's base URL; by default electric.url, or else http://127.0.0.1:3000.",
+)
+@click.option(
+    "--app", type=URL, help="Send whatever is not a shape request to this app, as it came."
 )
 @click.option(
     "--authz",

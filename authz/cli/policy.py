@@ -12,7 +12,6 @@ from typing import Any
 import click
 
 from authz import strict_json
-from authz.answers import Request
 from authz.cli.common import (
     FILE,
     CannotRun,
@@ -25,11 +24,11 @@ from authz.cli.common import (
 )
 from authz.config.document import ConfigError, Problem
 from authz.config.load import Loaded, load
-from authz.config.model import reveal
-from authz.config.values import parse_duration
 from authz.identity.keys import secret_key
 from authz.outbound import Unavailable
 from authz.policy.shape_claim import read_claim, write_claim
+from authz.settings.model import reveal
+from authz.settings.values import parse_duration
 from authz.signing import sign
 from authz.tools.init import json_schema, write_starter
 
@@ -39,6 +38,13 @@ def _json_object(text: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise ValueError('give a JSON object, such as \'{"org_id": "acme"}\'')
     return value
+
+
+def _header(text: str) -> tuple[str, str]:
+    name, colon, value = text.partition(":")
+    if not colon:
+        raise ValueError("write it as 'Name: value'")
+    return name.strip(), value.strip()
 
 
 OBJECT = Parsed("JSON", _json_object)
@@ -104,7 +110,7 @@ def _against_electric(loaded: Loaded) -> None:
 @click.option(
     "--database",
     metavar="URL",
-    help="Also check tables, columns and filters against this PostgreSQL, read-only.",
+    help="Also check tables, columns, filters and statements against this PostgreSQL, read-only.",
 )
 @click.option(
     "--electric", is_flag=True, help="Also ask the Electric at electric.url about each rule."
@@ -151,6 +157,14 @@ def check(
     help="A bearer token, verified for real.",
 )
 @click.option("--cookie", metavar="HEADER", default="", help="A Cookie header, verified for real.")
+@click.option(
+    "-H",
+    "--header",
+    "headers",
+    type=Parsed("'NAME: VALUE'", _header),
+    multiple=True,
+    help="A request header; a credential in it is verified for real. Repeatable.",
+)
 @click.option("--claims", type=OBJECT, help="Claims to take as verified, in place of a token.")
 @click.option("--issuer", metavar="NAME", help="The issuer of --claims; the first by default.")
 @click.option(
@@ -166,6 +180,7 @@ def explain(
     path: Path | None,
     token: str | None,
     cookie: str,
+    headers: list[tuple[str, str]],
     claims: dict[str, Any] | None,
     issuer: str | None,
     answers: dict[str, Any],
@@ -174,13 +189,14 @@ def explain(
 ) -> None:
     """Show each step of the decision on URL. Exits 1 if it is denied."""
     from authz.tools import explain as tool
-    from authz.tools.canned import caller_with
+    from authz.tools.canned import caller_with, request_with
 
-    verifies = bool(token or cookie) and claims is None
+    verifies = bool(token or cookie or headers) and claims is None
     config = load(path, need_secrets=verifies).config
     try:
         caller = None if verifies else caller_with(config, claims, issuer)
-        request = Request("GET", tool.target_of(url), f"Bearer {token}" if token else "", cookie)
+        request = request_with(tool.target_of(url), dict(headers), method="GET", cookie=cookie)
+        request.authorization = f"Bearer {token}" if token else ""
     except ValueError as error:
         raise CannotRun(str(error)) from None
     if body is not None:
@@ -212,6 +228,8 @@ def _print_steps(report: dict[str, Any]) -> None:
         line("" if index else "grant", f"{name}: {json.dumps(value)}")
     for name, sides in report["differences"].items():
         line("differs", f"{name}: " + ", ".join(f"{k} {json.dumps(v)}" for k, v in sides.items()))
+    if report["dropped"]:
+        line("dropped", ", ".join(map(json.dumps, report["dropped"])))
     line("decision", f"{report['status']} {report['reason']}")
     line(*("upstream", report["upstream"]) if report["allowed"] else ("", report["message"]))
 
@@ -230,7 +248,11 @@ def test(cases: Path, path: Path | None, strict: bool, as_json: bool) -> None:
     failed = sum(bool(result.failures) for result in results)
     ok = not failed and not (strict and unreached)
     missed = [
-        {"shape": name, "rule": n, "line": loaded.document.lines["shapes", name, "rules", n - 1]}
+        {
+            "shape": name,
+            "rule": n,
+            "line": loaded.document.lines[loaded.config.rule_location(name, n - 1)],
+        }
         for name, n in unreached
     ]
     if as_json:

@@ -1,1 +1,1 @@
-"""The configuration file: its model, how it is read, and what is checked."""
+"""The configuration file: how it is read, and what is checked."""

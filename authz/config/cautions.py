@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from authz.config.checks import Problems
-from authz.config.model import Config, Rule, Shape
+from authz.config.findings import Problems
 from authz.electric.filters import parse_filter, subquery_columns
+from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import BadSql, condition_text
+from authz.settings.model import Config, Rule, Shape
 
 
 def warnings(config: Config) -> Problems:
@@ -17,17 +18,39 @@ def warnings(config: Config) -> Problems:
             "has no url, so handles are not confirmed: a caller who knows another shape's "
             "handle may be able to read its changes",
         )
+    if config.gatekeeper and not config.gatekeeper.ask and any(i.ask for i in config.issuers):
+        yield (
+            ("gatekeeper",),
+            "has no ask, so its tokens outlive a revoked login by up to their ttl",
+        )
+    for name in sorted(config.rule_sets.keys() - {s.rule_set for s in config.shapes.values()}):
+        yield ("rule_sets", name), "no shape uses it"
+    yield from _ambiguous_tables(config)
     for name, shape in config.shapes.items():
         for index, rule in enumerate(shape.rules):
-            at = ("shapes", name, "rules", index)
-            if rule is not shape.rules[-1] and not (rule.when or (rule.ask and rule.ask.allow)):
+            at = config.rule_location(name, index)
+            if index < len(shape.rules) - 1 and not (rule.when or (rule.ask and rule.ask.allow)):
                 yield at, "has no when, so the rules after it are never tried"
             yield from (((*at, "where"), message) for message in _where(rule, shape))
 
 
+def _ambiguous_tables(config: Config) -> Problems:
+    by_table: dict[Table, list[str]] = {}
+    for name, shape in config.shapes.items():
+        by_table.setdefault(parse_table(shape.table), []).append(name)
+    for table, names in by_table.items():
+        if len(names) > 1 and config.shape_path not in map(config.path_of, names):
+            yield (
+                ("shapes", names[1]),
+                f"{names[0]} has this table too, so {config.shape_path}?table={table} is "
+                f"ambiguous; if clients use it, give one of them path: {config.shape_path}",
+            )
+
+
 def _where(rule: Rule, shape: Shape) -> Iterator[str]:
     shown = rule.columns or shape.columns or rule.queryable_columns or shape.queryable_columns
-    if shown and (hidden := subquery_columns(rule.where) - set(shown)):
+    tagged = {column for where in rule.wheres for column in subquery_columns(where)}
+    if shown and (hidden := tagged - set(shown)):
         yield (
             f"Electric tags each row with a hash of {', '.join(sorted(hidden))}, so callers can "
             "guess the hidden value; filter on a column that they may see"

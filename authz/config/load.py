@@ -12,7 +12,7 @@ import yaml
 
 from authz.config import cautions, checks, validation
 from authz.config.document import ConfigError, Document, Location, Problem, read_document, read_text
-from authz.config.model import Config
+from authz.settings.model import Config
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)\})?")
 _ELECTRIC_URL = ("electric", "url")
@@ -34,7 +34,9 @@ class Loaded:
 
     @property
     def warnings(self) -> list[Problem]:
-        return [self.document.problem(*found) for found in cautions.warnings(self.config)]
+        return [
+            self.document.problem(*found) for found in dict.fromkeys(cautions.warnings(self.config))
+        ]
 
 
 @dataclass
@@ -89,7 +91,9 @@ class _Environment:
 
 def _is_secret(at: Location) -> bool:
     keys = {"secret", "client_secret", "token", "proxy_key", "private_key", "public_key", "ca"}
-    return at[-1] in keys or at[-1] == "source_id" or at[-2:-1] == ("headers",)
+    is_database = at[-1] == "postgres" or at[-2:] == ("postgres", "url")
+    is_header = at[-2:-1] == ("headers",) and at[0] != "shapes"
+    return at[-1] in keys or at[-1] == "source_id" or is_database or is_header
 
 
 def load(
@@ -157,13 +161,19 @@ def _validate(document: Document, unusable: set[Location]) -> Config:
 def _set_aside(data: dict[Any, Any], at: Location) -> Location:
     """Replace the smallest whole part around a fault, and return where that part is."""
     section = data.get(at[0])
-    if len(at) == 1 or section is None or at[0] not in ("shapes", "issuers", "authorizers"):
+    if (
+        len(at) == 1
+        or section is None
+        or at[0] not in ("shapes", "issuers", "authorizers", "rule_sets")
+    ):
         data.pop(at[0], None)
         return at[:1]
     if at[0] == "issuers":
         section[at[1]] = {"name": f"filler{at[1]}"}
     elif at[0] == "authorizers":
         section[at[1]] = {}
+    elif at[0] == "rule_sets":
+        section[at[1]] = [_FILLER_RULE]
     elif len(at) == 2:
         section.pop(at[1], None)
     elif at[1] in section:

@@ -4,6 +4,7 @@ import difflib
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from authz.config.document import Document, Location
@@ -49,11 +50,21 @@ def report(document: Document, model: type[BaseModel], error: ErrorDetails) -> N
 def _keys_at(model: type[BaseModel], at: Location) -> list[str]:
     parts = iter(at)
     for part in parts:
-        annotation = model.model_fields[str(part)].annotation
+        annotation = _fields(model)[str(part)].annotation
         model = _model_in(annotation) or model
         if getattr(annotation, "__origin__", None) in (list, dict):
             next(parts, None)  # the item's index or name
-    return list(model.model_fields)
+        if part == "rule_sets":
+            next(parts, None)
+    return list(_fields(model))
+
+
+def _fields(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """By the keys that the file has for them."""
+    fields: dict[str, FieldInfo] = {}
+    for name, field in model.model_fields.items():
+        fields.setdefault(field.alias or name, field)
+    return fields
 
 
 def _model_in(annotation: Any) -> type[BaseModel] | None:

@@ -9,7 +9,7 @@ import postgast
 import psycopg
 from postgast import pg_query_pb2 as pg
 
-Connection = psycopg.AsyncConnection[Any]
+from authz.demo.connection import Connection
 
 _FUNCTIONS = {"lower", "upper", "concat", "timezone", "int4", "int8", "bool", "text", "date"}
 _OPERATORS = re.compile(r"[-+*/^&|#=<>]|[<>]=|<>|!?~~\*?|\|\||&&|@>|<@|.*BETWEEN.*").fullmatch
@@ -20,12 +20,6 @@ _numbers = itertools.count()
 class Invalid(Exception):
     def __init__(self, field: str, message: str) -> None:
         self.errors: dict[str, Any] = {field: [message]}
-
-
-async def fetch(db: Connection, query: str, *params: str) -> list[Any]:
-    # Binary results force the extended protocol, which runs one statement only.
-    cursor = await db.execute(query.encode(), params or None, prepare=False, binary=True)
-    return await cursor.fetchall() if cursor.description else []
 
 
 def _parse(field: str, statement: str) -> pg.ParseResult:
@@ -76,15 +70,15 @@ async def _parameter_types(db: Connection, table: str, tree: pg.ParseResult) -> 
     """Each parameter gets one type, from its first use. Postgres is asked for it."""
     name, condition = f"typed{next(_numbers)}", postgast.deparse(tree).removeprefix("SELECT")
     try:
-        await fetch(db, f"prepare {name} as select from {table} {condition}")
+        await db.fetch(f"prepare {name} as select from {table} {condition}")
     except (psycopg.errors.IndeterminateDatatype, psycopg.errors.AmbiguousParameter):
         return []
     query = """select format_type(t.oid, -1) as name, t.typcategory = 'E' as is_enum
         from pg_prepared_statements s, unnest(s.parameter_types) with ordinality p(oid, n),
             pg_type t
         where s.name = $1 and t.oid = p.oid order by p.n"""
-    types = await fetch(db, query, name)
-    await fetch(db, f"deallocate {name}")
+    types = await db.fetch(query, name)
+    await db.fetch(f"deallocate {name}")
     return types
 
 

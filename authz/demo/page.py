@@ -9,8 +9,8 @@ from pathlib import Path
 
 from aiohttp import web
 
-from authz.config.values import Address
 from authz.demo.app import USERS, App
+from authz.settings.values import Address
 
 CLIENT_PACKAGE = "@electric-sql/client@1.5.28"
 _CLIENT_FILE = "node_modules/@electric-sql/client/dist/index.browser.mjs"

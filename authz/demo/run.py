@@ -8,11 +8,11 @@ from pathlib import Path
 
 from authz import proxies
 from authz.config.load import load
-from authz.config.values import Address
 from authz.demo.app import App
 from authz.demo.page import serve_page
 from authz.demo.stack import Stack, StackError, free_address, wait_for_route
 from authz.demo.walk import signed_shape, walk
+from authz.settings.values import Address
 
 _POLICY = Path(__file__).with_name("policy.yaml")
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import psycopg
 from psycopg import sql
-from psycopg.rows import dict_row
 
-from authz.demo.dialect import Connection, Invalid, fetch, reprint, tagged_columns
+from authz.demo.connection import Connection
+from authz.demo.dialect import Invalid, reprint, tagged_columns
 
 Row = dict[str, str | None]
 Message = dict[str, Any]
@@ -27,14 +27,6 @@ join pg_type t on t.oid = a.atttypid
 left join pg_index i on i.indrelid = c.oid and i.indisprimary
 where c.oid = to_regclass($1)
 """
-
-
-async def connect(url: str) -> Connection:
-    connection: Connection = await psycopg.AsyncConnection.connect(
-        url, autocommit=True, row_factory=dict_row, cursor_factory=psycopg.AsyncRawCursor
-    )
-    await connection.execute("set default_transaction_read_only = on")
-    return connection
 
 
 def _quoted(*names: str) -> str:
@@ -71,7 +63,7 @@ def _in_electrics_words(error: psycopg.Error) -> str:
 async def define(db: Connection, params: dict[str, Any]) -> Definition:
     if not params.get("table"):
         raise Invalid("table", "can't be blank")
-    found = await fetch(db, _COLUMNS, params["table"])
+    found = await db.fetch(_COLUMNS, params["table"])
     if not found:
         raise Invalid("table", f"Table {params['table']} does not exist.")
     types = {column["name"]: column["type"] for column in found}
@@ -93,7 +85,7 @@ async def define(db: Connection, params: dict[str, Any]) -> Definition:
         where = (
             await reprint(db, _quoted(*table), where, params.get("params", {})) if where else "true"
         )
-        await fetch(db, f"select from {_quoted(*table)} where {where} limit 0")
+        await db.fetch(f"select from {_quoted(*table)} where {where} limit 0")
     except psycopg.Error as error:
         raise Invalid("where", _in_electrics_words(error)) from None
     return Definition(
@@ -144,7 +136,7 @@ class ShapeLog:
         tail = tail or f"order by {', '.join(map(_quoted, shape.keys or shape.columns))}"
         query = f"select {texts} from {table} where {shape.where} AND ({subset}) {tail}"
         rows = {}
-        for found in await fetch(self.db, query):
+        for found in await self.db.fetch(query):
             values = dict(zip(names, found.values(), strict=True))
             key = table + "".join(f'/"{values[name]}"' for name in shape.keys)
             rows[key] = {name: values[name] for name in shape.columns}
@@ -168,7 +160,7 @@ class ShapeLog:
         async with self._lock:
             rows = await self.select()
             query = "select pg_relation_filenode(to_regclass($1)) as file"
-            file = (await fetch(self.db, query, _quoted(*self.shape.table)))[0]["file"]
+            file = (await self.db.fetch(query, _quoted(*self.shape.table)))[0]["file"]
             if self._file is None:
                 if self.shape.log == "full":
                     self.snapshot = [self.message("insert", *item) for item in rows.items()]

@@ -20,8 +20,8 @@ from typing import Self
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from authz.config.values import Address
 from authz.servers.metrics import PREFIX
+from authz.settings.values import Address
 
 # Below the range that systems give to outgoing connections, which could take a port back.
 ports = itertools.islice(itertools.cycle(range(20_000, 30_000)), random.randrange(10_000), None)

@@ -19,8 +19,9 @@ import psycopg
 import uvloop
 from aiohttp import web
 
-from authz.demo.dialect import Connection, Invalid, order_clause
-from authz.demo.shape_log import Definition, ShapeLog, connect, define
+from authz.demo.connection import Connection, DatabaseDown
+from authz.demo.dialect import Invalid, order_clause
+from authz.demo.shape_log import Definition, ShapeLog, define
 
 _SUBSET_KEYS = {"where", "params", "limit", "offset", "order_by", "where_expr", "order_by_expr"}
 _EXPOSED = "electric-cursor,electric-handle,electric-offset,electric-schema,electric-up-to-date"
@@ -138,6 +139,8 @@ class StandIn:
             return web.Response(status=414)
         try:
             return await self._serve(request, await _read_params(request))
+        except DatabaseDown:
+            return _json(503, {"message": "Database is unreachable"}, {"retry-after": "1"})
         except (Invalid, psycopg.Error, ValueError) as error:
             cause = str(error).partition("\n")[0]
             errors = error.errors if isinstance(error, Invalid) else {"request": [cause]}
@@ -251,12 +254,14 @@ class StandIn:
             for log in [log for log in self._logs.values() if log.waiters]:
                 try:
                     await log.refresh()
+                except DatabaseDown:
+                    break
                 except psycopg.Error:
                     log.end()
 
 
 async def _main(options: argparse.Namespace) -> None:
-    standin = StandIn(await connect(os.environ["DATABASE_URL"]), options)
+    standin = StandIn(Connection(os.environ["DATABASE_URL"]), options)
     app = web.Application(client_max_size=8_000_000)
     app.on_response_prepare.append(standin.add_headers)
     app.router.add_route("*", "/v1/shape", standin.shape)

@@ -6,7 +6,7 @@ from authz import strict_json
 from authz.electric.query import SUBSET_KEYS
 from authz.reasons import Reason, Refusal
 
-_MAX_OBJECTS = 50_000  # each costs a call into Python, before anyone is authenticated
+_MAX_OBJECTS = 50_000  # each costs a call into Python
 _NOT_SEEN = (
     "The proxy did not send the whole POST body, so it cannot be checked. Envoy: set "
     "with_request_body (Istio: includeRequestBodyInCheck; Envoy Gateway: bodyToExtAuth). "
@@ -15,11 +15,15 @@ _NOT_SEEN = (
 )
 
 
-def read_object(body: bytes | None, limit: int) -> dict[str, Any]:
+def whole(body: bytes | None, limit: int) -> bytes:
     if body is None:
         raise Refusal(Reason.BODY_NOT_SEEN, _NOT_SEEN)
     if len(body) > limit:
         raise too_large(limit)
+    return body
+
+
+def read_object(body: bytes) -> dict[str, Any]:
     if body.count(b"{") > _MAX_OBJECTS:
         raise Refusal(Reason.INVALID_BODY, f"The body has more than {_MAX_OBJECTS} objects.")
     try:
@@ -35,9 +39,9 @@ def too_large(limit: int) -> Refusal:
     return Refusal(Reason.BODY_TOO_LARGE, f"The body is over {limit} bytes.")
 
 
-def read_subset(body: bytes | None, limit: int) -> dict[str, Any]:
+def read_subset(body: bytes) -> dict[str, Any]:
     """Refuses a body that could change the shape."""
-    document = read_object(body, limit)
+    document = read_object(body)
     if not document.keys() <= set(SUBSET_KEYS):
         raise Refusal(
             Reason.INVALID_BODY,

@@ -25,6 +25,7 @@ _CONSTANT_TYPES = {
 }
 _NEAR_DATE = re.compile(r"[0-9]{4}-[0-9 T:.+Z-]*").fullmatch
 _MAX_WILDCARDS = 100  # each takes a level of Postgres' stack
+_MAX_TEXT = 100_000  # of patterns, counting a parameter at each use
 _MAX_CONCAT = 20  # arguments; text cannot grow past 1 GB
 
 
@@ -55,6 +56,8 @@ class _Checker:
         self._params = params
         self._uses = _uses(condition)
         self._patterns: list[Node] = []
+        self._concatenated = 0  # arguments so far, in the outermost CONCAT and those inside it
+        self._text_left = _MAX_TEXT
 
     def condition(self, node: Node) -> None:
         if kind_of(node) != "bool_expr":
@@ -121,11 +124,13 @@ class _Checker:
         if name in ("lower", "upper", "length") and len(call.args) == 1:
             self._text(call.args[0])
         elif name == "concat":
-            calls = [part for part in walk(call) if isinstance(part, pg.FuncCall)]
-            if sum(len(inner.args) for inner in calls) > _MAX_CONCAT:
+            outer = self._concatenated
+            self._concatenated += len(call.args)
+            if self._concatenated > _MAX_CONCAT:
                 raise _could_fail(f"give CONCAT at most {_MAX_CONCAT} arguments")
             for argument in call.args:
                 self._compared([argument])
+            self._concatenated = self._concatenated if outer else 0
         else:
             raise _could_fail("call only lower, upper, length, CONCAT and COALESCE")
 
@@ -167,7 +172,11 @@ class _Checker:
         """The text of a constant, but for its case."""
         match kind_of(node):
             case "param_ref":
-                return self._params.get(str(node.param_ref.number), "")
+                text = self._params.get(str(node.param_ref.number), "")
+                self._text_left -= len(text)
+                if self._text_left < 0:
+                    raise BadSql(f"has over {_MAX_TEXT} characters of LIKE patterns")
+                return text
             case "a_const":
                 constant = node.a_const
                 return (

@@ -1,12 +1,24 @@
 """What we need to know of a trusted filter: a rule's `where`, or a shape token's."""
 
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.sql import BadSql, Node, bare, kind_of, name_of, parse_condition, walk
+from authz.electric.sql import (
+    BadSql,
+    Node,
+    bare,
+    condition_text,
+    kind_of,
+    name_of,
+    parse_condition,
+    parse_statement,
+    walk,
+)
 
+_OR = re.compile(r"(?<![a-z_])or(?![a-z_])", re.IGNORECASE).search
 _ARRAY_OPERATORS = {"&&", "@>", "<@"}
 
 
@@ -16,7 +28,18 @@ def parse_filter(where: str) -> Node:
 
 def placeholders(where: str | None) -> dict[int, bool]:
     """Each `$n` in the clause, and whether Postgres reads it as an array."""
-    parts = list(walk(parse_filter(where))) if where else []
+    return placeholders_in(parse_filter(where)) if where else {}
+
+
+def statement_placeholders(sql: str) -> dict[int, bool]:
+    statement = parse_statement(bare(sql))
+    if kind_of(statement) != "select_stmt" or statement.select_stmt.HasField("into_clause"):
+        raise BadSql("is not a SELECT")
+    return placeholders_in(statement)
+
+
+def placeholders_in(tree: Node) -> dict[int, bool]:
+    parts = list(walk(tree))
     arrays = {_leading_parameter(operand) for part in parts for operand in _array_operands(part)}
     return {p.number: p.number in arrays for p in parts if isinstance(p, pg.ParamRef)}
 
@@ -64,12 +87,35 @@ def subquery_columns(where: str | None) -> set[str]:
     return {p.fields[-1].string.sval for p in tested if isinstance(p, pg.ColumnRef)}
 
 
+def joined(*wheres: str) -> str | None:
+    """All of the filters at once. One alone keeps its text."""
+    if len(wheres) < 2:
+        return wheres[0] if wheres else None
+    return conjunction([parse_filter(where) for where in wheres])
+
+
+def conjunction(conditions: list[Node]) -> str:
+    """ANDs trees that each number their parameters from `$1`, and numbers them in one row."""
+    terms: list[Node] = []
+    taken = 0
+    for condition in conditions:
+        references = [part for part in walk(condition) if isinstance(part, pg.ParamRef)]
+        for reference in references:
+            reference.number += taken
+        taken = max((reference.number for reference in references), default=taken)
+        is_and = condition.bool_expr.boolop == pg.AND_EXPR
+        terms += condition.bool_expr.args if is_and else [condition]
+    if len(terms) == 1:
+        return condition_text(terms[0])
+    return condition_text(Node(bool_expr=pg.BoolExpr(boolop=pg.AND_EXPR, args=terms)))
+
+
 def closed(where: str) -> str:
     """The same filter, in a form that `AND (subset)` narrows.
 
     Electric drops a filter's outer brackets, so a top-level OR needs something after them.
     """
-    return _closed(where) if "or" in where.lower() else where
+    return _closed(where) if _OR(where) else where
 
 
 @lru_cache(1024)

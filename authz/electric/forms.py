@@ -46,6 +46,7 @@ _OPERATORS = {
     *("+", "-", "*", "/", "%", "^", "|/", "@", "&", "|", "#", "~", "||"),
     *("BETWEEN", "NOT BETWEEN", "BETWEEN SYMMETRIC", "NOT BETWEEN SYMMETRIC"),
 }
+_WRITTEN_ONCE = {pg.AEXPR_OP, pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL, pg.AEXPR_LIKE, pg.AEXPR_ILIKE}
 
 
 def filtered_columns(condition: Node) -> set[str]:
@@ -77,3 +78,10 @@ def _check_part(part: pg.Node) -> None:
         raise BadSql("casts to a type that a filter may not name")
     if kind == "A_Expr" and name_of(part.name) not in _OPERATORS:
         raise BadSql("uses an operator that a filter may not use")
+    if _repeats_an_operand(part) and sum(map(_repeats_an_operand, walk(part))) > 1:
+        raise BadSql("has IN, BETWEEN or IS DISTINCT inside another")
+
+
+def _repeats_an_operand(part: object) -> bool:
+    """Electric writes these out, so its work multiplies with each level of them."""
+    return isinstance(part, pg.A_Expr) and part.kind not in _WRITTEN_ONCE

@@ -22,6 +22,9 @@ def array_text(values: object) -> str:
     if not isinstance(values, list):
         # Text such as "{a,b}" would be read as two elements.
         raise ValueError("the where clause reads it as an array, so it must be a list")
-    texts = sorted({scalar_text(value) for value in values})
+    return array_literal(sorted({scalar_text(value) for value in values}))
+
+
+def array_literal(texts: list[str]) -> str:
     escaped = (text.replace("\\", "\\\\").replace('"', '\\"') for text in texts)
     return "{" + ",".join(f'"{text}"' for text in escaped) + "}"

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 from authz.electric.filters import closed
-from authz.electric.identifiers import parse_columns, parse_table, spell_columns
+from authz.electric.identifiers import Table, parse_columns, parse_table, spell_columns
 from authz.electric.shape import Grant, Stated
 from authz.reasons import Reason, Refusal
 
@@ -20,6 +19,8 @@ _POSITION = frozenset(
     | {"expired_handle", "cache-buster"}
 )
 PROTOCOL_PARAMS = _POSITION | {"log", "replica"} | {f"subset__{key}" for key in SUBSET_KEYS}
+_DEFAULT_MODES = frozenset({"log=", "log=full", "replica=", "replica=default"})
+_OTHER_MODES = frozenset({"log=changes_only", "replica=full"})
 NO_SUCH_HANDLE = "handle=0-0"  # Electric answers it with 409 and the shape's true handle
 NEVER_PASSED = SHAPE_PARAMS | {"params", "subset", "secret", "api_secret", "source_id"}
 
@@ -31,14 +32,13 @@ _MAX_PARAMETERS = 1000
 
 
 class Query(NamedTuple):
-    shape_text: str  # the shape parameters as sent: equal text means an equal `stated`
+    stated: Stated
     protocol: dict[str, str]  # name -> encoded `name=value`
+    others: list[tuple[str, str]]  # decoded; none of these reaches Electric
     has_subset: bool
-    dropped: bool
 
-    @property
-    def stated(self) -> Stated:
-        return state(form_pairs(self.shape_text))
+    def encoded(self, name: str) -> str:
+        return self.protocol.get(name, "")[len(name) + 1 :]
 
 
 def encode(text: str) -> str:
@@ -65,42 +65,34 @@ def parse_query(raw: str, passed: frozenset[str] = PROTOCOL_PARAMS) -> Query:
         raise Refusal(Reason.INVALID_QUERY, f"The query has over {_MAX_PARAMETERS} parameters.")
     shape: list[str] = []
     protocol: dict[str, str] = {}
-    dropped, memorable = False, raw.isascii()
-    for piece in pieces:
-        read = _recall_piece if memorable and len(piece) < 1024 else _read_piece
-        name, encoded = read(piece, passed)
-        if encoded:
-            if name in protocol:
-                raise _duplicate(name)
-            protocol[name] = encoded
-        elif name:
-            shape.append(piece)
-        elif piece:
-            dropped = True
+    others: list[tuple[str, str]] = []
+    for piece in filter(None, pieces):
+        name, equals, value = piece.partition("=")
+        if name in passed and equals and _UNRESERVED(value):  # it is in our spelling already
+            pair = piece
+        else:
+            name = _decode_form(name)
+            numbered = _NUMBERED(name)
+            if name in SHAPE_PARAMS or (numbered and not numbered[1]):
+                shape.append(piece)
+                continue
+            if not (numbered or name in passed):
+                others.append((name, _decode_form(value)))
+                continue
+            pair = _pair(name, _decode_form(value))
+        if name in protocol:
+            raise _duplicate(name)
+        protocol[name] = pair
     text = "&".join(shape)
-    (_recall_check if memorable and len(text) < 2048 else _check_shape)(text)
-    return Query(text, protocol, "subset__" in "&".join(protocol), dropped)
+    stated = (_recall_shape if len(text) < 512 else _read_shape)(text)
+    return Query(stated, protocol, others, "subset__" in "&".join(protocol))
 
 
-def _read_piece(piece: str, passed: frozenset[str]) -> tuple[str, str]:
-    """A protocol parameter's name and encoding, a shape parameter's name alone, or neither."""
-    name, _, value = piece.partition("=")
-    if name in passed and _UNRESERVED(value):
-        return name, f"{name}={value}"
-    name, value = _decode_form(name), _decode_form(value)
-    numbered = _NUMBERED(name)
-    if name in passed or (numbered and numbered[1]):
-        return name, _pair(name, value)
-    return name if numbered or name in SHAPE_PARAMS else "", ""
+def _read_shape(text: str) -> Stated:
+    return state(form_pairs(text))
 
 
-def _check_shape(text: str) -> None:
-    state(form_pairs(text))
-
-
-# Every poll of a shape repeats most of its query. Only short ASCII is kept, to bound the memory.
-_recall_piece = lru_cache(4096)(_read_piece)
-_recall_check = lru_cache(4096)(_check_shape)
+_recall_shape = lru_cache(2048)(_read_shape)  # short ones only, as anyone can fill it
 
 
 def form_pairs(raw: str) -> list[tuple[str, str]]:
@@ -149,27 +141,41 @@ def _pair(name: str, value: str) -> str:
 
 def shape_target(grant: Grant) -> str:
     """The start of the upstream target: one order and one spelling for equal grants."""
-    narrowable = grant.where and grant.subsets
-    return stated_target(replace(grant, where=closed(grant.where or "")) if narrowable else grant)
+    return _target(grant, closed(grant.where) if grant.where and grant.subsets else grant.where)
 
 
 def stated_target(grant: Grant) -> str:
     """The target that states exactly this grant."""
-    pairs = [("table", str(grant.table))]
-    if grant.where:
-        pairs.append(("where", grant.where))
-    pairs += [(f"params[{number}]", value) for number, value in grant.numbered_params.items()]
-    if grant.columns:
-        pairs.append(("columns", spell_columns(grant.columns)))
-    if grant.queryable_columns:
-        pairs.append(("queryable_columns", spell_columns(grant.queryable_columns)))
-    return f"{SHAPE_PATH}?" + "&".join(_pair(name, value) for name, value in pairs)
+    return _target(grant, grant.where)
+
+
+def _target(grant: Grant, where: str | None) -> str:
+    start, end = _around_params(grant.table, where, grant.columns, grant.queryable_columns)
+    params = [f"&params%5B{n}%5D={encode(value)}" for n, value in enumerate(grant.params, 1)]
+    return start + "".join(params) + end
+
+
+@lru_cache(1024)
+def _around_params(
+    table: Table, where: str | None, *column_lists: frozenset[str] | None
+) -> tuple[str, str]:
+    start = f"{SHAPE_PATH}?{_pair('table', str(table))}" + (
+        f"&{_pair('where', where)}" if where else ""
+    )
+    named = zip(("columns", "queryable_columns"), column_lists, strict=True)
+    return start, "".join(f"&{_pair(key, spell_columns(names))}" for key, names in named if names)
 
 
 def identity(shape: str, protocol: dict[str, str]) -> str:
     """The shape's target, with the client's parameters that may make it another shape."""
-    chosen = [pair for name, pair in protocol.items() if name not in _POSITION]
-    return "&".join([shape, *sorted(p for p in chosen if not p.startswith("subset__"))])
+    chosen = []
+    for name, pair in protocol.items():
+        if name in _POSITION or pair in _DEFAULT_MODES or name.startswith("subset__"):
+            continue
+        if name in ("log", "replica") and pair not in _OTHER_MODES:
+            raise Refusal(Reason.INVALID_QUERY, f"Electric has no such {name} mode.")
+        chosen.append(pair)
+    return "&".join([shape, *sorted(chosen)]) if chosen else shape
 
 
 def credentials_suffix(source_id: str | None, secret: str | None) -> str:

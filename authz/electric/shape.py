@@ -1,13 +1,13 @@
 """A shape as it is granted, and as a request states it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
 
 from authz.electric.identifiers import Table
 
 
-@dataclass(frozen=True, slots=True)
-class Grant:
+class Grant(NamedTuple):
     table: Table
     where: str | None = None
     params: tuple[str, ...] = ()
@@ -21,14 +21,20 @@ class Grant:
     def numbered_params(self) -> dict[str, str]:
         return {str(number): value for number, value in enumerate(self.params, 1)}
 
+    def filtered(self, where: str | None, params: tuple[str, ...]) -> "Grant":
+        return Grant(self.table, where, params, *self[3:])
 
-@dataclass(frozen=True, slots=True)
-class Stated:
+
+class Stated(NamedTuple):
     table: Table | None = None
     where: str | None = None
-    params: Mapping[str, str] = field(default_factory=dict)
+    params: Mapping[str, str] = MappingProxyType({})
     columns: frozenset[str] | None = None
     queryable_columns: frozenset[str] | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(self)
 
 
 def differences(stated: Stated, grant: Grant) -> list[str]:

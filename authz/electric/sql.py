@@ -12,14 +12,15 @@ from authz.electric.literals import is_storable
 Node: TypeAlias = pg.Node
 
 MAX_BYTES = 64 * 1024  # as in Electric
-_MAX_NESTING = 2000  # the parser recurses in C, and crashes the process at twenty times this
+_MAX_NESTING = 4000  # the parser recurses in C, and crashes the process at ten times this
 POSITIONS = {"location", "list_start", "list_end", "rexpr_list_start", "rexpr_list_end"}
 _VERSION = postgast.parse("").version
 _COMMENTS = {pg.SQL_COMMENT, pg.C_COMMENT}
 _OPEN, _CLOSE, _COMMA, _SEMICOLON = map(ord, "(),;")
 # These deepen a tree only together with a bracket or some other token.
 _FLAT = {
-    *(pg.IDENT, pg.SCONST, pg.ICONST, pg.FCONST, pg.PARAM, pg.AND, pg.OR, _COMMA),
+    *(pg.IDENT, pg.SCONST, pg.ICONST, pg.FCONST, pg.PARAM, pg.NULL_P, pg.TRUE_P, pg.FALSE_P),
+    *(pg.AND, pg.OR, _COMMA),
     *(pg.NOT_EQUALS, pg.LESS_EQUALS, pg.GREATER_EQUALS, *map(ord, "<=>")),
 }
 

@@ -13,7 +13,7 @@ def find(header: str, name: str) -> dict[str, str]:
     if name not in header:
         return {}
     values: dict[str, set[str]] = {}
-    for pair in re.split("[;,]", header):  # Envoy joins repeated headers with commas
+    for pair in re.split("[;,\n]", header):  # Envoy joins repeated headers with commas
         key, _, value = pair.strip().partition("=")
         if value and key.startswith(name):
             values.setdefault(key, set()).add(value)
@@ -26,9 +26,9 @@ def find(header: str, name: str) -> dict[str, str]:
     return {key: values[key].pop() for key in keys}
 
 
-def token_in(chunks: dict[str, str]) -> str:
+def token_in(value: str) -> str:
     """The cookie's value, or the access token inside it if it is a Supabase session."""
-    value = "".join(chunks.values()).strip('"')
+    value = value.strip('"')
     try:
         if value.startswith("base64-"):
             session = strict_json.loads(base64.urlsafe_b64decode(value[len("base64-") :] + "=="))

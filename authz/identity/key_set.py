@@ -5,11 +5,11 @@ import random
 import time
 
 from authz import telemetry
-from authz.config import model
-from authz.config.values import is_private_channel
 from authz.identity.keys import Key, read_jwk
 from authz.outbound import Client, SharedCalls, Unavailable, within
 from authz.reasons import Reason, Refusal
+from authz.settings import model
+from authz.settings.values import is_private_channel
 
 REFETCH_PAUSE = 5.0  # seconds after a fruitless fetch in which unknown key IDs cause no other
 _MAX_KEYS = 100
@@ -27,12 +27,9 @@ class KeySet:
         self._refresher: asyncio.Task[None] | None = None
 
     def known(self, kid: str | None) -> list[Key]:
-        now = time.time()
-        return [
-            key
-            for key in self._keys
-            if now < key.trusted_until and (kid is None or key.kid in (kid, None))
-        ]
+        if not self.fetched_at or time.time() >= self.fetched_at + self.settings.max_stale:
+            return []
+        return [key for key in self._keys if kid is None or key.kid in (kid, None)]
 
     async def catch_up(self, kid: str | None) -> None:
         """Fetch once more for an ID that is new. Refuses if the keys are out of reach."""
@@ -61,9 +58,7 @@ class KeySet:
         old, new = earlier.settings, self.settings
         source = ("issuer", "jwks_url", "algorithms", "insecure_http")
         if earlier.fetched_at and all(getattr(old, key) == getattr(new, key) for key in source):
-            self.fetched_at = earlier.fetched_at
-            until = earlier.fetched_at + new.max_stale
-            self._keys = [Key(k.material, k.algorithms, k.kid, until) for k in earlier._keys]
+            self.fetched_at, self._keys = earlier.fetched_at, earlier._keys
 
     async def _keep_fresh(self) -> None:
         refresh = self.settings.refresh
@@ -92,13 +87,7 @@ class KeySet:
         if self._failure:
             telemetry.event("info", "key_fetch_recovered", issuer=name)
         telemetry.counts["key_fetches", name, "ok"] += 1
-        self._failure, self.fetched_at = None, time.time()
-        kept = [key for key in self._keys if key in fresh]
-        for key in self._keys:
-            key.trusted_until = 0
-        self._keys = kept + [key for key in fresh if key not in kept]
-        for key in self._keys:
-            key.trusted_until = self.fetched_at + self.settings.max_stale
+        self._failure, self.fetched_at, self._keys = None, time.time(), fresh
 
     async def _download(self) -> list[Key]:
         document = await self._client.json(self.settings.jwks_url or await self._discover())

@@ -1,15 +1,18 @@
 """Keys, each bound to the algorithms that it may be used with."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jwt
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
+from jwt.algorithms import get_default_algorithms
+
+from authz.settings import model
 
 _HMAC_MIN_BYTES = {"HS256": 32, "HS384": 48, "HS512": 64}
 _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
@@ -17,13 +20,39 @@ _CURVES = {"secp256r1": "ES256", "secp384r1": "ES384", "secp521r1": "ES512"}
 PUBLIC_ALGORITHMS = (*_RSA, *_CURVES.values(), "EdDSA")
 
 
-@dataclass(slots=True)
+_ALGORITHMS = get_default_algorithms()
+
+
+@dataclass(frozen=True)
 class Key:
     material: Any = field(repr=False)
     algorithms: tuple[str, ...]
     kid: str | None = None
-    # Cached callers point at their key, so that withdrawing it stops them too.
-    trusted_until: float = field(default=math.inf, compare=False)
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        material = self.material
+        if not isinstance(material, bytes):
+            material = material.public_bytes(
+                serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
+            )
+        return hashlib.sha256(material).digest()
+
+    def verifies(self, algorithm: str, signed: bytes, signature: bytes) -> bool:
+        return algorithm in self.algorithms and _ALGORITHMS[algorithm].verify(
+            signed, self.material, signature
+        )
+
+
+def fixed_key(issuer: model.Issuer) -> Key | None:
+    if secret := model.reveal(issuer.secret):
+        return secret_key(secret, issuer.algorithms)
+    return public_key(issuer.public_key, issuer.algorithms) if issuer.public_key else None
+
+
+def gatekeeper_key(settings: model.Gatekeeper) -> Key:
+    secret, pem = model.reveal(settings.secret), model.reveal(settings.private_key)
+    return secret_key(secret) if secret else private_key(pem or "")
 
 
 def secret_key(secret: str, algorithms: Sequence[str] | None = None) -> Key:
@@ -70,10 +99,7 @@ def private_key(pem: str) -> Key:
         material = serialization.load_pem_private_key(pem.encode(), None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         raise ValueError("expected a PEM private key with no passphrase") from None
-    der = material.public_key().public_bytes(
-        serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
-    )
-    kid = hashlib.sha256(der).hexdigest()[:16]
+    kid = Key(material.public_key(), ()).fingerprint.hex()[:16]
     return Key(material, _bind(material.public_key(), None)[:1], kid)
 
 

@@ -1,18 +1,18 @@
-"""The policy: which shape a request means, and what its first matching rule grants."""
+"""A shape's rules: the first that matches gives the grant."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, Protocol
 
-from authz.config import model
+from authz.electric import filters
 from authz.electric.comparisons import is_safe_pattern
-from authz.electric.filters import pattern_endings, placeholders
-from authz.electric.identifiers import Table, parse_table
+from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text, scalar_text
 from authz.electric.shape import Grant
-from authz.policy.expressions import Expression, Failed, for_cel
-from authz.policy.routes import Routes, captures_of
+from authz.policy.expressions import Expression, Failed, MissingInput, Variables
+from authz.policy.routes import captures_of
 from authz.reasons import Reason, Refusal
+from authz.settings import model
 
 
 class Authorizer(Protocol):
@@ -20,16 +20,22 @@ class Authorizer(Protocol):
         """The answer. Raises Refusal if there is none, and Failed for an unusable question."""
 
 
-@dataclass(slots=True)
-class Trail:
-    """How far an evaluation got, for logs, `explain` and `test`."""
-
-    outcomes: list[str] = field(default_factory=list)  # one for each rule tried, in order
-    asked: bool = False
+Authorizers = Mapping[str, Authorizer]
 
 
 def _names(columns: list[str] | None) -> frozenset[str] | None:
     return frozenset(columns) if columns else None
+
+
+def unfiltered_grant(rule: model.Rule, shape: model.Shape) -> Grant:
+    # A column that the rule hides must not stay queryable through the shape's list.
+    queryable = rule.queryable_columns or rule.columns or shape.queryable_columns or shape.columns
+    return Grant(
+        parse_table(shape.table),
+        columns=_names(rule.columns or shape.columns),
+        queryable_columns=_names(queryable),
+        subsets=shape.subsets,
+    )
 
 
 def _pattern_text(value: object) -> str:
@@ -40,112 +46,113 @@ def _pattern_text(value: object) -> str:
     return text
 
 
-class Rule:
-    def __init__(self, rule: model.Rule, shape: model.Shape) -> None:
-        ask = rule.ask
-        self.when = Expression(rule.when) if rule.when else None
-        self.question = (ask.authorizer, Expression(ask.input)) if ask else None
-        self.allow = Expression(ask.allow, answered=True) if ask and ask.allow else None
-        is_array, patterns = placeholders(rule.where), pattern_endings(rule.where)
-        self.params = [
-            (
-                Expression(source, bool(ask)),
-                array_text if is_array[n] else _pattern_text if n in patterns else scalar_text,
-            )
-            for n, source in enumerate(rule.params, 1)
-        ]
-        self.template = Grant(
-            parse_table(shape.table),
-            rule.where,
-            columns=_names(rule.columns or shape.columns),
-            # A column that the rule hides must not stay queryable through the shape's list.
-            queryable_columns=_names(
-                rule.queryable_columns or rule.columns or shape.queryable_columns or shape.columns
-            ),
-            subsets=shape.subsets,
-        )
+def _failed_in(part: str, error: Exception) -> Failed:
+    return Failed(f"{part}: {error}")
 
-    async def grant(
-        self, variables: dict[str, Any], authorizers: Mapping[str, Authorizer], trail: Trail
-    ) -> Grant | None:
-        part, outcome = "when", "failed"
+
+class Question:
+    def __init__(self, ask: model.Ask, authorizers: Authorizers) -> None:
+        self._authorizers = authorizers
+        self._name = ask.authorizer
+        self._input = Expression(ask.input)
+        self._allow = Expression(ask.allow, answered=True) if ask.allow else None
+
+    async def answered(self, variables: Variables) -> Variables | None:
+        """The variables with `answer` among them, or None if `allow` is false."""
+        part = "input"
         try:
-            if self.when and not self.when.holds(variables):
-                outcome = "when is false"
-                return None
-            if self.question:
-                part, trail.asked = "input", True
-                name, question = self.question
-                answer = await authorizers[name].ask(question.value(variables))
-                part, variables = "allow", {**variables, "answer": for_cel(answer)}
-                if self.allow and not self.allow.holds(variables):
-                    outcome = "allow is false"
-                    return None
-            values = []
-            for number, (expression, as_text) in enumerate(self.params, 1):
-                part = f"the value of ${number}"
-                values.append(as_text(expression.value(variables)))
-            outcome = "granted"
-            return replace(self.template, params=tuple(values))
+            answer = await self._authorizers[self._name].ask(self._input.value(variables))
+            part, variables = "allow", {**variables, "answer": answer}
+            return variables if not self._allow or self._allow.holds(variables) else None
         except (Failed, ValueError) as error:
-            raise Failed(f"in {part} of rule {len(trail.outcomes) + 1}: {error}") from None
-        finally:
-            trail.outcomes.append(outcome)
+            raise _failed_in(part, error) from None
+
+
+class _Filter:
+    """A where clause with the expressions for its `$n`, and when it applies."""
+
+    def __init__(self, given: model.Rule | model.Filter, label: str, answered: bool) -> None:
+        self.where = given.where
+        self._label = label
+        is_array, patterns = filters.placeholders(given.where), filters.pattern_endings(given.where)
+        self._params: list[tuple[Expression, Callable[[object], str]]] = []
+        for number, source in enumerate(given.params, 1):
+            scalar = _pattern_text if number in patterns else scalar_text
+            as_text = array_text if is_array[number] else scalar
+            self._params.append((Expression(source, answered), as_text))
+        is_optional = isinstance(given, model.Filter) and given.when
+        self._when = Expression(given.when or "", answered) if is_optional else None
+
+    def values(self, variables: Variables) -> list[str] | None:
+        """None if the filter does not apply."""
+        values: list[str] | None = None
+        try:
+            if not self._when or self._when.holds(variables):
+                values = []
+                for expression, as_text in self._params:
+                    values.append(as_text(expression.value(variables)))
+        except (Failed, ValueError) as error:
+            part = "when" if values is None else f"the value of ${len(values) + 1}"
+            raise _failed_in(part + self._label, error) from None
+        return values
+
+
+class Rule:
+    def __init__(self, rule: model.Rule, shape: model.Shape, authorizers: Authorizers) -> None:
+        self._when = Expression(rule.when) if rule.when else None
+        self._question = Question(rule.ask, authorizers) if rule.ask else None
+        answered = bool(rule.ask)
+        self._filters = [_Filter(rule, "", answered)] if rule.where else []
+        self._filters += [_Filter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)]
+        self._joined = cache(filters.joined)  # at most one entry for each choice of filters
+        self._unfiltered = unfiltered_grant(rule, shape)
+
+    async def grant(self, variables: Variables) -> Grant | str:
+        """The grant, or why the next rule is tried."""
+        try:
+            if self._when and not self._when.holds(variables):
+                return "when is false"
+        except Failed as error:
+            raise _failed_in("when", error) from None
+        if self._question:
+            answered = await self._question.answered(variables)
+            if answered is None:
+                return "allow is false"
+            variables = answered
+        wheres, params = [], []
+        for one in self._filters:
+            if (values := one.values(variables)) is not None:
+                wheres.append(one.where)
+                params += values
+        return self._unfiltered.filtered(self._joined(*wheres), tuple(params))
 
 
 class Shape:
-    def __init__(self, name: str, shape: model.Shape, path: str) -> None:
+    def __init__(self, name: str, shape: model.Shape, path: str, authorizers: Authorizers) -> None:
         self.name = name
         self.path = path
+        self.settings = shape
+        self.table = parse_table(shape.table)
         self.captures = captures_of(path)
-        self.anonymous = shape.anonymous
-        self.rules = [Rule(rule, shape) for rule in shape.rules]
+        self._rules = [Rule(rule, shape, authorizers) for rule in shape.rules]
 
-
-class Policy:
-    def __init__(self, config: model.Config, authorizers: Mapping[str, Authorizer]) -> None:
-        self._authorizers = authorizers
-        self._routes: Routes[Shape] = Routes()
-        self._fixed: dict[str, Shape] = {}
-        self._by_table: dict[Table, list[Shape]] = {}
-        self.shapes: dict[str, Shape] = {}
-        for name, settings in config.shapes.items():
-            shape = self.shapes[name] = Shape(name, settings, config.path_of(name))
-            self._by_table.setdefault(parse_table(settings.table), []).append(shape)
-            if shape.captures:
-                self._routes.add(shape.path, shape)
-            else:
-                self._fixed[shape.path] = shape
-
-    def at_path(self, path: str) -> Shape | None:
-        return self._fixed.get(path) or self._routes.match(path)
-
-    def is_public(self, table: Table | None) -> bool:
-        return bool(table and any(shape.anonymous for shape in self._by_table.get(table, ())))
-
-    def for_table(self, table: Table | None, anonymous: bool) -> Shape:
-        if table is None:
-            raise Refusal(Reason.TABLE_REQUIRED, "Name a table, or use a shape's own path.")
-        shapes = self._by_table.get(table, [])
-        if not shapes:
-            raise Refusal(
-                Reason.NO_SHAPE,
-                "The policy has no shape for this table, and the token grants no shape itself.",
-            )
-        if len(shapes) > 1 or shapes[0].captures:
-            paths = ", ".join(shape.path for shape in shapes if shape.anonymous or not anonymous)
-            raise Refusal(Reason.AMBIGUOUS_SHAPE, f"Ask for this table by its path: {paths}.")
-        return shapes[0]
-
-    async def grant(self, shape: Shape, variables: dict[str, Any], trail: Trail) -> Grant:
-        try:
-            variables = for_cel(variables)
-            for rule in shape.rules:
-                grant = await rule.grant(variables, self._authorizers, trail)
-                if grant:
-                    return grant
-        except Failed as error:
-            # Never the next rule: it may be a wider one.
-            message = f"The policy of shape {shape.name} failed for this caller, {error}."
-            raise Refusal(Reason.EXPRESSION_FAILED, message) from None
-        raise Refusal(Reason.NO_MATCHING_RULE, f"No rule of shape {shape.name} allows this caller.")
+    async def grant(self, variables: Variables, outcomes: list[str]) -> Grant:
+        """Adds to `outcomes` what came of each rule tried."""
+        for rule in self._rules:
+            outcomes.append("failed")
+            try:
+                result = await rule.grant(variables)
+            except MissingInput as missing:
+                raise Refusal(Reason.MISSING_PARAMETER, f"This shape needs {missing}.") from None
+            except Failed as error:  # never the next rule: it may be a wider one
+                part, _, cause = str(error).partition(": ")
+                raise Refusal(
+                    Reason.EXPRESSION_FAILED,
+                    f"The policy of shape {self.name} failed for this caller, "
+                    f"in {part} of rule {len(outcomes)}: {cause}.",
+                ) from None
+            if not isinstance(result, str):
+                outcomes[-1] = "granted"
+                return result
+            outcomes[-1] = result
+        raise Refusal(Reason.NO_MATCHING_RULE, f"No rule of shape {self.name} allows this caller.")

@@ -10,9 +10,9 @@ from urllib.parse import urlsplit
 
 import jinja2
 
-from authz.answers import EXPOSED_HEADERS, SHAPE_METHODS, Answers
-from authz.config.model import Config
-from authz.config.values import Address, check_url, parse_address
+from authz.decision.responder import EXPOSED_HEADERS, SHAPE_METHODS, Responder
+from authz.settings.model import Config
+from authz.settings.values import Address, check_url, parse_address
 
 TEMPLATES = {
     "envoy": "envoy.yaml.j2",
@@ -47,6 +47,7 @@ class Deployment:
     client_cert: str | None = None
     client_key: str | None = None
     key_file: str = "/etc/nginx/electric-authz-key.conf"
+    app: str | None = None  # where every other request goes
 
 
 def _local(address: Address) -> Address:
@@ -62,13 +63,45 @@ def _plain(text: str) -> str:
     return f'"{text}"'
 
 
-def _electric(url: str) -> tuple[Address, bool]:
-    parts = urlsplit(check_url(url))
-    if parts.path.strip("/") or parts.query or parts.fragment:
-        raise ValueError("--electric takes Electric's base URL, with no path or query")
-    secure = parts.scheme == "https"
-    port = "" if parts.port else ":443" if secure else ":80"
-    return parse_address(parts.netloc + port), secure
+@dataclass(frozen=True)
+class Upstream:
+    address: Address
+    tls: bool
+
+    @classmethod
+    def at(cls, url: str, option: str) -> "Upstream":
+        parts = urlsplit(check_url(url))
+        if parts.path.strip("/") or parts.query or parts.fragment:
+            raise ValueError(f"{option} takes a base URL, with no path or query")
+        tls = parts.scheme == "https"
+        port = "" if parts.port else ":443" if tls else ":80"
+        return cls(parse_address(parts.netloc + port), tls)
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self.tls else "http"
+
+    @property
+    def host_header(self) -> str:
+        is_default_port = self.address.port == (443 if self.tls else 80)
+        return str(self.address).rpartition(":")[0] if is_default_port else str(self.address)
+
+
+def _shape_patterns(config: Config) -> list[str]:
+    """A regular expression for each path of a shape, as it is spelled in a request."""
+    paths = dict.fromkeys([config.shape_path, *map(config.path_of, config.shapes)])
+    return [re.sub(r"\{\w+\}", "[^/?]+", path).replace(".", "[.]") for path in paths]
+
+
+def _beyond_traefik(at: Deployment, config: Config) -> list[str]:
+    shapes = config.shapes.values()
+    used = {
+        "prefix": config.prefix,
+        "query": any(shape.query for shape in shapes),
+        "client_where": any(shape.client_where != "refuse" for shape in shapes),
+        "--app": at.app,
+    }
+    return [name for name, is_used in used.items() if is_used]
 
 
 def _check(kind: str, at: Deployment, config: Config) -> None:
@@ -84,13 +117,15 @@ def _check(kind: str, at: Deployment, config: Config) -> None:
             "Traefik cannot add Electric's secret to a request. Use another proxy, or remove "
             "electric.secret and run Electric without one where only Traefik can reach it"
         )
+    if kind == "traefik" and (names := _beyond_traefik(at, config)):
+        raise ValueError(f"Traefik cannot rewrite a query, so it cannot serve {', '.join(names)}")
     if kind == "traefik" and len(at.authz) > 1:
         raise ValueError("Traefik's forwardAuth takes one address; give a load balancer's")
 
 
 def render(kind: str, at: Deployment, config: Config | None = None) -> str:
     """Raises ValueError for what this proxy cannot do safely. The result holds no secret."""
-    has_gatekeeper = config is None or bool(config.gatekeeper or at.gatekeeper)
+    has_gatekeeper = bool(at.gatekeeper or (config.gatekeeper if config else not at.app))
     config = config or Config()
     _check(kind, at, config)
     listen = config.listen
@@ -101,8 +136,8 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
     gatekeeper = list(at.gatekeeper)
     if has_gatekeeper and listen.public and not gatekeeper:
         gatekeeper = list(dict.fromkeys(Address(a.host, listen.public.port) for a in authz))
-    electric, electric_tls = _electric(at.electric)
-    default_port = electric.port == (443 if electric_tls else 80)
+    # Beside an app, this path is the app's unless the gatekeeper has keys to publish.
+    publishes_keys = not at.app or bool(config.gatekeeper and config.gatekeeper.private_key)
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         undefined=jinja2.StrictUndefined,
@@ -120,9 +155,13 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
         authz=authz,
         authz_name=at.authz_name or authz[0].host,
         gatekeeper=gatekeeper,
-        electric=electric,
-        electric_tls=electric_tls,
-        electric_host=str(electric).rpartition(":")[0] if default_port else str(electric),
+        prefix=config.prefix,
+        publishes_keys=publishes_keys,
+        electric=Upstream.at(at.electric, "--electric"),
+        app=Upstream.at(at.app, "--app") if at.app else None,
+        shape_patterns=_shape_patterns(config),
+        own_headers=config.own_headers,
+        system_ca=_CA_BUNDLE,
         electric_ca=at.electric_ca or _CA_BUNDLE,
         key_variable=PROXY_KEY_VARIABLE if listen.proxy_key else None,
         max_body=config.limits.body,
@@ -130,7 +169,7 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
         timeout=math.ceil(max(config.longest_decision, 3)) + 2,
         origins=[origin for origin in config.cors.origins if origin != "*"],
         any_origin="*" in config.cors.origins,
-        vary=dict(Answers(config).headers(""))["vary"],
+        vary=Responder(config).vary,
         exposed=EXPOSED_HEADERS,
         methods=SHAPE_METHODS,
         unavailable=json.dumps(_UNAVAILABLE),

@@ -1,6 +1,6 @@
 """Envoy's ext_authz filter in gRPC mode."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from time import perf_counter
@@ -8,9 +8,7 @@ from typing import Any
 
 import grpc
 
-from authz.answers import Allow, Deny, Headers
-from authz.config.model import Tls
-from authz.config.values import Address
+from authz.decision.outcomes import Allow, Deny, Headers
 from authz.servers import ext_authz_pb2 as pb
 from authz.servers.service import (
     PROXY_KEY,
@@ -20,6 +18,8 @@ from authz.servers.service import (
     merge_headers,
     read_request,
 )
+from authz.settings.model import Tls
+from authz.settings.values import Address
 
 SERVICE_NAME = "envoy.service.auth.v3.Authorization"
 _PERMISSION_DENIED = 7
@@ -50,12 +50,12 @@ def _allow_template(headers: Headers) -> bytes:
     return pb.CheckResponse(status=pb.Code(code=0), ok_response=ok).SerializeToString()
 
 
-def allow_response(outcome: Allow, headers: RawHeaders) -> bytes:
+def allow_response(outcome: Allow, headers: RawHeaders, withheld: Sequence[bytes] = ()) -> bytes:
     response = pb.CheckResponse.FromString(_allow_template(outcome.headers))
     ok = response.ok_response
     ok.headers[0].header.value = outcome.target.encode()
     for name in headers:
-        if name.startswith(b"x-electric-"):
+        if name.startswith(b"x-electric-") or name in withheld:
             ok.headers_to_remove.append(name)
     return response.SerializeToString()
 
@@ -76,12 +76,12 @@ class Authorization:
 
     async def check(self, message: bytes, context: Context) -> bytes:
         service, started = self._service, perf_counter()
+        runtime = service.runtime
         headers: RawHeaders = {}
         try:
             http = pb.CheckRequest.FromString(message).attributes.request.http
             sent = http.header_map.headers or http.headers
             headers = merge_headers([(h.key, h.raw_value or h.value) for h in sent])
-            runtime = service.runtime
             if runtime.proxy_key:
                 metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
                 service.check_proxy_key(metadata.get(PROXY_KEY, "").encode(errors="replace"))
@@ -98,7 +98,7 @@ class Authorization:
             outcome = service.refuse(headers, error)
         service.record(outcome, headers, started)
         return (
-            allow_response(outcome, headers)
+            allow_response(outcome, headers, runtime.own_headers)
             if isinstance(outcome, Allow)
             else deny_response(outcome)
         )

@@ -4,7 +4,8 @@ import base64
 from functools import lru_cache
 from time import perf_counter
 
-from authz.answers import Allow, Deny, Headers, Request
+from authz.decision.outcomes import Allow, Deny, Headers
+from authz.decision.request import Request
 from authz.electric.body import too_large
 from authz.electric.query import SHAPE_PATH
 from authz.reasons import Reason, Refusal

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from authz.config.model import Tls
-from authz.config.values import Address
 from authz.servers.asgi import App
+from authz.settings.model import Tls
+from authz.settings.values import Address
 
 _MAX_HEADERS = 1000
 

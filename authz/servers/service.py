@@ -6,11 +6,15 @@ import os
 import random
 import re
 from collections.abc import Sequence
+from functools import lru_cache
+from json.encoder import encode_basestring_ascii as quoted
 from time import perf_counter
 
 from authz import telemetry
-from authz.answers import Allow, Deny, Request
-from authz.gatekeeper import Issued
+from authz.decision.gatekeeper import Issued
+from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.request import Request
+from authz.electric.identifiers import Table
 from authz.reasons import Reason, Refusal
 from authz.runtime import Runtime
 
@@ -21,36 +25,48 @@ _PLAIN_ID = re.compile(rb"[A-Za-z0-9._:-]{1,64}").fullmatch
 
 
 def merge_headers(pairs: Sequence[tuple[bytes, bytes]]) -> RawHeaders:
-    """Repeated headers are joined, as Envoy joins them, so that every transport decides alike."""
+    """A repeated header's values are joined by newlines, which none of them can hold."""
     headers = dict(pairs)
     if len(headers) < len(pairs):
         values: dict[bytes, list[bytes]] = {}
         for name, value in pairs:
             values.setdefault(name, []).append(value)
-        headers = {name: b",".join(parts) for name, parts in values.items()}
+        headers = {name: b"\n".join(parts) for name, parts in values.items()}
     return headers
 
 
 def read_request(method: str, target: bytes, headers: RawHeaders, body: bytes | None) -> Request:
     get = headers.get
-    request = Request(
+    return Request(
         method,
         target.decode("utf-8", "surrogateescape"),
         get(b"authorization", b"").decode("latin-1"),
         get(b"cookie", b"").decode("latin-1"),
         get(b"origin", b"").decode("latin-1"),
         body,
+        headers,
     )
-    if method == "OPTIONS":
-        request.preflight_method = get(b"access-control-request-method", b"").decode("latin-1")
-        request.preflight_headers = get(b"access-control-request-headers", b"").decode("latin-1")
-    return request
 
 
 def body_from_envoy(headers: RawHeaders, body: bytes, limit: int) -> bytes | None:
     """Envoy may send part of a body, or none. One over the limit is refused either way."""
     whole = headers.get(b"x-envoy-auth-partial-body") == b"false"
     return body if whole or len(body) > limit else None
+
+
+def _log_members(record: Record) -> str:
+    table = record.grant.table if record.grant else None
+    issuer, rest = _recurring_members(record.issuer, record.shape, table, record.rule)
+    subject = "" if record.subject is None else f'"subject":{quoted(record.subject)},'
+    return issuer + subject + rest
+
+
+@lru_cache(1024)
+def _recurring_members(
+    issuer: str | None, shape: str, table: Table | None, rule: int | None
+) -> tuple[str, str]:
+    rest = telemetry.members(shape=shape, table=str(table) if table else None, rule=rule)
+    return f'"issuer":{quoted(issuer)},' if issuer else "", rest
 
 
 class Service:
@@ -69,7 +85,7 @@ class Service:
 
     def refuse(self, headers: RawHeaders, error: Exception) -> Deny:
         origin = headers.get(b"origin", b"").decode("latin-1")
-        return self.runtime.decider.answers.deny(origin, error)
+        return self.runtime.decider.responder.deny(origin, error)
 
     def record(self, outcome: Allow | Issued | Deny, headers: RawHeaders, started: float) -> None:
         seconds = perf_counter() - started
@@ -78,8 +94,8 @@ class Service:
             status, reason = outcome.status, outcome.reason
         else:
             status, reason = 200, "allowed" if isinstance(outcome, Allow) else "token_issued"
-        about = outcome.about
-        telemetry.counts["decisions", about.shape, reason] += 1
+        record = outcome.record
+        telemetry.counts["decisions", record.shape, reason] += 1
         if status < 400:
             if random.random() >= self.runtime.config.log.sample_allows:
                 return
@@ -92,5 +108,5 @@ class Service:
         request_id = given.decode() if _PLAIN_ID(given) else f"{self._id_prefix}-{next(self._ids)}"
         telemetry.write(
             f'"level":"{level}","event":"decision","request_id":"{request_id}","status":{status},'
-            f'"reason":"{reason}",{about.log_members},"micros":{int(seconds * 1e6)}{message}'
+            f'"reason":"{reason}",{_log_members(record)},"micros":{int(seconds * 1e6)}{message}'
         )

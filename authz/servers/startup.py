@@ -3,9 +3,9 @@
 import ssl
 from pathlib import Path
 
-from authz.config.model import Config, Tls
-from authz.config.values import Address
 from authz.servers.listener import bind
+from authz.settings.model import Config, Tls
+from authz.settings.values import Address
 
 
 class StartupError(Exception):

@@ -15,7 +15,6 @@ import uvloop
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from authz import telemetry
-from authz.config.model import Config
 from authz.runtime import Runtime
 from authz.servers import ext_authz
 from authz.servers.channel import DRAIN, Channel, Report
@@ -23,6 +22,7 @@ from authz.servers.forward_auth import ForwardAuth
 from authz.servers.listener import Listener
 from authz.servers.public import Public
 from authz.servers.service import Service
+from authz.settings.model import Config
 
 _REPORT_SECONDS = 0.1
 
@@ -79,8 +79,6 @@ class Worker:
         old, new = self._service.runtime, Runtime(config)
         await new.start(old)
         self._service.runtime, self._generation = new, generation
-        old.decider.grants.clear()
-        old.authenticator.callers.clear()
         return old
 
     async def _finish_open_checks(self) -> None:
@@ -100,8 +98,7 @@ class Worker:
     async def _report(self) -> None:
         runtime = self._service.runtime
         gauges: dict[telemetry.Series, float] = {
-            ("cache_entries", "token"): len(runtime.authenticator.callers),
-            ("cache_entries", "grant"): len(runtime.decider.grants),
+            ("cache_entries", "token"): len(runtime.authenticator.signatures.verified),
             ("cache_entries", "handle"): len(runtime.handles.confirmed) if runtime.handles else 0,
         }
         waiting = []

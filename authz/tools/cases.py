@@ -8,15 +8,15 @@ from typing import Annotated, Any
 import yaml
 from pydantic import Field, model_validator
 
-from authz.answers import Allow, Deny, Request
 from authz.config import validation
 from authz.config.document import ConfigError, Document, Location, read_document
-from authz.config.model import Config, Section
-from authz.decision import Decider
+from authz.decision.decider import Decider
+from authz.decision.outcomes import Allow, Deny
 from authz.electric.identifiers import parse_table
 from authz.electric.query import parse_query
 from authz.policy.shape_claim import read_params
-from authz.tools.canned import CannedLogin, caller_with, canned_authorizers
+from authz.settings.model import Config, Section
+from authz.tools.canned import CannedLogin, caller_with, canned_authorizers, request_with
 from authz.tools.explain import describe, target_of
 
 
@@ -47,6 +47,7 @@ class Case(Section):
     name: str
     request: str
     method: str = "GET"
+    headers: dict[str, str | int] = {}
     body: dict[str, Any] | None = None
     claims: dict[str, Any] | None = None
     issuer: str | None = None
@@ -90,10 +91,10 @@ def _wanted(expect: Expected) -> dict[str, Any]:
 def _failures(wanted: dict[str, Any], outcome: Allow | Deny) -> list[str]:
     if isinstance(outcome, Allow):
         sent = describe(parse_query(outcome.target.partition("?")[2]).stated)
-        sent["where"] = outcome.about.grant and outcome.about.grant.where  # as the rule has it
-        got = {"status": 200, "reason": "allowed", "rule": outcome.about.rule, **sent}
+        sent["where"] = outcome.record.grant and outcome.record.grant.where  # as the rule has it
+        got = {"status": 200, "reason": "allowed", "rule": outcome.record.rule, **sent}
     else:
-        got = {"status": outcome.status, "reason": outcome.reason, "rule": outcome.about.rule}
+        got = {"status": outcome.status, "reason": outcome.reason, "rule": outcome.record.rule}
     failures = [
         f"{key}: expected {json.dumps(value)}, got {json.dumps(got.get(key, 'no shape'))}"
         for key, value in wanted.items()
@@ -128,10 +129,12 @@ async def run_cases(config: Config, path: Path) -> tuple[list[Result], list[tupl
         answers.clear()
         answers.update(case.answers)
         body = b"" if case.body is None else json.dumps(case.body).encode()
-        outcome = await decider.decide(Request(case.method, target_of(case.request), body=body))
+        headers = {name: str(value) for name, value in case.headers.items()}
+        request = request_with(target_of(case.request), headers, method=case.method, body=body)
+        outcome = await decider.decide(request)
         results.append(Result(case.name, document.lines.get(at), _failures(wanted, outcome)))
-        tried = enumerate(outcome.about.trail.outcomes, 1)
-        reached |= {(outcome.about.shape, n) for n, result in tried if result != "when is false"}
+        tried = enumerate(outcome.record.outcomes, 1)
+        reached |= {(outcome.record.shape, n) for n, result in tried if result != "when is false"}
     document.raise_problems()
     rules = [
         (name, n + 1) for name, shape in config.shapes.items() for n in range(len(shape.rules))

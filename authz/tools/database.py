@@ -7,11 +7,12 @@ from typing import Any
 import psycopg
 from psycopg import pq, sql
 
-from authz.config.checks import Problems
 from authz.config.document import Location
-from authz.config.model import Config, Rule, Shape
-from authz.electric.filters import placeholders
+from authz.config.findings import Problems
+from authz.electric.filters import statement_placeholders
 from authz.electric.identifiers import Table, parse_table
+from authz.electric.sql import bare
+from authz.settings.model import Config, Rule, Shape
 
 Connection = psycopg.Connection[Any]
 Finding = tuple[Location, str]
@@ -25,13 +26,19 @@ left join pg_index i on i.indrelid = c.oid and i.indisprimary
 where c.relkind in ('r', 'p')
 """
 _COLUMN_TYPES = """
-select a.attname, t.typname, c.collname, coalesce(c.collisdeterministic, true)
-from pg_attribute a
-join pg_type t on t.oid = a.atttypid
-left join pg_collation c on c.oid = a.attcollation and c.collname <> 'default'
-where a.attrelid = to_regclass(%s) and a.attnum > 0 and not a.attisdropped
+with recursive layers as (  -- each column's type, then what is inside its domains and arrays
+  select attname, attnum, attcollation, atttypid as type, 0 as depth, null::text as array_type
+  from pg_attribute where attrelid = to_regclass(%s) and attnum > 0 and not attisdropped
+  union all
+  select attname, attnum, attcollation, coalesce(nullif(t.typbasetype, 0), t.typelem), depth + 1,
+         coalesce(array_type, case when t.typbasetype = 0 then format_type(t.oid, null) end)
+  from layers join pg_type t on t.oid = type where t.typbasetype <> 0 or t.typcategory = 'A')
+select distinct on (attnum) attname, t.typname, array_type, c.collname,
+       coalesce(c.collisdeterministic, true)
+from layers join pg_type t on t.oid = type
+left join pg_collation c on c.oid = attcollation and c.collname <> 'default'
+order by attnum, depth desc
 """
-_WITHOUT_EQUALITY = {"_json", "_xml", "_point", "_polygon"}
 
 
 class Unreachable(Exception):
@@ -45,7 +52,7 @@ def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
             db.execute("set default_transaction_read_only = on")
             db.execute("set statement_timeout = '10s'")
             db.execute("set search_path = public")  # where Electric looks for unqualified tables
-            return list(_check(config, db)), list(_uncomparable(config, db))
+            return [*_check(config, db), *_statements(config, db)], list(_uncomparable(config, db))
     except psycopg.ProgrammingError:  # its text may quote the URL's password
         raise Unreachable("--database is not a PostgreSQL URL") from None
     except psycopg.Error as error:
@@ -65,8 +72,12 @@ def _check(config: Config, db: Connection) -> Problems:
         for key, message in _columns(shape, tables[table]):
             yield ("shapes", name, key), message
         for index, rule in enumerate(shape.rules):
-            for key, message in (*_columns(rule, tables[table]), *_where(db, table, rule)):
-                yield ("shapes", name, "rules", index, key), message
+            at = config.rule_location(name, index)
+            found = [((key,), message) for key, message in _columns(rule, tables[table])]
+            wheres: dict[Location, str | None] = {("where",): rule.where}
+            wheres |= {("and", n, "where"): one.where for n, one in enumerate(rule.and_)}
+            for inside, message in (*found, *_wheres(db, table, wheres)):
+                yield (*at, *inside), f"for shape {name}: " * bool(shape.rule_set) + message
 
 
 def _nearest(name: str, names: list[str]) -> str:
@@ -87,48 +98,76 @@ def _columns(part: Shape | Rule, columns: dict[str, bool]) -> Iterator[tuple[str
             yield key, f"Electric needs the primary key; add {', '.join(missing)}"
 
 
-def _where(db: Connection, table: Table, rule: Rule) -> Iterator[tuple[str, str]]:
-    if not rule.where:
-        return
-    query = f"select from {sql.Identifier(*table).as_string()} where ({rule.where}\n)"
+def _wheres(db: Connection, table: Table, wheres: dict[Location, str | None]) -> Problems:
+    for at, where in wheres.items():
+        if where:
+            query = f"select from {sql.Identifier(*table).as_string()} where ({bare(where)})"
+            yield from ((at, message) for message in _prepared(db, query))
+
+
+def _statements(config: Config, db: Connection) -> Problems:
+    statements: dict[Location, str | None] = {
+        **{
+            ("issuers", n, "postgres", "sql"): i.postgres.sql
+            for n, i in enumerate(config.issuers)
+            if i.postgres
+        },
+        **{("authorizers", name, "sql"): one.sql for name, one in config.authorizers.items()},
+    }
+    for at, text in statements.items():
+        if text:  # as a subquery, which is how it is run
+            query = f"select * from ({bare(text)}) given"
+            yield from ((at, message) for message in _prepared(db, query))
+
+
+def _prepared(db: Connection, query: str) -> Iterator[str]:
     result = db.pgconn.prepare(b"", query.encode())
     if result.status != pq.ExecStatus.COMMAND_OK:
         fields = (pq.DiagnosticField.MESSAGE_PRIMARY, pq.DiagnosticField.MESSAGE_HINT)
         said = [text.decode() for text in map(result.error_field, fields) if text]
-        yield "where", "PostgreSQL refuses it: " + ". ".join(said)
+        yield "PostgreSQL refuses it: " + ". ".join(said)
         return
     described = db.pgconn.describe_prepared(b"")
+    if len({described.fname(index) for index in range(described.nfields)}) < described.nfields:
+        yield "two of its columns have one name; tell them apart with AS"
     types = [described.param_type(index) for index in range(described.nparams)]
-    found = db.execute("select oid from pg_type where typcategory = 'A'")
-    arrays = {oid for (oid,) in found}
-    for number, as_array in placeholders(rule.where).items():
+    arrays = {oid for (oid,) in db.execute("select oid from pg_type where typcategory = 'A'")}
+    for number, as_array in statement_placeholders(query).items():
         if number <= len(types) and types[number - 1] in arrays and not as_array:
-            yield (
-                "where",
-                f"${number} is an array here; mark it with a cast, such as ${number}::text[]",
-            )
+            yield f"${number} is an array here; mark it with a cast, such as ${number}::text[]"
 
 
 def _uncomparable(config: Config, db: Connection) -> Problems:
     """Columns on which even a plain comparison can fail, and so reveal a row outside the grant."""
     for name, shape in config.shapes.items():
-        if not (shape.subsets and any(rule.where for rule in shape.rules)):
+        takes_filters = shape.subsets or shape.client_where == "narrow"
+        if not (takes_filters and any(rule.wheres for rule in shape.rules)):
             continue
         queryable = shape.queryable_columns or shape.columns
         table = sql.Identifier(*parse_table(shape.table)).as_string()
-        found = [c for c in db.execute(_COLUMN_TYPES, [table]) if c[0] in (queryable or c)]
-        types, collations = {c[1] for c in found}, {c[2] for c in found} - {None}
+        found = db.execute(_COLUMN_TYPES, [table]).fetchall()
+        found = [column for column in found if not queryable or column[0] in queryable]
+        types, collations = {c[1] for c in found}, {c[3] for c in found} - {None}
         risky = [
             column
-            for column, kind, collation, deterministic in found
-            if kind in _WITHOUT_EQUALITY
+            for column, base_type, array_type, collation, deterministic in found
+            if (array_type and not _has_equality(db, array_type))
             or not deterministic
             or (collation and len(collations) > 1)
-            or (kind in ("float4", "float8") and "numeric" in types)
+            or (base_type in ("float4", "float8") and "numeric" in types)
         ]
         if risky:
             yield (
                 ("shapes", name),
-                f"a subset's comparison with {', '.join(risky)} can fail on a row outside the "
+                f"a client's comparison with {', '.join(risky)} can fail on a row outside the "
                 "grant; leave that out of the columns, or set subsets: false",
             )
+
+
+def _has_equality(db: Connection, array_type: str) -> bool:
+    """PostgreSQL finds out only when it compares two, and not when it plans to."""
+    try:
+        db.execute(f"select '{{}}'::{array_type} = '{{}}'::{array_type}".encode())
+    except psycopg.Error:
+        return False
+    return True

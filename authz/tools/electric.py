@@ -5,16 +5,15 @@ is all that Electric complains of, the shape is good.
 """
 
 import re
-from dataclasses import replace
 from typing import Any
 
 from authz.config.document import Location
-from authz.config.model import Config, reveal
-from authz.electric.filters import placeholders
+from authz.electric.filters import joined, placeholders
 from authz.electric.query import credentials_suffix, shape_target
 from authz.electric.shape import Grant
 from authz.outbound import Client, Unavailable, within
-from authz.policy.rules import Rule
+from authz.policy.rules import unfiltered_grant
+from authz.settings.model import Config, reveal
 
 _FAULTY_SUBSET = "&offset=now&subset__limit=0"
 _WRONG_TYPE = re.compile(
@@ -37,9 +36,10 @@ async def refused_rules(config: Config) -> list[tuple[Location, str]]:
     try:
         for name, shape in config.shapes.items():
             for index, rule in enumerate(shape.rules):
-                if cause := await _refusal(client, config, Rule(rule, shape).template):
-                    at: Location = ("shapes", name, "rules", index)
-                    refused.append((at, f"Electric refuses it: {cause}"))
+                grant = unfiltered_grant(rule, shape).filtered(joined(*rule.wheres), ())
+                if cause := await _refusal(client, config, grant):
+                    message = f"Electric refuses it, on table {grant.table}: {cause}"
+                    refused.append((config.rule_location(name, index), message))
     finally:
         await client.close()
     return refused
@@ -54,7 +54,7 @@ async def _refusal(client: Client, config: Config, grant: Grant) -> str | None:
         for n, is_array in sorted(placeholders(grant.where).items())
     ]
     while True:
-        url = f"{electric.url}{shape_target(replace(grant, params=tuple(values)))}{suffix}"
+        url = f"{electric.url}{shape_target(grant.filtered(grant.where, tuple(values)))}{suffix}"
         status, answer = await within(15, client.status_and_json(url))
         errors = answer.get("errors") if isinstance(answer, dict) else None
         if status != 400 or not isinstance(errors, dict):

@@ -3,15 +3,16 @@
 from typing import Any
 from urllib.parse import urlsplit
 
-from authz.answers import Allow, Request
-from authz.config.model import Config, reveal
-from authz.decision import SHAPE_TOKEN, Decider
-from authz.electric.query import encode, parse_query
+from authz.decision.decider import Decider
+from authz.decision.grants import SHAPE_TOKEN
+from authz.decision.outcomes import Allow
+from authz.decision.request import Request
+from authz.electric.query import PROTOCOL_PARAMS, encode, parse_query
 from authz.electric.shape import Grant, Stated, contradictions, differences
-from authz.identity.authenticator import Authenticator
 from authz.identity.caller import Caller
-from authz.policy.authorizers import RemoteAuthorizer
 from authz.policy.rules import Authorizer
+from authz.runtime import Runtime
+from authz.settings.model import Config, reveal
 from authz.tools.canned import CannedLogin, canned_authorizers
 
 
@@ -34,42 +35,48 @@ async def explain(
     config: Config, request: Request, caller: Caller | None, answers: dict[str, Any]
 ) -> dict[str, Any]:
     """Without `caller` the credential is verified. Authorizers not in `answers` are asked."""
-    login = CannedLogin(caller) if caller else Authenticator(config)
-    remote = {
-        name: RemoteAuthorizer(name, settings)
-        for name, settings in config.authorizers.items()
-        if name not in answers
-    }
-    authorizers: dict[str, Authorizer] = {**canned_authorizers(config, answers), **remote}
+    runtime = Runtime(config)
+    canned = {k: v for k, v in canned_authorizers(config, answers).items() if k in answers}
+    authorizers: dict[str, Authorizer] = {**runtime.authorizers, **canned}
+    login = CannedLogin(caller) if caller else runtime.authenticator
     try:
         outcome = await Decider(config, login, authorizers).decide(request)
     finally:
-        for part in (login, *remote.values()):
-            if not isinstance(part, CannedLogin):
-                await part.close()
+        await runtime.close()
 
-    about = outcome.about
+    record = outcome.record
     report: dict[str, Any] = {
         "allowed": isinstance(outcome, Allow),
-        "issuer": about.issuer,
-        "subject": about.subject,
-        "shape": about.shape or None,
+        "issuer": record.issuer,
+        "subject": record.subject,
+        "shape": record.shape or None,
         "rules": [],
-        "grant": describe(about.grant) if about.grant else None,
+        "grant": describe(record.grant) if record.grant else None,
         "differences": {},
+        "dropped": [],
     }
-    if about.shape in config.shapes:
-        outcomes = iter(about.trail.outcomes)
+    if record.shape in config.shapes:
+        outcomes = iter(record.outcomes)
         report["rules"] = [
             {"rule": number, "when": rule.when, "result": next(outcomes, "not tried")}
-            for number, rule in enumerate(config.shapes[about.shape].rules, 1)
+            for number, rule in enumerate(config.shapes[record.shape].rules, 1)
         ]
-    if about.grant:
-        stated = parse_query(request.target.partition("?")[2]).stated
-        compare = differences if about.shape == SHAPE_TOKEN else contradictions
+    if record.grant:
+        passed = PROTOCOL_PARAMS | set(config.electric.pass_params)
+        query = parse_query(request.target.partition("?")[2], passed)
+        shape, stated = config.shapes.get(record.shape), query.stated
+        report["dropped"] = [
+            name for name, _ in query.others if not (shape and name in shape.query)
+        ]
+        if shape and shape.client_where != "refuse":
+            if shape.client_where == "ignore" or not stated.where:
+                report["dropped"] += ["where"] * bool(stated.where)
+                report["dropped"] += [f"params[{number}]" for number in stated.params]
+            stated = stated._replace(where=None, params={})
+        compare = differences if record.shape == SHAPE_TOKEN else contradictions
         report["differences"] = {
             name: {"granted": report["grant"][name], "requested": describe(stated)[name]}
-            for name in compare(stated, about.grant)
+            for name in compare(stated, record.grant)
         }
     if not isinstance(outcome, Allow):
         return report | {

@@ -6,7 +6,7 @@ import secrets
 import shlex
 from pathlib import Path
 
-from authz.config.model import Config
+from authz.settings.model import Config
 
 _STARTER = Path(__file__).with_name("starter")
 

@@ -97,7 +97,9 @@ def test_check_against_a_database(run, database):
 
 def test_check_warns_of_columns_that_cannot_always_be_compared(run, database):
     table = database.new_table()
-    database.run(f"alter table {table} add n numeric, add ratio real, add docs json[]")
+    database.run(
+        f"alter table {table} add n numeric, add ratio real, add docs box[], add fine text[]"
+    )
     for columns, named in ((None, ["ratio, docs"]), (["id", "ratio"], [])):
         write(shapes=items(table=table, **({"columns": columns} if columns else {})))
         warnings = run("check", "--database", database.url, "--json")["warnings"]
@@ -159,6 +161,61 @@ def test_explain_shows_each_step_and_masks_the_secret(run):
         **NO_SECRETS,
     )
     assert report["differences"] == {"params": {"granted": {"1": "acme"}, "requested": {"1": "x"}}}
+
+
+def test_check_holds_statements_against_the_database(run, database):
+    statements = {
+        "good": f"SELECT id FROM {ITEMS} WHERE id = ANY($1)",
+        "typo": f"SELECT idd FROM {ITEMS}",
+        "twice": "SELECT 1 a, 2 a",
+    }
+    lookup = {"url": "${DATABASE_URL}", "sql": "SELECT 1 FROM no_such WHERE a = $1"}
+    write(
+        authorizers={
+            name: {"postgres": "${DATABASE_URL}", "sql": sql} for name, sql in statements.items()
+        },
+        issuers=[{"name": "keys", "postgres": lookup}],
+    )
+    problems = run("check", "--no-secrets", "--database", database.url, "--json", status=1)[
+        "problems"
+    ]
+    assert [p["setting"] for p in problems] == [
+        "issuers[0].postgres.sql",
+        "authorizers.typo.sql",
+        "authorizers.twice.sql",
+    ]
+
+
+def test_check_warns_of_an_ambiguous_table_unless_one_shape_has_its_path(run):
+    second = {"table": "public.items", "rules": [{"all_rows": True}]}
+    write(shapes=items() | {"second": second})
+    assert "/v1/shape?table=public.items is ambiguous" in run("check")
+    write(shapes=items() | {"second": second | {"path": "/v1/shape"}})
+    assert "ambiguous" not in run("check")
+
+
+def test_explain_and_test_stand_in_for_a_database_and_take_the_apps_inputs(run):
+    ask = {
+        "authorizer": "db",
+        "input": '[query.org, headers["x-a"]]',
+        "allow": "size(answer.rows) > 0",
+    }
+    write(
+        authorizers={"db": {"postgres": "${DATABASE_URL}", "sql": "SELECT $1, $2"}},
+        rule_sets={"set": [{"ask": ask, "all_rows": True}, {"when": "false", "all_rows": True}]},
+        shapes=items(rules="set", query=["org"], headers=["x-a"], client_where="ignore"),
+    )
+    target, rows = "/shapes/items?org=a&utm=1&where=x&params[1]=y", {"db": {"rows": [{}]}}
+    output = run("explain", target, "--claims", "{}", "-H", "X-A: 1", "--answers", json.dumps(rows))
+    assert 'dropped   "utm", "where", "params[1]"' in output
+    case = {"name": "a", "claims": {}, "request": target, "answers": rows}
+    cases = [
+        case | {"headers": {"X-A": 1}, "expect": {"rule": 1}},
+        case | {"expect": {"reason": "missing_parameter"}},
+    ]
+    CASES.write_text(json.dumps({"cases": cases}))
+    report = run("test", str(CASES), "--json")
+    assert [(rule["rule"], bool(rule["line"])) for rule in report["unreached"]] == [(2, True)]
 
 
 def test_explain_with_a_canned_answer(run):

@@ -132,6 +132,10 @@ def paths(*templates):
     }
 
 
+def database(sql, url="postgresql://"):
+    return {"authorizers": {"db": {"postgres": url, "sql": sql}}}
+
+
 def issuer(**settings):
     return {"issuers": [API, {"name": "login", **settings}]}
 
@@ -161,6 +165,54 @@ def issuer(**settings):
         (rule(columns=[], **OPEN), "cannot be empty"),
         (rule(ask=ASK | {"allow": "true"}, **OPEN), "no authorizer has this name"),
         (rule(ask=ASK, **OPEN) | ACL, "nothing reads the answer"),
+        (rule(when="query.org == ''", **OPEN), "does not declare org; list it in query"),
+        (rule(when='"org" in query', **OPEN), "does not declare org"),
+        (
+            rule(**OPEN, **{"and": [{"where": "a = $1", "params": ['headers["X-A"]']}]}),
+            "and[0].params[0]: the shape does not declare X-A",
+        ),
+        (rule(**OPEN, **{"and": [{"where": "a = $2", "params": ["1"]}]}), "$2 has no parameter"),
+        (rule(**OPEN, **{"and": [{"wher": "a"}]}), "did you mean where?"),
+        (rule(where="(a or b) is null", **{"and": [{"where": "c"}]}), "cannot be joined"),
+        ({"shapes": items(rules="nope")}, "name of a rule set (defined: none)"),
+        ({"shapes": items(rules=[])}, "cannot be empty"),
+        (
+            {"shapes": items(rules="r"), "rule_sets": {"r": [OPEN | {"when": "has(query.a)"}]}},
+            "rule_sets.r[0].when: for shape items",
+        ),
+        ({"rule_sets": {"r": [{"wher": "a"}]}}, "did you mean where?"),
+        ({"shapes": items(query=["handle"])}, "Electric's own"),
+        ({"shapes": items(headers=["Authorization"])}, "belongs to HTTP"),
+        ({"shapes": items(headers=["x_a"])}, "proxies drop"),
+        ({"shapes": items(client_where="narrow")}, "needs electric.url"),
+        (
+            {"shapes": items(headers=["x-key"])} | issuer(secret="k" * 32, header="X-Key"),
+            "holds a credential",
+        ),
+        ({"prefix": "/sync/"}, "no final slash"),
+        (database("DELETE FROM a"), "is not a SELECT"),
+        (database("SELECT 1; SELECT 2"), "semicolon"),
+        (database("SELECT $2"), "no gap"),
+        (database("SELECT 1", "hush://x"), "not a PostgreSQL URL"),
+        (issuer(postgres={"url": "postgresql://", "sql": "SELECT 1"}), "credential as $1"),
+        (issuer(secret="k" * 32, ask=ASK) | ACL, "needs allow"),
+        (issuer(secret="k" * 32, ask=ASK | {"allow": "has(query.a)"}) | ACL, "cannot read query"),
+        (
+            {
+                "gatekeeper": {
+                    "url": "https://a",
+                    "secret": "k" * 32,
+                    "ask": ASK | {"allow": "claims.jti == ''"},
+                }
+            }
+            | ACL,
+            "list it in gatekeeper.claims",
+        ),
+        (
+            {"gatekeeper": {"url": "https://a", "secret": "k" * 32, "claims": ["exp"]}},
+            "cannot be copied",
+        ),
+        (paths("/a", "/a"), "only other tables can share"),
         (paths("/a/{x}/c", "/a/b/{y}"), "overlaps the path of shape s0"),
         (paths("/a/b", "/a/{x}"), "overlaps"),
         (paths("/v1/{x}"), "cannot"),

@@ -4,7 +4,19 @@ import functools
 
 import pytest
 
-from tests.support.cases import BOB, CASES, GOOD, OWNER, A, B, signed, url
+from tests.support.cases import (
+    BOB,
+    CASES,
+    EITHER,
+    GOOD,
+    ORIGIN,
+    OWNER,
+    A,
+    B,
+    check_case,
+    signed,
+    url,
+)
 from tests.support.deployment import ROOMS, send
 
 KINDS = [
@@ -16,7 +28,6 @@ KINDS = [
     "nginx",
     "traefik",
 ]
-ORIGIN = {"Origin": "https://app.example"}
 by_name = {"ids": lambda case: case.name}
 
 
@@ -44,37 +55,9 @@ def target_of(database):
     return target_of
 
 
-def expected(case, kind):
-    if kind in case.unlike:
-        return case.unlike[kind]
-    if case.method == "POST" and kind in ("nginx", "caddy-legacy"):
-        return "400 body_not_seen"
-    return "403 rewrite_required" if case.rewritten and kind == "traefik" else case.expect
-
-
 @pytest.mark.parametrize("case", CASES, **by_name)
 def test_case(proxy, case, target_of):
-    headers = [*case.headers, *ORIGIN.items()]
-    target = target_of(case, proxy.service.electric)
-    response = proxy.send(target, case.bearer, method=case.method, body=case.body, headers=headers)
-    expect = expected(case, proxy.kind)
-    secret = proxy.service.electric.secret
-    assert not secret or secret not in str(response)
-    if isinstance(expect, list):
-        assert (response.status, sorted(set(response.ids))) == (200, expect), response.body
-        assert not case.columns or all(row.keys() == case.columns for row in response.rows)
-        return
-    status, _, reason = expect.partition(" ")
-    assert response.status == int(status), response.body
-    assert b'"value"' not in response.body
-    if reason:
-        assert response.json["error"] == reason
-        assert response.header("content-type") == "application/json"
-        assert response.header("cache-control") == "no-store"
-        assert response.header("access-control-allow-origin") == ORIGIN["Origin"]
-        assert bool(response.header("www-authenticate")) == (status == "401")
-        assert bool(response.header("retry-after")) == (status == "503")
-    assert proxy.send(url(), GOOD).ids == A, "the next request is served"
+    check_case(proxy, case, target_of(case, proxy.service.electric))
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.leaks], **by_name)
@@ -160,3 +143,9 @@ def test_electric_gets_no_credentials_and_one_url_for_one_grant(proxy, standin):
         if name.startswith(("authorization", "cookie", "x-electric"))
     ]
     assert proxy.kind == "traefik" or first["target"] == second["target"]
+
+
+def test_a_top_level_or_syncs_past_its_first_page(proxy):
+    bearer, shape = signed(where=EITHER, params=None), {"where": EITHER, "p1": None}
+    position = proxy.send(url(**shape), bearer).position
+    assert proxy.send(f"{url(**shape, offset=None)}&{position}", bearer).status == 200

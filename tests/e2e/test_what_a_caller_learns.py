@@ -1,21 +1,25 @@
 """Two databases that differ only outside a grant must give its holder the same answers."""
 
+import contextlib
 import http.client
 import json
 import os
 import random
+import re
 from types import SimpleNamespace
 
 import psycopg
 import pytest
+from psycopg.sql import quote
 
-from authz.answers import Allow
+from authz.decision.outcomes import Allow
 from authz.electric import client_filter, comparisons, subset
 from tests.support.core import core, query, token
 from tests.support.deployment import Electric, send
 from tests.support.filters import COLUMNS, Generator
 
 ALLOWED_REQUESTS = int(os.environ.get("TEST_ALLOWED_REQUESTS", 600))
+ALLOWED_WHERES = int(os.environ.get("TEST_ALLOWED_WHERES", 250))
 OWN_ROWS = """
 (1, 7, 1.5, 0.5, 0.5, 'a one', 'x', true, '2020-01-01', '2020-01-01', '2020-01-01Z', '00000000-0000-0000-0000-000000000001', '{a}', 'good', '{}', 'a', 'NOTE'),
 (2, 1, 0.0, 2.0, 1.0, 'a two', '7', false, '2021-01-01', '2019-01-01', '2022-01-01Z', null, '{}', 'bad', '1', 'a', 'NOTE' || 'NOTE'),
@@ -36,6 +40,7 @@ SHAPES = {
     name: {
         "table": "authz_twins",
         "columns": list(COLUMNS),
+        "client_where": "narrow",
         "rules": [{"where": where, "params": ["claims.org"]}],
     }
     for name, where in GRANTS.items()
@@ -85,9 +90,13 @@ def seen_by_caller(electric, target, body, ordered):
     return 200, response.rows if ordered else sorted(response.rows, key=lambda row: row["id"])
 
 
-def compare(twins, allowed, **electric):
+def service_for(twins):
+    return core(shapes=SHAPES, electric={"secret": twins[0].secret, "url": twins[0].url})
+
+
+def compare(twins, allowed):
     """The first request whose answers differ, if any, and how many got rows."""
-    service = core(shapes=SHAPES, electric={"secret": twins[0].secret, **electric})
+    service = service_for(twins)
     generator, choices, with_rows = Generator(1), random.Random(2), 0
     while allowed:
         asked, body = generator.subset(), None
@@ -114,6 +123,44 @@ def test_subsets_tell_nothing_of_what_is_outside_the_grant(twins):
     print(f"{ALLOWED_REQUESTS} allowed requests; {with_rows} returned rows")
     assert difference is None
     assert with_rows > ALLOWED_REQUESTS / 10
+
+
+def rows_of_both_filters(url, grant, asked):
+    """By PostgreSQL alone, with no joining of text or trees. None if it refuses the filter."""
+
+    def ids(where, params):
+        filled = re.sub(
+            r"'(?:[^']|'')*'|\$(\d+)", lambda m: quote(params[m[1]]) if m[1] else m[0], where
+        )
+        return {
+            number
+            for (number,) in db.execute(f"select id from authz_twins where {filled}".encode())
+        }
+
+    with psycopg.connect(url) as db, contextlib.suppress(psycopg.Error):
+        return sorted(ids(grant, {"1": "a"}) & ids(asked["where"], asked["params"]))
+
+
+def test_a_clients_where_tells_nothing_either_and_gives_the_rows_of_both_filters(twins, database):
+    service, generator, allowed, exact = service_for(twins), Generator(3), 0, 0
+    while allowed < ALLOWED_WHERES:
+        asked, name = generator.subset(), generator.pick(*SHAPES)
+        params = {f"p{number}": value for number, value in asked["params"].items()}
+        outcome = service.now(
+            ANN, f"/shapes/{name}?" + query(where=asked["where"], offset=-1, **params)
+        )
+        if not isinstance(outcome, Allow):
+            assert outcome.reason == "unsafe_subset", asked
+            continue
+        allowed += 1
+        one, other = (seen_by_caller(electric, outcome.target, None, False) for electric in twins)
+        assert one == other, (name, asked)
+        expected = rows_of_both_filters(database.url, GRANTS[name], asked)
+        if one[0] == 200 and expected is not None:
+            assert [int(row["id"]) for row in one[1]] == expected, (name, asked)
+            exact += bool(expected)
+    print(f"{allowed} allowed filters; {exact} gave rows, and the right ones")
+    assert exact > allowed / 10
 
 
 LOOSENED = {

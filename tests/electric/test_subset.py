@@ -94,6 +94,7 @@ def test_what_ordinary_clients_send_passes(where, params):
         "title like coalesce(note, 'a')",
         "title like ('a' = 'a')",
         "concat(" + "title, " * 20 + "title) = 'a'",
+        "concat(concat(" + "title, " * 10 + "title), concat(" + "title, " * 10 + "title)) = 'a'",
         "greatest(n, ratio) > 0",
         "array[n, ratio] is null",
         "(id = 1 or true) is null",
@@ -115,6 +116,7 @@ def test_what_could_fail_on_a_row_is_refused(where):
 def test_a_pattern_is_judged_as_a_whole_and_by_its_other_uses():
     assert verdict("title like concat($1, $2)", "a\\\\", "\\") == "unsafe_subset"
     assert verdict("title like concat($1, $1)", "%a" * 60) == "unsafe_subset"
+    assert verdict(" or ".join(["title like $1"] * 3), " " * 50_000) == "unsafe_subset"
     assert verdict("kind = $1 and title like $1", "\\a") == "unsafe_subset"
 
 
@@ -143,6 +145,7 @@ def test_a_pattern_is_judged_as_a_whole_and_by_its_other_uses():
         "ctid = '(0,1)'",
         "id = 1" + "+1" * 30_000,
         "(" * 20_000 + "true" + ")" * 20_000,
+        "(id between 1 and 2)::text in ('a', 'b')",
         "not " * 100 + "true",
         "id" + " between 1 and 2 is null" * 2500,
         "title = '\ud800'",

@@ -29,7 +29,7 @@ SERVICE = core(
     ids=["among others", "joined by Envoy", "quoted", "base64", "JSON", "chunks", "many chunks"],
 )
 def test_the_token_is_found(cookie):
-    assert SERVICE.now(cookie=cookie).about.subject == "ann"
+    assert SERVICE.now(cookie=cookie).record.subject == "ann"
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,6 @@ def test_other_cookies_are_401(cookie, expected):
 
 
 def test_a_bearer_token_comes_first_even_when_it_is_bad():
-    assert SERVICE.now(BOB, cookie=f"sb={ANN}").about.subject == "bob"
+    assert SERVICE.now(BOB, cookie=f"sb={ANN}").record.subject == "bob"
     assert reason(SERVICE.now("junk", cookie=f"sb={ANN}")) == "invalid_token"
-    assert SERVICE.now(authorization="Basic eDp5", cookie=f"sb={ANN}").about.subject == "ann"
+    assert SERVICE.now(authorization="Basic eDp5", cookie=f"sb={ANN}").record.subject == "ann"

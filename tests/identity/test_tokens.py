@@ -97,7 +97,7 @@ def test_an_encrypted_token_points_to_session_lookup():
 def test_one_issuers_key_cannot_speak_for_another():
     named = {"name": "login", "secret": LOGIN_SECRET, "issuer": "login"}
     verifier = core(issuers=[API, named], shapes=OPEN)
-    assert verifier.now(token(LOGIN_SECRET, iss="login")).about.issuer == "login"
+    assert verifier.now(token(LOGIN_SECRET, iss="login")).record.issuer == "login"
     assert reason(verifier.now(token(SECRET, iss="login"))) == "invalid_token"
 
 
@@ -108,10 +108,8 @@ def test_the_cache_never_outlives_exp():
     assert reason(verifier.now(bearer)) == "token_expired"
 
 
-def test_the_caches_are_bounded_by_size():
-    verifier = core(shapes=OPEN, limits={"cached_tokens": 20})
-    for padding, most in ((0, 20), (3000, 5)):
-        for number in range(50):
-            assert reason(verifier.now(token(sub=number, pad="x" * padding))) == "allowed"
-        assert 0 < len(verifier.authenticator.callers) <= most
-        assert 0 < len(verifier.decider.grants) <= most
+def test_the_cache_is_bounded():
+    verifier = core(shapes=OPEN, limits={"cached_tokens": 32})
+    for number in range(200):
+        assert reason(verifier.now(token(sub=number))) == "allowed"
+    assert len(verifier.authenticator.signatures.verified) == 32

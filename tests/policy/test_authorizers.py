@@ -22,9 +22,9 @@ def policy(remote, **settings):
 async def test_every_request_is_asked_with_the_input_and_headers(remote):
     remote.routes["/check"] = Reply({"allowed": True}, headers={"set-cookie": "a=b"})
     async with policy(remote, headers={"X-Key": "k"}) as core:
-        assert (await core.get(ANN)).about.rule == 1
+        assert (await core.get(ANN)).record.rule == 1
         remote.routes["/check"] = {"allowed": False}
-        assert (await core.get(ANN)).about.rule == 2
+        assert (await core.get(ANN)).record.rule == 2
     seen = remote.requests[1]
     assert (json.loads(seen.body), seen.headers["x-key"]) == ({"user": "ann"}, "k")
     assert not {"cookie", "authorization"} & {name.lower() for name in seen.headers}
@@ -78,7 +78,7 @@ async def test_a_failing_authorizer_is_503_for_its_shapes_until_it_returns(remot
         if reply is None:
             remote.start()
         remote.routes["/check"] = {"allowed": True}
-        assert (await core.get(ANN)).about.rule == 1
+        assert (await core.get(ANN)).record.rule == 1
 
 
 async def test_calls_are_bounded_and_others_do_not_wait_for_them(remote):
@@ -98,7 +98,7 @@ async def test_a_cache_keeps_answers_by_question_for_its_time(remote):
     remote.routes["/check"] = lambda seen: {"allowed": b"ann" in seen.body}
     async with policy(remote, cache="700ms") as core:
         outcomes = await asyncio.gather(*(core.get(b) for b in [ANN, token(sub="bob")] * 5))
-        assert [outcome.about.rule for outcome in outcomes] == [1, 2] * 5
+        assert [outcome.record.rule for outcome in outcomes] == [1, 2] * 5
         assert len(remote.requests) == 2
         await asyncio.sleep(0.75)
         await core.get(ANN)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from authz.answers import Allow
+from authz.decision.outcomes import Allow
 from tests.support.core import (
     ADMIN,
     API,
@@ -61,7 +61,7 @@ def test_integers_keep_every_digit(number):
 def test_the_first_matching_rule_wins():
     service = core(shapes=items(ADMIN, BY_ORG))
     assert "where" not in sent(service.now(token(roles=["admin"], org_id="a")))
-    assert service.now(token(roles=["dev"], org_id="a")).about.rule == 2
+    assert service.now(token(roles=["dev"], org_id="a")).record.rule == 2
     assert reason(service.now(token(roles="administrator", org_id="a"))) == "expression_failed"
 
 

@@ -5,7 +5,8 @@ import json
 from dataclasses import dataclass, field
 
 from authz.demo.shape_log import short_hash
-from tests.support.core import LOGIN_SECRET, query, token
+from authz.demo.stack import free_address
+from tests.support.core import ADMIN, API, BY_ORG, GATEKEEPER_SECRET, LOGIN_SECRET, query, token
 from tests.support.deployment import ITEMS, OTHER_ITEMS, ROOMS, USERS
 
 A, B, EVERY = [1, 2, 3], [4, 5], [1, 2, 3, 4, 5]
@@ -204,3 +205,68 @@ POLICY = [
 ]
 # fmt: on
 CASES = CLAIMS + STATUSES + TRAPS + SUBSETS + HANDLES + POLICY
+
+ORIGIN = {"Origin": "https://app.example"}
+POLICY_OF_CASES = {
+    "cors": {"origins": ["https://app.example"]},
+    "issuers": [API, {"name": "login", "secret": LOGIN_SECRET, "cookie": "session"}],
+    "gatekeeper": {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET},
+    "authorizers": {"down": {"url": f"http://{free_address()}/check"}},
+    "shapes": {
+        "items": {"table": ITEMS, "columns": ["id", "org_id", "title"], "rules": [ADMIN, BY_ORG]},
+        "members": {
+            "table": USERS,
+            "path": "/orgs/{org}/members",
+            "columns": ["id", "org_id"],
+            "subsets": False,
+            "rules": [
+                {
+                    "when": "path.org in claims.orgs",
+                    "where": "org_id = ANY($1)",
+                    "params": ["[path.org]"],
+                }
+            ],
+        },
+        "rooms": {"table": ROOMS, "anonymous": True, "rules": [{"all_rows": True}]},
+        "asked": {
+            "table": USERS,
+            "rules": [
+                {
+                    "ask": {"authorizer": "down", "input": "{}", "allow": "answer.ok"},
+                    "all_rows": True,
+                }
+            ],
+        },
+    },
+}
+
+
+def expected(case, kind):
+    if kind in case.unlike:
+        return case.unlike[kind]
+    if case.method == "POST" and kind in ("nginx", "caddy-legacy"):
+        return "400 body_not_seen"
+    return "403 rewrite_required" if case.rewritten and kind == "traefik" else case.expect
+
+
+def check_case(proxy, case, target):
+    headers = [*case.headers, *ORIGIN.items()]
+    response = proxy.send(target, case.bearer, method=case.method, body=case.body, headers=headers)
+    expect = expected(case, proxy.kind)
+    secret = proxy.service.electric.secret
+    assert not secret or secret not in str(response)
+    if isinstance(expect, list):
+        assert (response.status, sorted(set(response.ids))) == (200, expect), response.body
+        assert not case.columns or all(row.keys() == case.columns for row in response.rows)
+        return
+    status, _, reason = expect.partition(" ")
+    assert response.status == int(status), response.body
+    assert b'"value"' not in response.body
+    if reason:
+        assert response.json["error"] == reason
+        assert response.header("content-type") == "application/json"
+        assert response.header("cache-control") == "no-store"
+        assert response.header("access-control-allow-origin") == ORIGIN["Origin"]
+        assert bool(response.header("www-authenticate")) == (status == "401")
+        assert bool(response.header("retry-after")) == (status == "503")
+    assert proxy.send(url(), GOOD).ids == A, "the next request is served"

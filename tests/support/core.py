@@ -11,8 +11,9 @@ import yaml
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
-from authz.answers import Allow, Request
 from authz.config.load import load
+from authz.decision.outcomes import Allow
+from authz.decision.request import Request
 from authz.runtime import Runtime
 
 ROOT = Path(__file__).parents[2]
@@ -66,6 +67,7 @@ def reason(outcome):
 class Core(Runtime):
     async def get(self, bearer=None, target="/shapes/items", method="GET", **request):
         authorization = f"Bearer {bearer}" if bearer else request.pop("authorization", "")
+        request["headers"] = {k.encode(): v.encode() for k, v in request.get("headers", {}).items()}
         return await self.decider.decide(Request(method, target, authorization, **request))
 
     def now(self, *args, **options):

@@ -17,7 +17,7 @@ import yaml
 
 from authz import proxies
 from authz.config.load import load
-from authz.demo.stack import find_program, free_address, read_metric, status_of, wait_for_route
+from authz.demo.stack import find_program, free_address, read_metric, status_of
 from tests.support.core import ELECTRIC_SECRET, ROOT, document
 
 # Prefixed, as the database may be someone's own.
@@ -178,7 +178,7 @@ class Service:
 class Proxy:
     """`kind` may end in a version of Caddy, as in caddy-legacy@2.8.4."""
 
-    def __init__(self, stack, kind, service, edit=None, env=(), ready=401, **deployment):
+    def __init__(self, stack, kind, service, edit=None, env=(), ready=401, text=None, **deployment):
         self.kind, _, version = kind.partition("@")
         self.service, self.address = service, free_address()
         self.url = f"http://{self.address}"
@@ -187,16 +187,15 @@ class Proxy:
             pytest.skip(f"Caddy {version} is not installed; `make test` installs it")
         program = program or need(self.kind.partition("-")[0])
         at = proxies.Deployment(self.address, **{"electric": service.electric.url, **deployment})
-        self.text = proxies.render(self.kind, at, service.config)
+        self.text = text(self) if text else proxies.render(self.kind, at, service.config)
         if edit:
             edited = edit(self.text)
             assert edited != self.text
             self.text = edited
         self.process = stack.proxy(self.kind, self.text, self.address, dict(env), program)
-        if ready == 401:
-            wait_for_route(self.process, self.address)
-        elif ready:
-            self.process.wait_until(lambda: status_of(f"{self.url}/v1/shape") == ready)
+        if ready:
+            path = service.config.shape_path
+            self.process.wait_until(lambda: status_of(self.url + path) == ready)
 
     def send(self, target, bearer=None, **options):
         return send(self.url, target, bearer, **options)

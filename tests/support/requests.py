@@ -5,7 +5,7 @@ from urllib.parse import quote, quote_plus
 
 from hypothesis import strategies as st
 
-from authz.answers import Request
+from authz.decision.request import Request
 from tests.support.core import items, token
 
 CLAIM = {"table": "items", "where": "org_id = $1", "params": ["a"], "columns": ["id", "title"]}

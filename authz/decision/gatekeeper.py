@@ -4,23 +4,23 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from authz.answers import About, Deny, Headers, Request
-from authz.config import model
-from authz.decision import Decider
+from authz.decision.decider import Decider
+from authz.decision.grants import from_policy
+from authz.decision.outcomes import Deny, Headers, Record
+from authz.decision.request import Request
 from authz.electric import query as queries
-from authz.electric.body import read_object
+from authz.electric.body import read_object, whole
 from authz.electric.identifiers import spell_columns
 from authz.electric.literals import scalar_text
 from authz.electric.shape import Grant
-from authz.identity.authenticator import gatekeeper_key
 from authz.identity.caller import Caller
-from authz.identity.keys import verifier_of, write_jwk
+from authz.identity.keys import gatekeeper_key, verifier_of, write_jwk
 from authz.policy.rules import Shape
 from authz.policy.shape_claim import read_columns, write_claim
 from authz.reasons import Reason, Refusal
+from authz.settings import model
 from authz.signing import sign
 
-PREFIX = "/gatekeeper/"
 _METHODS = "POST, OPTIONS"
 
 
@@ -28,46 +28,46 @@ _METHODS = "POST, OPTIONS"
 class Issued:
     document: dict[str, Any] = field(repr=False)
     headers: Headers
-    about: About
+    record: Record
 
 
 class Gatekeeper:
-    def __init__(self, settings: model.Gatekeeper, decider: Decider) -> None:
+    def __init__(self, settings: model.Gatekeeper, prefix: str, decider: Decider) -> None:
+        self.path = f"{prefix}/gatekeeper/"
+        self.jwks_path = f"{prefix}/.well-known/jwks.json"
         self._settings = settings
         self._decider = decider
         self._key = gatekeeper_key(settings)
         self.jwks = {"keys": [write_jwk(verifier_of(self._key))]} if settings.private_key else None
 
     async def issue(self, request: Request) -> Issued | Deny:
-        decider, about = self._decider, About()
+        decider, record = self._decider, Record()
         try:
             path, _, raw_query = request.target.partition("?")
-            shape = decider.policy.shapes.get(path.removeprefix(PREFIX))
+            shape = decider.catalog.shapes.get(path.removeprefix(self.path))
             if shape is None:
-                raise Refusal(Reason.NOT_FOUND, f"Use {PREFIX}NAME, with a shape of the policy.")
+                raise Refusal(Reason.NOT_FOUND, f"Use {self.path}NAME, with a shape of the policy.")
             if request.is_preflight:
-                return decider.answers.preflight(request, _METHODS)
+                return decider.responder.preflight(request, _METHODS)
             if request.method != "POST":
                 raise Refusal(Reason.METHOD_NOT_ALLOWED, "Use POST.")
             # What is stated here has to fit in a token.
             if len(raw_query) > decider.limits.token:
                 raise Refusal(Reason.TARGET_TOO_LONG, "The query is longer than limits.token.")
-            body = read_object(request.body, decider.limits.token)
+            body = read_object(whole(request.body, decider.limits.token))
             pairs = queries.form_pairs(raw_query) + _body_pairs(body)
             stated = queries.state(pairs)
 
-            caller = await decider.identifier.authenticate(request.authorization, request.cookie)
-            about.issuer, about.subject = caller.issuer, caller.subject
+            caller = await decider.authenticate(request, record)
             if caller.has_shape_token or caller.claims.get("iss") == model.GATEKEEPER_ISSUER:
                 raise Refusal(Reason.SHAPE_TOKEN_SCOPE, "A shape token cannot buy another.")
-            grant = await decider.policy_grant(
-                caller, shape, _captures(shape, pairs), stated, about
-            )
-            decider.check_length(grant)
-            headers = (*decider.answers.headers(request.origin), ("cache-control", "no-store"))
-            return Issued(self._stream_options(grant, caller), headers, about)
+            captures = _captures(shape, pairs)
+            grant = await from_policy(shape, caller, request, stated, captures, pairs, record)
+            decider.check_fits(grant)
+            headers = (*decider.responder.headers(request.origin), ("cache-control", "no-store"))
+            return Issued(self._stream_options(grant, caller), headers, record)
         except Exception as error:
-            return decider.answers.deny(request.origin, error, about, _METHODS)
+            return decider.responder.deny(request.origin, error, record, _METHODS)
 
     def _stream_options(self, grant: Grant, caller: Caller) -> dict[str, Any]:
         now = time.time()
@@ -76,9 +76,9 @@ class Gatekeeper:
             raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
         shape, name = write_claim(grant), model.GATEKEEPER_ISSUER
         subject = {"sub": caller.subject} if caller.subject else {}
-        token = sign(
-            self._key, {"iss": name, "aud": name, "exp": expires, "shape": shape, **subject}
-        )
+        carried = {key: caller.claims[key] for key in self._settings.claims if key in caller.claims}
+        own = {"iss": name, "aud": name, "exp": expires, "shape": shape}
+        token = sign(self._key, {**subject, **carried, **own})
         if len(token) > self._decider.limits.token:
             message = "The shape is too large for a token (limits.token); filter with a subquery."
             raise Refusal(Reason.TARGET_TOO_LONG, message)
@@ -105,12 +105,14 @@ def _body_pairs(body: dict[str, Any]) -> list[tuple[str, str]]:
                 pairs.append((key, scalar_text(value)))
             elif key in ("columns", "queryable_columns"):
                 pairs.append((key, spell_columns(read_columns(value, key) or frozenset())))
+            elif key == "query" and isinstance(value, dict):
+                pairs += [(name, scalar_text(item)) for name, item in value.items()]
             elif key in ("params", "path") and isinstance(value, dict | list):
                 items = value.items() if isinstance(value, dict) else enumerate(value, 1)
                 pairs += [(f"{key}[{name}]", scalar_text(item)) for name, item in items]
             else:
                 raise ValueError(
-                    "it takes table, where, columns, queryable_columns and the maps params and path"
+                    "it takes table, where, columns, queryable_columns, params, path and query"
                 )
         except ValueError as error:
             raise Refusal(Reason.INVALID_BODY, f"The body is not a shape: {error}.") from None

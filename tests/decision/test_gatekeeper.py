@@ -4,7 +4,7 @@ import time
 import jwt
 import pytest
 
-from authz.answers import Request
+from authz.decision.request import Request
 from tests.support.core import (
     API,
     GATEKEEPER_SECRET,

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from authz import handles
+from authz.decision import handles
 from tests.support.core import ELECTRIC_SECRET, items, reason, running, sent, token
 from tests.support.remote import Reply
 
@@ -65,6 +65,27 @@ async def test_a_new_handle_is_accepted_at_once_even_behind_an_older_call(servic
     assert (await passed(service, "1-2"), await earlier) == ("1-2", "0-0")
 
 
+async def test_a_call_that_has_just_finished_is_not_waited_for_again(service, monkeypatch):
+    async def answer(_):
+        return "1-1"
+
+    monkeypatch.setattr(service.handles, "_ask", answer)
+    monkeypatch.setattr(handles, "PAUSE", 0)
+    polls = []
+    for number in range(40):  # one arrives in each turn of the loop
+        polls.append(asyncio.create_task(passed(service, f"9-{number}")))
+        await asyncio.sleep(0)
+    assert set(await asyncio.gather(*polls)) == {"0-0"}
+
+
+async def test_spellings_of_a_mode_make_no_new_shape(service, remote):
+    for more in ("", "&replica=default", "&replica=&log=full"):
+        assert await passed(service, "1-1", more=more) == "1-1"
+    for more in ("&replica=%20", "&log=x"):
+        assert reason(await poll(service, "1-1", more=more)) == "invalid_query"
+    assert len(remote.requests) == 1
+
+
 async def test_wrong_handles_cost_few_calls(service, remote, monkeypatch):
     pauses = []
     sleep = asyncio.sleep
@@ -97,7 +118,10 @@ async def test_a_shape_that_electric_refuses_goes_on_without_the_handle(service,
 
 async def test_confirmations_are_bounded_and_outlast_a_reload(remote):
     answer_with(remote, "1-1")
-    async with service_for(remote, cached_handles=5) as old, service_for(remote) as new:
+    async with (
+        service_for(remote, cached_handles=5) as old,
+        service_for(remote, cached_handles=5) as new,
+    ):
         for number in range(20):
             await poll(old, "1-1", token(org_id=str(number)))
         assert len(old.handles.confirmed) == 5

@@ -1,6 +1,5 @@
 """SpiceDB as an authorizer: a question with `resource_id` is a check, one without it a lookup."""
 
-import json
 import re
 from typing import Any
 
@@ -9,11 +8,11 @@ from authzed.api import v1
 from authzed.api.v1.permission_service_pb2 import LOOKUP_PERMISSIONSHIP_HAS_PERMISSION
 from authzed.api.v1.permission_service_pb2_grpc import PermissionsServiceStub
 
-from authz.config import model
-from authz.config.values import is_loopback, parse_address
 from authz.outbound import Unavailable
 from authz.policy.expressions import Failed
 from authz.reasons import Reason, Refusal
+from authz.settings import model
+from authz.settings.values import is_loopback, parse_address
 
 _ID = r"[a-zA-Z0-9/_|=+-]{1,1024}"  # SpiceDB's rule, less the wildcard
 _NAME = r"[a-z][a-z0-9_/]{1,126}"
@@ -78,8 +77,11 @@ class SpiceDb:
             self._channel = grpc.aio.insecure_channel(target, options)
         self._stub = PermissionsServiceStub(self._channel)
 
-    async def call(self, question: bytes) -> Any:
-        fields, context = read_question(json.loads(question))
+    def read(self, question: Any) -> tuple[dict[str, str], dict[str, Any]]:
+        return read_question(question)
+
+    async def call(self, question: tuple[dict[str, str], dict[str, Any]]) -> Any:
+        fields, context = question
         if self._channel is None:
             self._connect()
         subject = v1.SubjectReference(

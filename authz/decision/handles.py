@@ -4,18 +4,17 @@ Electric matches a handle to a shape by a short hash, so it can serve another sh
 """
 
 import asyncio
-import hashlib
 import secrets
 import time
 
 from cachetools import TTLCache
 
 from authz import telemetry
-from authz.config import model
+from authz.digests import Digests, digest_of
 from authz.electric.query import credentials_suffix, encode
 from authz.outbound import Client, SharedCalls, Unavailable, within
 from authz.reasons import Reason, Refusal
-from authz.recent import Recent
+from authz.settings import model
 
 PAUSE = 0.5  # seconds after a call that told nothing new in which a shape causes no other
 
@@ -28,14 +27,17 @@ class Handles:
         self._client = Client(max_connections=32)
         self._calls: SharedCalls[tuple[float, str]] = SharedCalls()
         # A handle is never given to a second shape, so a confirmation does not expire.
-        self.confirmed: Recent[bytes, bool] = Recent(capacity)
+        self.confirmed: Digests = Digests(capacity)
         self._refused: TTLCache[bytes, str] = TTLCache(10_000, 10)
         self._paused: TTLCache[str, float] = TTLCache(10_000, PAUSE)
+
+    def is_confirmed(self, shape: str, handle: str) -> bool:
+        return _key(shape, handle) in self.confirmed
 
     async def current(self, shape: str, claimed: str) -> str:
         """`claimed` if it is, or was, this shape's handle. Else the true one, or "" for none."""
         key = _key(shape, claimed)
-        if self.confirmed.get(key):
+        if key in self.confirmed:
             telemetry.counts["cache", "handle", "hit"] += 1
             return claimed
         telemetry.counts["cache", "handle", "miss"] += 1
@@ -63,9 +65,9 @@ class Handles:
         asked_at, result, is_new = time.monotonic(), "error", False
         try:
             handle = await within(self._settings.timeout, self._ask(shape))
-            result, is_new = "ok", bool(handle) and not self.confirmed.get(_key(shape, handle))
+            result, is_new = "ok", bool(handle) and not self.is_confirmed(shape, handle)
             if is_new:
-                self.confirmed.put(_key(shape, handle), True)
+                self.confirmed.add(_key(shape, handle))
             return asked_at, handle
         finally:
             telemetry.counts["handle_calls", result] += 1
@@ -86,7 +88,8 @@ class Handles:
 
     def inherit(self, earlier: "Handles") -> None:
         """Keep the confirmations through a reload, or every client would cost a call at once."""
-        if (earlier._url, earlier._credentials) == (self._url, self._credentials):
+        same_size = earlier.confirmed.capacity == self.confirmed.capacity
+        if same_size and (earlier._url, earlier._credentials) == (self._url, self._credentials):
             self.confirmed = earlier.confirmed
 
     async def close(self) -> None:
@@ -95,4 +98,4 @@ class Handles:
 
 
 def _key(shape: str, handle: str) -> bytes:
-    return hashlib.blake2s(f"{shape} {handle}".encode(), digest_size=16).digest()
+    return digest_of(f"{shape} {handle}".encode())

@@ -16,9 +16,14 @@ from pydantic import (
 
 from authz.electric.identifiers import exact_name, parse_table
 from authz.electric.literals import is_storable
-from authz.electric.query import NEVER_PASSED, SHAPE_PATH
+from authz.electric.query import NEVER_PASSED, PROTOCOL_PARAMS, SHAPE_PATH
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_PROXIES_HEADER = re.compile(
+    r"authorization|cookie|origin|host|connection|upgrade|te|transfer-encoding|expect|accept"
+    r"|accept-encoding|if-none-match|x-forwarded-(method|uri|for|host|proto)|x-request-id"
+    r"|(content|access-control|x-electric|x-envoy)-.*"
+)
 _BYTES = {"": 1, "B": 1, "KiB": 1024, "MiB": 1024 * 1024}
 
 
@@ -117,6 +122,20 @@ def _passable(name: str) -> str:
     return name
 
 
+def _own_parameter(name: str) -> str:
+    if name in NEVER_PASSED | PROTOCOL_PARAMS or name.startswith(("subset__", "params[", "path[")):
+        raise ValueError("this parameter is Electric's own")
+    return name
+
+
+def _own_header(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9-]{0,63}", name):
+        raise ValueError("use only letters, digits and -; proxies drop a header with _ in its name")
+    if _PROXIES_HEADER.fullmatch(name.lower()):
+        raise ValueError("this header belongs to HTTP, the proxy or the service; choose another")
+    return name.lower()
+
+
 def _form(pattern: str, advice: str) -> AfterValidator:
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text, re.ASCII):
@@ -152,6 +171,15 @@ Texts = Annotated[
 Cel = Annotated[Text, WithJsonSchema({"type": ["string", "integer", "boolean"]})]
 Name = Annotated[str, _form(r"\w[\w.-]*", "a name has only ASCII letters, digits, _, . and -")]
 HeaderName = Annotated[str, _form(r"[\w-]+", "a header's name has only letters, digits and -")]
+OwnHeader = Annotated[str, AfterValidator(_own_header)]
+OwnParam = Annotated[
+    str,
+    _form(r"[\w.\[\]-]+", "use only letters, digits and _ . - [ ]"),
+    AfterValidator(_own_parameter),
+]
+Prefix = Annotated[
+    str, _form(r"(?:/[\w~-][\w.~-]*)+", "write a path such as /sync, with no final slash")
+]
 CookieName = Annotated[str, _form(r"[\w!#$%&'*+.^`|~-]+", "this is not a cookie's name")]
 TableName = Annotated[str, AfterValidator(_table)]
 Columns = Annotated[list[Annotated[str, AfterValidator(_column)]], Field(min_length=1)]

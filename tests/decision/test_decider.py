@@ -6,7 +6,7 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 from authz import telemetry
-from authz.answers import Allow
+from authz.decision.outcomes import Allow
 from tests.support.core import ELECTRIC_SECRET, core, items, query, reason, sent, token
 from tests.support.requests import CLAIM, POLICY, requests
 
@@ -134,8 +134,8 @@ def test_a_remembered_grant_is_checked_against_each_request():
 
 def test_an_exception_denies_and_its_text_is_not_logged():
     class Broken:
-        async def authenticate(self, authorization, _):
-            raise KeyError(authorization)
+        async def authenticate(self, request):
+            raise KeyError(request.authorization)
 
     service, bearer = core(), token(shape=SHAPE)
     service.decider.identifier = Broken()

@@ -1,10 +1,12 @@
-"""Every setting and its default. Checks that span settings are in `checks.py`."""
+"""The settings, by section."""
 
-from typing import Annotated
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
-from authz.config.values import (
+from authz.electric.query import SHAPE_PATH
+from authz.settings.values import (
     Address,
     BaseUrl,
     Cel,
@@ -15,7 +17,10 @@ from authz.config.values import (
     Listener,
     Name,
     Origin,
+    OwnHeader,
+    OwnParam,
     PassParam,
+    Prefix,
     ShapePath,
     Size,
     TableName,
@@ -55,9 +60,15 @@ class Cors(Section):
     """Any origin without credentials, or a list of origins with credentials."""
 
 
+class Ask(Section):
+    authorizer: Name
+    input: Cel
+    """CEL for the question."""
+    allow: Cel | None = None
+    """CEL over `answer`. False moves on to the next rule; for an issuer, it is 401."""
+
+
 class Lookup(Section):
-    url: Url
-    headers: dict[HeaderName, Secret] = {}
     cache: Duration = 10
     """How long an answer is reused."""
     subject_claim: Text = "sub"
@@ -66,9 +77,22 @@ class Lookup(Section):
     """Dotted path to the credential's expiry in the answer."""
 
 
-class Introspection(Lookup):
+class Session(Lookup):
+    url: Url
+    headers: dict[HeaderName, Secret] = {}
+
+
+class Introspection(Session):
     client_id: Text | None = None
     client_secret: Secret | None = None
+
+
+class PostgresLookup(Lookup):
+    url: Secret
+    sql: Text
+    """A SELECT with the credential as $1. No row is 401, and one row is the claims."""
+    hash: Literal["sha256", "sha384", "sha512"] | None = None
+    """Makes $1 the credential's hex digest."""
 
 
 class Issuer(Section):
@@ -79,21 +103,27 @@ class Issuer(Section):
     public_key: Text | None = None
     """A public key, as PEM text."""
     jwks_url: Url | None = None
-    session: Lookup | None = None
+    session: Session | None = None
     """Send the credential to the app's session URL, and use the answer as claims."""
     introspection: Introspection | None = None
     """Send the token to an RFC 7662 endpoint, and use the answer as claims."""
+    postgres: PostgresLookup | None = None
+    """Look the credential up in a database, and use its row as claims."""
     issuer: Text | None = None
     """The required `iss`. With no other source of keys, they are found by OIDC discovery."""
     audience: Texts | None = None
     audience_claim: Text = "aud"
     algorithms: Texts | None = None
     leeway: Duration = 10
+    header: OwnHeader | None = None
+    """A header that holds the credential. It is tried before the bearer token and cookies."""
     cookie: CookieName | None = None
     bearer: bool | None = None
-    """Whether to accept bearer tokens. On, except for a lookup that has a cookie."""
+    """Whether to accept bearer tokens. On, except with a header, or for a lookup with a cookie."""
     shape_tokens: bool = False
     """Whether a `shape` claim from this issuer is a grant."""
+    ask: Ask | None = None
+    """Asked on each request. If `allow` is false, the credential is revoked."""
     timeout: Timeout = 3
     refresh: Timeout = 300
     """How often keys are fetched."""
@@ -103,7 +133,7 @@ class Issuer(Section):
 
     @property
     def lookup(self) -> Lookup | None:
-        return self.session or self.introspection
+        return self.session or self.introspection or self.postgres
 
     @property
     def fetches_keys(self) -> bool:
@@ -111,47 +141,82 @@ class Issuer(Section):
 
     @property
     def takes_bearer(self) -> bool:
-        return not (self.lookup and self.cookie) if self.bearer is None else self.bearer
+        has_own_place = self.header or (self.lookup and self.cookie)
+        return not has_own_place if self.bearer is None else self.bearer
 
 
-class Ask(Section):
-    authorizer: Name
-    input: Cel
-    """CEL for the question."""
-    allow: Cel | None = None
-    """CEL over `answer`. False moves on to the next rule."""
+class Filter(Section):
+    when: Cel | None = None
+    """CEL. False leaves this filter out."""
+    where: Text
+    """SQL, with its own $1, $2 and so on."""
+    params: list[Cel] = []
 
 
 class Rule(Section):
     when: Cel | None = None
-    """CEL over claims, issuer, path and params. False moves on to the next rule."""
+    """CEL over claims, issuer, path, params, query and headers. False moves on to the next rule."""
     ask: Ask | None = None
     where: Text | None = None
     """SQL, with $1, $2 and so on for the values of `params`."""
     params: list[Cel] = []
     all_rows: bool = False
+    and_: Annotated[list[Filter], Field(alias="and")] = []
+    """More filters. Each that applies is ANDed."""
     columns: Columns | None = None
     """Narrows the shape's columns."""
     queryable_columns: Columns | None = None
+
+    @property
+    def wheres(self) -> list[str]:
+        """Its own filter, and every optional one."""
+        return [*filter(None, [self.where]), *(one.where for one in self.and_)]
+
+
+Rules = Annotated[list[Rule], Field(min_length=1)]
+
+
+def _listed_rules(value: Any) -> Any:
+    if value == []:
+        raise ValueError("cannot be empty")
+    return [] if isinstance(value, str) else value
+
+
+def _rule_set_name(value: Any) -> str | None:
+    return value if isinstance(value, str) else None
 
 
 class Shape(Section):
     table: TableName
     path: ShapePath | None = None
-    """Replaces /shapes/NAME. Rules see each {capture} in `path`."""
+    """Replaces /shapes/NAME. Rules see each {capture} in `path`. Other tables may share it."""
+    query: list[OwnParam] = []
+    """The app's own query parameters, which rules see in `query`."""
+    headers: list[OwnHeader] = []
+    """Request headers that rules see in `headers`."""
+    client_where: Literal["refuse", "narrow", "ignore"] = "refuse"
+    """What becomes of a client's own `where`."""
     columns: Columns | None = None
     queryable_columns: Columns | None = None
     """What subsets may filter and sort on; `columns` by default."""
     subsets: bool = True
     anonymous: bool = False
     """Whether callers with no credentials reach the rules."""
-    rules: Annotated[list[Rule], Field(min_length=1)]
-    """The first match wins; no match is 403."""
+    rules: Annotated[list[Rule], BeforeValidator(_listed_rules, json_schema_input_type=Rules | str)]
+    """The first match wins; no match is 403. Or the name of one of `rule_sets`."""
+    # That name. `Config` puts the set's rules in `rules`.
+    rule_set: SkipJsonSchema[
+        Annotated[str | None, BeforeValidator(_rule_set_name), Field(alias="rules")]
+    ] = None
 
 
 class Authorizer(Section):
     url: Url | None = None
     headers: dict[HeaderName, Secret] = {}
+    postgres: Secret | None = None
+    """A database's URL."""
+    sql: Text | None = None
+    """A SELECT. The input is the list of its parameters, and the answer {"rows": [...]}."""
     spicedb: Text | None = None
     """HOST:PORT of SpiceDB's gRPC API."""
     token: Secret | None = None
@@ -173,6 +238,17 @@ class Gatekeeper(Section):
     secret: Secret | None = None
     private_key: Secret | None = None
     ttl: Timeout = 300
+    claims: list[Text] = []
+    """Claims to copy from the login into its tokens."""
+    ask: Ask | None = None
+    """Asked on each request with one of its tokens, as an issuer's is."""
+
+    @property
+    def as_issuer(self) -> Issuer:
+        name = GATEKEEPER_ISSUER
+        issuer = Issuer(name="gatekeeper", issuer=name, audience=[name], shape_tokens=True)
+        # No leeway: its tokens must not outlive the credentials that earned them.
+        return issuer.model_copy(update={"leeway": 0, "ask": self.ask})
 
 
 class Tls(Section):
@@ -208,10 +284,14 @@ class Limits(Section):
     token: Size = 16 * 1024
     body: Size = 1024 * 1024
     target: Size = 9900
-    cached_tokens: Annotated[int, Field(gt=0)] = 10_000
-    """For each worker. A token counts once for every started KiB."""
-    cached_handles: Annotated[int, Field(gt=0)] = 500_000
-    """For each worker."""
+    cached_tokens: Annotated[int, Field(gt=0)] = 1_000_000
+    """Verified signatures that each worker remembers, in 16 bytes each."""
+    cached_handles: Annotated[int, Field(gt=0)] = 2_000_000
+    """Confirmed handles that each worker remembers, in 16 bytes each."""
+    shapes_per_minute: Annotated[int, Field(gt=0)] | None = None
+    """New shapes for one subject at one worker; then 429."""
+    database_connections: Annotated[int, Field(gt=0)] = 10
+    """From each worker to each database."""
 
 
 class Log(Section):
@@ -223,9 +303,12 @@ class Config(Section):
     """Configuration of electric-authz."""
 
     version: Annotated[int, Field(ge=1, le=1)] = 1
+    prefix: Prefix = ""
+    """Goes before /v1/shape, /shapes/NAME and the gatekeeper's routes."""
     electric: Electric = Electric()
     cors: Cors = Cors()
     issuers: list[Issuer] = []
+    rule_sets: dict[Name, Rules] = {}
     shapes: dict[Name, Shape] = {}
     authorizers: dict[Name, Authorizer] = {}
     gatekeeper: Gatekeeper | None = None
@@ -233,23 +316,54 @@ class Config(Section):
     limits: Limits = Limits()
     log: Log = Log()
 
+    @model_validator(mode="after")
+    def _fill_in_rule_sets(self) -> Self:
+        for name, shape in self.shapes.items():
+            if shape.rule_set:
+                rules = self.rule_sets.get(shape.rule_set, [])
+                self.shapes[name] = shape.model_copy(update={"rules": rules})
+        return self
+
+    def rule_location(self, shape: str, index: int) -> tuple[str | int, ...]:
+        rule_set = self.shapes[shape].rule_set
+        return ("rule_sets", rule_set, index) if rule_set else ("shapes", shape, "rules", index)
+
+    @property
+    def shape_path(self) -> str:
+        return self.prefix + SHAPE_PATH
+
     def path_of(self, shape: str) -> str:
-        return self.shapes[shape].path or f"/shapes/{shape}"
+        return self.shapes[shape].path or f"{self.prefix}/shapes/{shape}"
+
+    @property
+    def all_issuers(self) -> list[Issuer]:
+        return [*self.issuers, *([self.gatekeeper.as_issuer] if self.gatekeeper else [])]
 
     @property
     def uses_cookies(self) -> bool:
         return any(issuer.cookie for issuer in self.issuers)
 
     @property
+    def own_headers(self) -> list[str]:
+        """The headers of the app's choosing that a decision may read. Electric gets none."""
+        declared = (name for shape in self.shapes.values() for name in shape.headers)
+        return sorted({*declared, *(issuer.header for issuer in self.issuers if issuer.header)})
+
+    @property
     def longest_decision(self) -> float:
         """Seconds that one decision can spend waiting for others."""
-        asking = (
-            sum(self.authorizers[rule.ask.authorizer].timeout for rule in shape.rules if rule.ask)
-            for shape in self.shapes.values()
+
+        def asking(ask: Ask | None) -> float:
+            return self.authorizers[ask.authorizer].timeout if ask else 0
+
+        identifying = (
+            asking(issuer.ask) + (issuer.timeout if issuer.lookup or issuer.fetches_keys else 0)
+            for issuer in self.issuers
         )
-        identifying = (i.timeout for i in self.issuers if i.lookup or i.fetches_keys)
+        by_gatekeeper = asking(self.gatekeeper.ask) if self.gatekeeper else 0
+        granting = (sum(asking(rule.ask) for rule in s.rules) for s in self.shapes.values())
         confirming = self.electric.timeout if self.electric.url else 0
-        return max(identifying, default=0) + max(asking, default=0) + confirming
+        return max([by_gatekeeper, *identifying]) + max(granting, default=0) + confirming
 
 
 def reveal(secret: SecretStr | None) -> str | None:

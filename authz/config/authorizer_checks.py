@@ -1,0 +1,71 @@
+"""Mistakes in an authorizer."""
+
+from pydantic import SecretStr
+
+from authz.config.document import Location
+from authz.config.findings import NEEDS_HTTPS, Problems, failing, header_values, needs_extra
+from authz.electric.filters import statement_placeholders
+from authz.electric.sql import BadSql, has_line_comment
+from authz.settings.model import Ask, Authorizer, Config, reveal, reveal_all
+from authz.settings.values import is_private_channel, parse_address
+
+_KEYS_OF = {
+    "url": {"headers", "insecure_http"},
+    "spicedb": {"token", "ca", "tls", "fully_consistent"},
+    "postgres": {"sql"},
+}
+
+
+def problems(authorizer: Authorizer) -> Problems:
+    kinds = [kind for kind in _KEYS_OF if getattr(authorizer, kind)]
+    if len(kinds) != 1:
+        yield (), "give either url, spicedb or postgres"
+        return
+    foreign = set().union(*_KEYS_OF.values()) - _KEYS_OF[kinds[0]]
+    for key in sorted(foreign & authorizer.model_fields_set):
+        yield (key,), f"has no effect beside {kinds[0]}; remove it"
+    if authorizer.url:
+        yield from header_values(("headers",), reveal_all(authorizer.headers))
+        if not (authorizer.insecure_http or is_private_channel(authorizer.url)):
+            yield ("url",), NEEDS_HTTPS
+    elif authorizer.postgres:
+        yield from database_url(("postgres",), authorizer.postgres)
+        yield from statement(("sql",), authorizer.sql or "")
+    else:
+        yield from failing(("spicedb",), parse_address, authorizer.spicedb)
+        yield from header_values((), {"token": reveal(authorizer.token) or ""})
+        if not authorizer.token:
+            yield (), "needs SpiceDB's token"
+        yield from needs_extra(("spicedb",), "authzed", "spicedb")
+
+
+def known(ask: Ask, config: Config) -> Problems:
+    if ask.authorizer not in config.authorizers:
+        defined = ", ".join(config.authorizers) or "none"
+        yield ("authorizer",), f"no authorizer has this name (defined: {defined})"
+
+
+def database_url(at: Location, url: SecretStr) -> Problems:
+    if missing := list(needs_extra(at, "psycopg", "database")):
+        yield from missing
+        return
+    import psycopg
+
+    try:
+        psycopg.conninfo.conninfo_to_dict(url.get_secret_value())
+    except psycopg.Error:  # its text may quote the password
+        yield at, "is not a PostgreSQL URL that libpq reads, such as postgresql://user:pw@host/db"
+
+
+def statement(at: Location, sql: str, is_lookup: bool = False) -> Problems:
+    try:
+        if has_line_comment(sql):
+            yield at, "a -- comment can swallow the next lines in YAML; use # above it"
+        used = statement_placeholders(sql)
+    except BadSql as error:
+        yield at, f"must be one SELECT statement, but it {error}"
+        return
+    if is_lookup and used != {1: False}:
+        yield at, "must have the credential as $1, not as an array, and no other parameter"
+    elif used.keys() != set(range(1, len(used) + 1)):
+        yield at, "must number its parameters from $1, with no gap"

@@ -1,0 +1,133 @@
+"""Mistakes in the issuers and the gatekeeper."""
+
+from authz.config import authorizer_checks
+from authz.config.document import Location
+from authz.config.findings import NEEDS_HTTPS, Problems, failing, header_values, under
+from authz.identity import keys
+from authz.policy.expressions import Expression
+from authz.settings.model import (
+    GATEKEEPER_ISSUER,
+    Ask,
+    Config,
+    Gatekeeper,
+    Issuer,
+    Session,
+    reveal,
+    reveal_all,
+)
+from authz.settings.values import check_url, is_private_channel
+
+_GATEKEEPERS_OWN = {"iss", "aud", "exp", "nbf", "shape"}
+
+
+def problems(config: Config) -> Problems:
+    if config.gatekeeper:
+        yield from under(("gatekeeper",), _gatekeeper(config.gatekeeper, config))
+    for index, issuer in enumerate(config.issuers):
+        at = ("issuers", index)
+        yield from under(at, _issuer(issuer))
+        if issuer.ask:
+            yield from under((*at, "ask"), _ask(issuer.ask, config))
+        taken = [other.name for other in config.issuers[:index]]
+        if issuer.name in taken or (config.gatekeeper and issuer.name == "gatekeeper"):
+            yield (*at, "name"), "another issuer has this name"
+        for other in config.issuers[:index]:
+            if issuer.shape_tokens != other.shape_tokens and _take_the_same_tokens(issuer, other):
+                yield (
+                    at,
+                    f"{other.name} takes the same tokens: a shape token could pass as a login",
+                )
+            # Otherwise one party's credentials would be shown to another.
+            if issuer.lookup and other.lookup and issuer.takes_bearer and other.takes_bearer:
+                yield at, f"{other.name} already looks up bearer tokens; only one issuer can"
+            for place in ("cookie", "header") if issuer.lookup or other.lookup else ():
+                if getattr(issuer, place) and getattr(issuer, place) == getattr(other, place):
+                    yield (
+                        (*at, place),
+                        f"{other.name} uses this {place} too; a lookup needs its own",
+                    )
+        if any(issuer.header in shape.headers for shape in config.shapes.values()):
+            yield (*at, "header"), "holds a credential, so no shape may list it in headers"
+
+
+def _take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
+    same = all(
+        getattr(one, k) == getattr(other, k) for k in ("secret", "public_key", "jwks_url", "issuer")
+    )
+    apart = one.audience and other.audience and set(one.audience).isdisjoint(other.audience)
+    return same and not (apart or one.lookup or other.lookup)
+
+
+def _issuer(issuer: Issuer) -> Problems:
+    sources = ("secret", "public_key", "jwks_url", "session", "introspection", "postgres")
+    given = [source for source in sources if getattr(issuer, source)]
+    if len(given) > 1 or not (given or issuer.issuer):
+        yield (), f"give exactly one of {', '.join(sources)}, or issuer alone for discovery"
+        return
+    if not (issuer.takes_bearer or issuer.cookie or issuer.header):
+        yield ("bearer",), "with no bearer tokens, header or cookie, nobody could sign in"
+    if issuer.issuer == GATEKEEPER_ISSUER and not issuer.shape_tokens:
+        yield ("issuer",), "this is a gatekeeper's name; set shape_tokens: true"
+    if (issuer.fetches_keys or issuer.introspection) and not issuer.audience:
+        yield (), "needs an audience, or tokens meant for any other app would be accepted"
+    url: tuple[Location, str] | None = None
+    if issuer.secret:
+        yield from failing(("secret",), keys.secret_key, reveal(issuer.secret), issuer.algorithms)
+    elif issuer.public_key:
+        yield from failing(("public_key",), keys.public_key, issuer.public_key, issuer.algorithms)
+    elif issuer.postgres:
+        at_url, at_sql = ("postgres", "url"), ("postgres", "sql")
+        yield from authorizer_checks.database_url(at_url, issuer.postgres.url)
+        yield from authorizer_checks.statement(at_sql, issuer.postgres.sql, is_lookup=True)
+    elif isinstance(issuer.lookup, Session):
+        url = (given[0], "url"), issuer.lookup.url
+        yield from header_values((given[0], "headers"), reveal_all(issuer.lookup.headers))
+        client = issuer.introspection
+        if client and bool(client.client_id) != bool(client.client_secret):
+            yield ("introspection",), "give client_id and client_secret together"
+    else:
+        url = ("jwks_url" if issuer.jwks_url else "issuer",), issuer.jwks_url or issuer.issuer or ""
+        if not set(issuer.algorithms or ()) <= set(keys.PUBLIC_ALGORITHMS):
+            yield ("algorithms",), f"choose from {', '.join(keys.PUBLIC_ALGORITHMS)}"
+        if issuer.max_stale <= issuer.refresh:
+            yield ("max_stale",), "must be longer than refresh"
+    if url:
+        malformed = list(failing(url[0], check_url, url[1]))
+        yield from malformed
+        if not (malformed or issuer.insecure_http or is_private_channel(url[1])):
+            yield url[0], NEEDS_HTTPS
+
+
+def _gatekeeper(gatekeeper: Gatekeeper, config: Config) -> Problems:
+    if bool(gatekeeper.secret) == bool(gatekeeper.private_key):
+        yield (), "give either secret or private_key"
+    elif gatekeeper.private_key:
+        yield from failing(("private_key",), keys.private_key, reveal(gatekeeper.private_key))
+    else:
+        yield from failing(("secret",), keys.secret_key, reveal(gatekeeper.secret))
+        if any(issuer.secret == gatekeeper.secret for issuer in config.issuers):
+            yield ("secret",), "an issuer has the same secret; give the gatekeeper its own"
+    if gatekeeper.ttl < 2:
+        yield ("ttl",), "must be 2s or more"
+    for name in _GATEKEEPERS_OWN.intersection(gatekeeper.claims):
+        yield ("claims",), f"{name} cannot be copied, as the gatekeeper sets its own"
+    if gatekeeper.ask:
+        held = {"sub", *_GATEKEEPERS_OWN, *gatekeeper.claims}
+        yield from under(("ask",), _ask(gatekeeper.ask, config, held))
+
+
+def _ask(ask: Ask, config: Config, claims: set[str] | None = None) -> Problems:
+    yield from authorizer_checks.known(ask, config)
+    if not ask.allow:
+        yield (), "needs allow, to say whether the credential still stands"
+    for key, source, is_allow in (("input", ask.input, False), ("allow", ask.allow, True)):
+        try:
+            names = Expression(source, is_allow, is_allow).names if source else []
+        except ValueError as error:
+            yield (key,), str(error)
+            continue
+        for variable, name in names:
+            if variable != "claims":
+                yield (key,), f"cannot read {variable}: it is asked before a shape is chosen"
+            elif claims is not None and name not in claims:
+                yield (key,), f"its tokens have no {name}; list it in gatekeeper.claims"

@@ -1,0 +1,1 @@
+"""A `Request` in; an allow, a token or a denial out. Start at `decider.py`."""

@@ -1,0 +1,27 @@
+"""`client_where: narrow`: the client's own filter, ANDed to its grant."""
+
+from collections.abc import Mapping
+
+from authz.electric import filters
+from authz.electric.client_filter import read_filter
+from authz.electric.literals import is_storable
+from authz.electric.shape import Grant
+from authz.electric.sql import BadSql
+from authz.reasons import Reason, Refusal
+
+
+def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
+    numbers = [str(number) for number in range(1, len(params) + 1)]
+    try:
+        # Electric runs a shape's filter on every change to the table, so it may only compare.
+        condition = read_filter(where, grant, [params])
+        used = {str(number) for number in filters.placeholders_in(condition)}
+        if not used == params.keys() == set(numbers):
+            raise BadSql("and its params[N] must both be numbered from 1, with no gap")
+        if not all(map(is_storable, params.values())):
+            raise BadSql("has a parameter with a NUL")
+        own = [filters.parse_filter(grant.where)] if grant.where else []
+        text = filters.conjunction([*own, condition])
+    except BadSql as error:
+        raise Refusal(Reason.UNSAFE_SUBSET, f"The request's where {error}.") from None
+    return grant.filtered(text, (*grant.params, *(params[number] for number in numbers)))

@@ -1,0 +1,36 @@
+"""An RFC 7662 endpoint."""
+
+from typing import Any
+from urllib.parse import quote, urlencode
+
+from aiohttp import encode_basic_auth
+
+from authz.identity.issuers.lookup import MAX_ANSWER
+from authz.identity.places import Credential
+from authz.outbound import Client
+from authz.settings import model
+
+
+class Introspection:
+    def __init__(self, settings: model.Introspection) -> None:
+        self._url = settings.url
+        self._client = Client(max_answer=MAX_ANSWER)
+        self._headers = model.reveal_all(settings.headers)
+        self._headers["content-type"] = "application/x-www-form-urlencoded"
+        if settings.client_id:
+            secret = model.reveal(settings.client_secret) or ""
+            self._headers["authorization"] = encode_basic_auth(
+                quote(settings.client_id, safe=""), quote(secret, safe="")
+            )
+
+    async def claims(self, credential: Credential) -> Any:
+        form = urlencode({"token": credential.token, "token_type_hint": "access_token"})
+        claims = await self._client.json(self._url, self._headers, form.encode())
+        if isinstance(claims, dict):
+            kind = str(claims.get("token_type", "bearer")).lower()
+            if claims.get("active") is not True or kind not in ("bearer", "access_token"):
+                return None
+        return claims
+
+    async def close(self) -> None:
+        await self._client.close()

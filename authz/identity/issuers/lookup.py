@@ -1,0 +1,112 @@
+"""What the issuers of opaque credentials share: one call at a time for each, and a cache."""
+
+import math
+import time
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, Protocol
+
+from cachetools import TTLCache
+
+from authz import telemetry
+from authz.identity.caller import Caller, check_audience, invalid, is_time, subject_text
+from authz.identity.places import Credential
+from authz.outbound import SharedCalls, Unavailable, within
+from authz.reasons import Reason, Refusal
+from authz.settings import model
+
+MAX_ANSWER = 256 * 1024
+_MAX_CACHED_KIB = 20_000
+
+
+class Directory(Protocol):
+    """Whoever knows who holds a credential."""
+
+    async def claims(self, credential: Credential) -> Any:
+        """The claims, or None for nobody. Raises Unavailable."""
+
+    async def close(self) -> None: ...
+
+
+class _Known(NamedTuple):
+    caller: Caller
+    kibibytes: int
+
+
+def dig(claims: Any, path: str) -> Any:
+    for key in path.split("."):
+        claims = claims.get(key) if isinstance(claims, dict) else None
+    return claims
+
+
+def _expiry(value: Any) -> float:
+    if value is None or value == "infinity":
+        return math.inf
+    try:
+        if is_time(value) or (value.replace(".", "", 1).isdecimal() and len(value) > 8):
+            return float(value)
+        moment = datetime.fromisoformat(value)
+    except (AttributeError, ValueError):
+        raise Unavailable("its expiry is neither seconds nor an ISO 8601 time") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _rejected() -> Refusal:
+    return Refusal(Reason.INVALID_SESSION, "The session or token is not active; sign in again.")
+
+
+class LookedUp:
+    def __init__(
+        self, issuer: model.Issuer, lookup: model.Lookup, directory: Directory, capacity: int
+    ) -> None:
+        self._issuer = issuer
+        self._lookup = lookup
+        self._directory = directory
+        self._shared: SharedCalls[Caller] = SharedCalls()
+        self._known: TTLCache[tuple[str, str], _Known] = TTLCache(
+            min(capacity, _MAX_CACHED_KIB), lookup.cache, getsizeof=lambda known: known.kibibytes
+        )
+
+    async def identify(self, credential: Credential) -> Caller:
+        known = self._known.get(credential.header)
+        if known and time.time() < known.caller.expires:
+            telemetry.counts["cache", "token", "hit"] += 1
+            return known.caller
+        telemetry.counts["cache", "token", "miss"] += 1
+        if not (credential.header[1].isascii() and credential.header[1].isprintable()):
+            raise _rejected()
+        if not self._lookup.cache:  # a call already under way may predate a revocation
+            return await self._look_up(credential)
+        return await self._shared.run(credential.header, lambda: self._look_up(credential))
+
+    async def _look_up(self, credential: Credential) -> Caller:
+        name = self._issuer.name
+        try:
+            caller = self._read(
+                await within(self._issuer.timeout, self._directory.claims(credential))
+            )
+        except Unavailable as error:
+            telemetry.counts["session_errors", name] += 1
+            message = f"The session lookup of issuer {name} is unavailable: {error}."
+            raise Refusal(Reason.SESSION_UNAVAILABLE, message) from None
+        size = 1 + (len(credential.header[1]) + len(repr(caller.claims))) // 1024
+        if size <= self._known.maxsize:
+            self._known[credential.header] = _Known(caller, size)
+        return caller
+
+    def _read(self, claims: Any) -> Caller:
+        issuer, lookup = self._issuer, self._lookup
+        if claims is None:
+            raise _rejected()
+        if not isinstance(claims, dict):
+            raise Unavailable("its answer is not a JSON object")
+        if issuer.issuer and claims.get("iss") != issuer.issuer:
+            raise invalid("The token's iss is not the configured issuer.")
+        check_audience(issuer, claims)
+        expires = _expiry(dig(claims, lookup.expires_claim))
+        if expires <= time.time():
+            raise _rejected()
+        subject = subject_text(dig(claims, lookup.subject_claim))
+        return Caller(issuer.name, claims, subject, issuer.shape_tokens, expires)
+
+    async def close(self) -> None:
+        await self._directory.close()

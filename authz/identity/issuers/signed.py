@@ -1,0 +1,125 @@
+"""JWTs. Every claim is checked on every request; only the signature's arithmetic is cached."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from authz import telemetry
+from authz.digests import Digests, digest_of
+from authz.identity import jws, keys
+from authz.identity.caller import Caller, check_audience, invalid, is_time, subject_text
+from authz.identity.key_set import KeySet
+from authz.identity.places import Credential
+from authz.reasons import Reason, Refusal
+from authz.settings import model
+
+
+class Signatures:
+    """Which key has been seen to sign which token."""
+
+    def __init__(self, capacity: int) -> None:
+        self.verified = Digests(capacity)
+
+    def is_by(self, key: keys.Key, token: jws.Unverified) -> bool:
+        fact = digest_of(key.fingerprint + token.text)
+        if fact in self.verified:
+            telemetry.counts["cache", "token", "hit"] += 1
+            return True
+        telemetry.counts["cache", "token", "miss"] += 1
+        try:
+            signed, signature = jws.signed_and_signature(token)
+        except ValueError:
+            raise _malformed() from None
+        is_genuine = key.verifies(token.algorithm, signed, signature)
+        if is_genuine:
+            self.verified.add(fact)
+        return is_genuine
+
+
+def _malformed() -> Refusal:
+    return invalid("The token is malformed.")
+
+
+class Signer:
+    """One issuer of JWTs."""
+
+    def __init__(self, settings: model.Issuer, key: keys.Key | None = None) -> None:
+        self.settings = settings
+        key = key or keys.fixed_key(settings)
+        self._fixed = [key] if key else []
+        self.key_set = None if key else KeySet(settings)
+        self.algorithms = key.algorithms if key else settings.algorithms or keys.PUBLIC_ALGORITHMS
+
+    def keys_for(self, kid: str | None) -> list[keys.Key]:
+        return self.key_set.known(kid) if self.key_set else self._fixed
+
+    def caller(self, claims: dict[str, Any]) -> Caller:
+        """Checks the claims of a token that this issuer signed."""
+        settings, now, expiry = self.settings, time.time(), claims.get("exp")
+        if expiry is None:
+            raise invalid("The token has no exp claim, which is required.")
+        if not is_time(expiry):
+            raise invalid("The token's exp claim must be a number of seconds.")
+        try:
+            starts = int(claims.get("nbf", 0))
+        except (ValueError, TypeError, OverflowError):
+            raise _malformed() from None
+        if starts > now + settings.leeway:
+            raise invalid("The token is not valid yet (nbf); check the clocks.")
+        if int(expiry) <= now - settings.leeway:
+            raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
+        check_audience(settings, claims)
+        subject = subject_text(claims.get("sub"))
+        return Caller(settings.name, claims, subject, settings.shape_tokens, int(expiry))
+
+
+class SignedTokens:
+    """The issuers of JWTs that share one place."""
+
+    def __init__(self, signers: Sequence[Signer], signatures: Signatures) -> None:
+        self._signatures = signatures
+        self._by_iss: dict[str | None, list[Signer]] = {None: []}
+        for signer in signers:
+            self._by_iss.setdefault(signer.settings.issuer, []).append(signer)
+
+    async def identify(self, credential: Credential) -> Caller | None:
+        token = jws.read(credential.token)
+        if not token or not (signers := self._candidates(token)):
+            return None
+        if not token.is_plain:
+            raise _malformed()
+        return self._by_held_keys(token, signers) or await self._by_new_keys(token, signers)
+
+    def _candidates(self, token: jws.Unverified) -> list[Signer]:
+        """The issuers that name the token's `iss`, or else those that name none."""
+        iss = token.claims.get("iss")
+        signers = (isinstance(iss, str) and self._by_iss.get(iss)) or self._by_iss[None]
+        if iss == model.GATEKEEPER_ISSUER:  # never an identity, whoever holds its key
+            signers = [signer for signer in signers if signer.settings.shape_tokens]
+        return [signer for signer in signers if token.algorithm in signer.algorithms]
+
+    def _by_held_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller | None:
+        refusal = None
+        for signer in signers:
+            for key in signer.keys_for(token.kid):
+                if token.algorithm in key.algorithms and self._signatures.is_by(key, token):
+                    try:
+                        return signer.caller(token.claims)
+                    except Refusal as error:  # another issuer with this key may take its audience
+                        refusal = refusal or error
+        if refusal:
+            raise refusal
+        return None
+
+    async def _by_new_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller:
+        behind = [s.key_set for s in signers if s.key_set and not s.key_set.known(token.kid)]
+        if behind:
+            fetches = (key_set.catch_up(token.kid) for key_set in behind)
+            results = await asyncio.gather(*fetches, return_exceptions=True)
+            if caller := self._by_held_keys(token, signers):
+                return caller
+            for result in results:
+                if isinstance(result, BaseException):
+                    raise result
+        raise invalid("The token's signature matches no key of a configured issuer.")

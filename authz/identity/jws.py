@@ -1,0 +1,70 @@
+"""Reading a JWT's three parts, once. It is as strict as `jwt.decode`, which takes far longer."""
+
+import binascii
+import json
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from pydantic_core import from_json
+
+_TO_STANDARD = bytes.maketrans(b"-_+/", b"+/!!")
+
+
+@dataclass(slots=True)
+class Unverified:
+    """What a token states. Until its signature is checked, that only chooses among our keys."""
+
+    text: bytes = field(repr=False)
+    algorithm: str
+    kid: str | None
+    claims: dict[str, Any] = field(repr=False)
+    is_plain: bool  # it asks for no extension of the format
+
+
+def _decode(part: bytes) -> bytes:
+    return binascii.a2b_base64(part.translate(_TO_STANDARD) + b"==")
+
+
+def _object(part: bytes) -> dict[str, Any]:
+    data = _decode(part)
+    try:
+        found = from_json(data)
+    except ValueError:  # it is the faster, and refuses a little more
+        found = json.loads(data.decode())
+    if not isinstance(found, dict):
+        raise ValueError("not an object")
+    return found
+
+
+def _read_header(part: bytes) -> tuple[str, str | None, bool]:
+    header = _object(part)
+    algorithm, kid = header.get("alg"), header.get("kid")
+    if not (isinstance(algorithm, str) and isinstance(kid, str | None)):
+        raise ValueError("no algorithm, or a key ID that is not text")
+    has_null_kid = "kid" in header and kid is None
+    return algorithm, kid, not ("crit" in header or header.get("b64") is False or has_null_kid)
+
+
+_recall_header = lru_cache(256)(_read_header)  # a provider's tokens share a few
+
+
+def read(token: str) -> Unverified | None:
+    """None if it is no JWT."""
+    try:
+        text = token.encode("ascii")
+        header, claims, _ = text.split(b".")
+        algorithm, kid, is_plain = (_recall_header if len(header) < 512 else _read_header)(header)
+        return Unverified(text, algorithm, kid, _object(claims), is_plain)
+    except (ValueError, RecursionError):
+        return None
+
+
+def signed_and_signature(token: Unverified) -> tuple[bytes, bytes]:
+    """Raises ValueError unless each part is in the one base64url spelling of its bytes."""
+    for part in token.text.split(b"."):
+        decoded = _decode(part)
+        padded = binascii.b2a_base64(decoded, newline=False)
+        if part.translate(_TO_STANDARD) not in (padded.rstrip(b"="), padded):
+            raise ValueError("not canonical")
+    return token.text.rpartition(b".")[0], decoded

@@ -1,0 +1,1 @@
+"""Every setting and its default. Checks that span settings are in `authz.config`."""
