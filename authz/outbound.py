@@ -9,7 +9,8 @@ from typing import Any, Generic, TypeVar
 import aiohttp
 from yarl import URL
 
-from authz import strict_json
+from authz import key_text, strict_json
+from authz.egress import proxy_for
 
 T = TypeVar("T")
 
@@ -25,7 +26,10 @@ class Unavailable(Exception):
 class Client:
     """One for each remote party, so that a slow one uses up only its own connections."""
 
-    def __init__(self, max_connections: int = 100, max_answer: int = 1024 * 1024) -> None:
+    def __init__(
+        self, max_connections: int = 100, max_answer: int = 1024 * 1024, ca: str | None = None
+    ) -> None:
+        self._ca = ca
         self._max_connections = max_connections
         self._max_answer = max_answer
         self._session: aiohttp.ClientSession | None = None
@@ -72,7 +76,11 @@ class Client:
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 # Shorter than common servers' 5 s, so that they do not close one in use.
-                connector=aiohttp.TCPConnector(limit=self._max_connections, keepalive_timeout=4),
+                connector=aiohttp.TCPConnector(
+                    limit=self._max_connections,
+                    keepalive_timeout=4,
+                    ssl=key_text.trusting(self._ca) if self._ca else True,
+                ),
                 cookie_jar=aiohttp.DummyCookieJar(),  # never carry one caller's cookie to the next
                 headers={
                     "user-agent": f"electric-authz/{version('electric-authz')}",
@@ -82,15 +90,31 @@ class Client:
             )
         try:
             async with self._session.request(
-                method, url, headers=headers, data=body, allow_redirects=False
+                method,
+                url,
+                headers=headers,
+                data=body,
+                allow_redirects=False,
+                proxy=proxy_for(str(url)),
             ) as response:
                 yield response
         except (aiohttp.ClientError, OSError) as error:
-            raise Unavailable(f"the connection failed ({type(error).__name__})") from None
+            raise Unavailable(cause_of(error)) from None
 
     async def close(self) -> None:
         if self._session:
             await self._session.close()
+
+
+def cause_of(error: Exception) -> str:
+    """Never the error's own text, which may hold a URL with a secret."""
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return f"HTTPS_PROXY answered {error.status}"
+    if isinstance(error, aiohttp.ClientProxyConnectionError):
+        return "HTTPS_PROXY is out of reach"
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        return "its certificate is not trusted, has expired or has another name"
+    return f"the connection failed ({type(error).__name__})"
 
 
 async def within(seconds: float, work: Awaitable[T]) -> T:

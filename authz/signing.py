@@ -6,12 +6,14 @@ from typing import Any, Literal
 
 import jwt
 
+from authz import key_text
 from authz.identity import keys
 from authz.policy.shape_claim import read_claim, write_claim
 
 
 def signing_key(text: str) -> keys.Key:
-    return keys.private_key(text) if "-----BEGIN" in text else keys.secret_key(text)
+    is_private = key_text.is_asymmetric(text) or "d" in (key_text.json_in(text) or ())
+    return keys.private_key(text) if is_private else keys.secret_key(text)
 
 
 def sign(key: keys.Key, claims: Mapping[str, Any]) -> str:

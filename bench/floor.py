@@ -8,6 +8,7 @@ from grpc_health.v1 import health, health_pb2_grpc
 
 from authz.decision.outcomes import Allow, Record
 from authz.decision.responder import Responder
+from authz.runtime import Runtime
 from authz.servers import asgi, ext_authz
 from authz.servers.listener import Listener
 from authz.settings.model import Config
@@ -19,7 +20,7 @@ _ALLOW = Allow(
     Responder(Config()).headers(""),
     Record(),
 )
-_CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {})
+_CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {}, Runtime(Config()))
 _HEADERS = asgi.encode([*_ALLOW.headers, ("x-electric-uri", _ALLOW.target)])
 
 

@@ -31,7 +31,7 @@ static_resources:
                   path: "%PATH(NQ:PATH)%"
                   status: "%RESPONSE_CODE%"
                   cause: "%RESPONSE_CODE_DETAILS%"
-          # What clients get when no decision could be had. They retry by themselves.
+          # What clients get when the service or Electric is out of reach. They retry by themselves.
           local_reply_config:
             mappers:
             - filter:
@@ -39,7 +39,9 @@ static_resources:
                   name: envoy.access_loggers.extension_filters.cel
                   typed_config:
                     "@type": type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter
-                    expression: response.code_details == "ext_authz_error"
+                    expression: >-
+                      response.code_details.matches("^(upstream_|no_healthy_upstream)") && xds.cluster_name == "electric"
+              status_code: 503
               body: {inline_string: '{"error": "service_unavailable", "message": "Authorization or Electric is out of reach. Try again shortly."}'}
               body_format_override:
                 text_format_source: {inline_string: "%LOCAL_REPLY_BODY%"}
@@ -47,8 +49,23 @@ static_resources:
               headers_to_add:
               - header: {key: retry-after, value: "1"}
               - header: {key: cache-control, value: no-store}
+            - filter:
+                extension_filter:
+                  name: envoy.access_loggers.extension_filters.cel
+                  typed_config:
+                    "@type": type.googleapis.com/envoy.extensions.access_loggers.filters.cel.v3.ExpressionFilter
+                    expression: >-
+                      response.code_details == "ext_authz_error" || response.code_details.matches("^(upstream_|no_healthy_upstream)") && xds.cluster_name == "gatekeeper"
+              status_code: 503
+              body: {inline_string: '{"error": "service_unavailable", "message": "Authorization or Electric is out of reach. Try again shortly."}'}
+              body_format_override:
+                text_format_source: {inline_string: "%LOCAL_REPLY_BODY%"}
+                content_type: application/json
+              headers_to_add:
               - header: {key: access-control-allow-origin, value: "*"}
               - header: {key: access-control-expose-headers, value: retry-after}
+              - header: {key: retry-after, value: "1"}
+              - header: {key: cache-control, value: no-store}
           route_config:
             virtual_hosts:
             - name: sync
@@ -70,11 +87,29 @@ static_resources:
                 typed_per_filter_config:
                   envoy.filters.http.ext_authz: {"@type": type.googleapis.com/envoy.config.route.v3.FilterConfig, disabled: true}
                   envoy.filters.http.lua: {"@type": type.googleapis.com/envoy.config.route.v3.FilterConfig, disabled: true}
-              - match: {prefix: /}
+              # Live answers are small, and streams must not wait, so only the others are compressed.
+              - match:
+                  query_parameters: [{name: live, string_match: {exact: "true"}}]
+                  prefix: /
                 route:
                   cluster: electric
                   timeout: 0s  # the default of 15 s would cut long polls and SSE streams
                   host_rewrite_literal: "127.0.0.1:3000"
+                request_headers_to_remove: [authorization, cookie, origin]
+                # electric-authz supplies CORS. Older versions of Electric echo the query in Location.
+                response_headers_to_remove: [access-control-allow-origin, access-control-expose-headers, location]
+              - match:
+                  prefix: /
+                route:
+                  cluster: electric
+                  timeout: 0s  # the default of 15 s would cut long polls and SSE streams
+                  host_rewrite_literal: "127.0.0.1:3000"
+                typed_per_filter_config:
+                  envoy.filters.http.compressor:
+                    "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
+                    config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.compressor.v3.CompressorPerRoute
+                      overrides: {}
                 request_headers_to_remove: [authorization, cookie, origin]
                 # electric-authz supplies CORS. Older versions of Electric echo the query in Location.
                 response_headers_to_remove: [access-control-allow-origin, access-control-expose-headers, location]
@@ -144,12 +179,26 @@ static_resources:
                     if given == "no-store" then return end
                     local kept = "private"
                     for directive in (given or ""):gmatch("[^%s,]+") do
-                      if directive ~= "public" and directive ~= "private" and directive:sub(1, 8) ~= "s-maxage" then
+                      local name, seconds = directive:match("^([^=]*)=?(%d*)")
+                      if name ~= "public" and name ~= "private" and name ~= "s-maxage" then
                         kept = kept .. ", " .. directive
                       end
                     end
                     headers:replace("cache-control", kept)
+                    -- Compression weakens the ETag, and Electric would not answer that with 304.
+                    local etag = headers:get("etag")
+                    if etag and etag:sub(1, 2) == "W/" then headers:replace("etag", etag:sub(3)) end
                   end
+          - name: envoy.filters.http.compressor
+            disabled: true  # but for the route that asks for it
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.compressor.v3.Compressor
+              response_direction_config:
+                common_config: {content_type: [application/json]}
+                weaken_etag_on_compress: true
+              compressor_library:
+                name: gzip
+                typed_config: {"@type": type.googleapis.com/envoy.extensions.compression.gzip.compressor.v3.Gzip}
           - name: envoy.filters.http.router
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -12,6 +12,7 @@ from authz.reasons import Reason
 from authz.servers import metrics
 from authz.settings import model
 from authz.tools.cases import run_cases
+from tests.support.certs import Authority
 from tests.support.core import ROOT, SECRET, load_text
 from tests.support.docs import PAGES, examples
 
@@ -23,7 +24,7 @@ def page(name):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_every_example_loads(name, tmp_path):
+def test_every_example_loads(name, tmp_path, stack):
     text = EXAMPLES[name]
     sections = yaml.safe_load(text)
     if "cases" in sections:
@@ -36,6 +37,7 @@ def test_every_example_loads(name, tmp_path):
         text += f"issuers: [{{name: app, secret: {SECRET}}}]\n"
     env = {variable: f"{variable}-{'x' * 32}" for variable in re.findall(r"\$\{(\w+)\}", text)}
     env |= {"ELECTRIC_URL": "http://electric:3000", "DATABASE_URL": "postgresql://db/app"}
+    env |= {"KEYS_CA": Authority(stack).pem}
     assert load_text(text, env).model_fields_set >= sections.keys()
 
 
@@ -63,4 +65,6 @@ def test_links_lead_somewhere(path):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                heading.lower().replace(" ", "-").replace("'", "") for heading in headings
+            ]

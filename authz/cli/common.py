@@ -1,6 +1,7 @@
 """Options and error handling that the commands share."""
 
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -59,6 +60,16 @@ class Parsed(click.ParamType[Any]):
             return self._parse(value) if isinstance(value, str) else value
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+def _header(text: str) -> tuple[str, str]:
+    name, _, value = text.partition(":")
+    if not re.fullmatch(r"[\w-]+", name, re.ASCII) or not value.isprintable():
+        raise ValueError("write it as 'Name: value'")
+    return name.lower(), value.strip()
+
+
+HEADER = Parsed("'NAME: VALUE'", _header)
 
 
 def print_json(document: object) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from authz import proxies, telemetry
-from authz.cli.common import CannotRun, Parsed, config_option, json_option, mark, print_json
+from authz.cli.common import HEADER, CannotRun, Parsed, config_option, json_option, mark, print_json
 from authz.config.load import load
 from authz.settings.values import check_url, parse_address, parse_duration
 
@@ -162,6 +162,14 @@ def demo(proxy: str, check: bool, electric: str | None, database: str | None, ta
     help="A token that may sync it, valid for a minute or more.",
 )
 @click.option("--cookie", metavar="NAME", help="Send the token in this cookie.")
+@click.option(
+    "-H",
+    "--header",
+    "headers",
+    type=HEADER,
+    multiple=True,
+    help="Send this header too. A name alone sends the token in that header. Repeatable.",
+)
 @click.option("--origin", metavar="URL", help="Your app's origin, if cors.origins is a list.")
 @click.option("--anonymous", is_flag=True, help="The shape is public by design.")
 @click.option(
@@ -189,7 +197,10 @@ def doctor(as_json: bool, **options: Any) -> None:
         click.echo(
             f"This holds a poll and a stream open, so it takes {options['wait']:g}s.", err=True
         )
-    findings = asyncio.run(Doctor(**options).examine())
+    try:
+        findings = asyncio.run(Doctor(**options).examine())
+    except ValueError as error:
+        raise CannotRun(f"--ca: {error}") from None
     ok = all(finding.result != "failed" for finding in findings)
     if as_json:
         print_json({"ok": ok, "checks": [asdict(finding) for finding in findings]})

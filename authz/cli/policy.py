@@ -14,6 +14,7 @@ import click
 from authz import strict_json
 from authz.cli.common import (
     FILE,
+    HEADER,
     CannotRun,
     Parsed,
     config_option,
@@ -24,10 +25,9 @@ from authz.cli.common import (
 )
 from authz.config.document import ConfigError, Problem
 from authz.config.load import Loaded, load
-from authz.identity.keys import secret_key
+from authz.identity.keys import fixed_keys
 from authz.outbound import Unavailable
 from authz.policy.shape_claim import read_claim, write_claim
-from authz.settings.model import reveal
 from authz.settings.values import parse_duration
 from authz.signing import sign
 from authz.tools.init import json_schema, write_starter
@@ -38,13 +38,6 @@ def _json_object(text: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise ValueError('give a JSON object, such as \'{"org_id": "acme"}\'')
     return value
-
-
-def _header(text: str) -> tuple[str, str]:
-    name, colon, value = text.partition(":")
-    if not colon:
-        raise ValueError("write it as 'Name: value'")
-    return name.strip(), value.strip()
 
 
 OBJECT = Parsed("JSON", _json_object)
@@ -161,7 +154,7 @@ def check(
     "-H",
     "--header",
     "headers",
-    type=Parsed("'NAME: VALUE'", _header),
+    type=HEADER,
     multiple=True,
     help="A request header; a credential in it is verified for real. Repeatable.",
 )
@@ -301,13 +294,15 @@ def token(
     fitting = [
         (index, issuer)
         for index, issuer in enumerate(loaded.config.issuers)
-        if issuer.secret and name in (None, issuer.name) and (issuer.shape_tokens or not for_shape)
+        if (issuer.secret or issuer.secret_base64)
+        and name in (None, issuer.name)
+        and (issuer.shape_tokens or not for_shape)
     ]
     if not fitting:
         needs = "a secret and shape_tokens: true" if for_shape else "a secret"
         raise CannotRun(f"no {'such ' if name else ''}issuer has {needs}")
     index, issuer = fitting[0]
-    if ("issuers", index, "secret") in loaded.unset:
+    if loaded.unset & {("issuers", index, key) for key in ("secret", "secret_base64")}:
         raise CannotRun(
             f"the secret of issuer {issuer.name} is not set" if path else "set AUTH_SECRET"
         )
@@ -320,5 +315,5 @@ def token(
     except ValueError as error:
         raise CannotRun(f"the shape is not valid: {error}") from None
     own = {key: value for key, value in own.items() if value is not None}
-    key = secret_key(reveal(issuer.secret) or "", issuer.algorithms)
+    key = fixed_keys(issuer)[0]
     click.echo(sign(key, {"exp": int(time.time() + ttl), **own, **claims}))

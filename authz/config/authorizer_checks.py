@@ -3,14 +3,21 @@
 from pydantic import SecretStr
 
 from authz.config.document import Location
-from authz.config.findings import NEEDS_HTTPS, Problems, failing, header_values, needs_extra
+from authz.config.findings import (
+    NEEDS_HTTPS,
+    Problems,
+    authority,
+    failing,
+    header_values,
+    needs_extra,
+)
 from authz.electric.filters import statement_placeholders
 from authz.electric.sql import BadSql, has_line_comment
 from authz.settings.model import Ask, Authorizer, Config, reveal, reveal_all
 from authz.settings.values import is_private_channel, parse_address
 
 _KEYS_OF = {
-    "url": {"headers", "insecure_http"},
+    "url": {"headers", "insecure_http", "ca"},
     "spicedb": {"token", "ca", "tls", "fully_consistent"},
     "postgres": {"sql"},
 }
@@ -24,6 +31,7 @@ def problems(authorizer: Authorizer) -> Problems:
     foreign = set().union(*_KEYS_OF.values()) - _KEYS_OF[kinds[0]]
     for key in sorted(foreign & authorizer.model_fields_set):
         yield (key,), f"has no effect beside {kinds[0]}; remove it"
+    yield from authority(("ca",), authorizer.ca)
     if authorizer.url:
         yield from header_values(("headers",), reveal_all(authorizer.headers))
         if not (authorizer.insecure_http or is_private_channel(authorizer.url)):

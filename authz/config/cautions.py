@@ -2,11 +2,16 @@
 
 from collections.abc import Iterator
 
+from pydantic import SecretStr
+
+from authz.config.document import Location
 from authz.config.findings import Problems
 from authz.electric.filters import parse_filter, subquery_columns
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import BadSql, condition_text
-from authz.settings.model import Config, Rule, Shape
+from authz.key_text import trimmed
+from authz.settings.model import Config, Rule, Shape, reveal
+from authz.settings.origins import is_on_shared_host
 
 
 def warnings(config: Config) -> Problems:
@@ -18,6 +23,13 @@ def warnings(config: Config) -> Problems:
             "has no url, so handles are not confirmed: a caller who knows another shape's "
             "handle may be able to read its changes",
         )
+    for index, origin in enumerate(config.cors.origins):
+        if is_on_shared_host(origin):
+            yield (
+                ("cors", "origins", index),
+                "others on this host may be able to get a name that matches",
+            )
+    yield from _stray_characters(config)
     if config.gatekeeper and not config.gatekeeper.ask and any(i.ask for i in config.issuers):
         yield (
             ("gatekeeper",),
@@ -32,6 +44,23 @@ def warnings(config: Config) -> Problems:
             if index < len(shape.rules) - 1 and not (rule.when or (rule.ask and rule.ask.allow)):
                 yield at, "has no when, so the rules after it are never tried"
             yield from (((*at, "where"), message) for message in _where(rule, shape))
+
+
+def _stray_characters(config: Config) -> Problems:
+    """They may be meant, if the other side was given the same."""
+    secrets: dict[Location, SecretStr | None] = {("electric", "secret"): config.electric.secret}
+    for index, issuer in enumerate(config.issuers):
+        secrets["issuers", index, "secret"] = issuer.secret
+        if issuer.introspection:
+            at = ("issuers", index, "introspection", "client_secret")
+            secrets[at] = issuer.introspection.client_secret
+    secrets |= {("authorizers", name, "token"): a.token for name, a in config.authorizers.items()}
+    for location, secret in secrets.items():
+        if (text := reveal(secret)) and text != trimmed(text):
+            yield (
+                location,
+                "has quotes, spaces or a line end around it; check the environment file",
+            )
 
 
 def _ambiguous_tables(config: Config) -> Problems:

@@ -3,9 +3,9 @@
 import re
 
 from authz.config import authorizer_checks, issuer_checks, shape_checks
-from authz.config.findings import Problems, under
+from authz.config.findings import Problems, authority, under
+from authz.egress import is_loopback
 from authz.settings.model import Config, Listen, reveal
-from authz.settings.values import is_loopback
 
 
 def problems(config: Config) -> Problems:
@@ -13,6 +13,7 @@ def problems(config: Config) -> Problems:
         yield ("issuers",), "nothing could ever be allowed; add an issuer"
     if "*" in config.cors.origins and len(config.cors.origins) > 1:
         yield ("cors", "origins"), "use either * or a list of origins"
+    yield from authority(("electric", "ca"), config.electric.ca)
     yield from under(("listen",), _listen(config.listen))
     yield from issuer_checks.problems(config)
     for name, authorizer in config.authorizers.items():

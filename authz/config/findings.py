@@ -3,6 +3,7 @@
 import importlib.util
 from collections.abc import Callable, Iterator
 
+from authz import key_text
 from authz.config.document import Location
 
 Problems = Iterator[tuple[Location, str]]
@@ -30,3 +31,8 @@ def header_values(at: Location, values: dict[str, str]) -> Problems:
 def needs_extra(at: Location, module: str, extra: str) -> Problems:
     if not importlib.util.find_spec(module):
         yield at, f"needs the {extra} extra; install electric-authz[{extra}]"
+
+
+def authority(at: Location, ca: str | None) -> Problems:
+    if ca:
+        yield from failing(at, key_text.authorities, ca)

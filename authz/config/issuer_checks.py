@@ -1,8 +1,9 @@
 """Mistakes in the issuers and the gatekeeper."""
 
+from authz import key_text
 from authz.config import authorizer_checks
 from authz.config.document import Location
-from authz.config.findings import NEEDS_HTTPS, Problems, failing, header_values, under
+from authz.config.findings import NEEDS_HTTPS, Problems, authority, failing, header_values, under
 from authz.identity import keys
 from authz.policy.expressions import Expression
 from authz.settings.model import (
@@ -17,6 +18,7 @@ from authz.settings.model import (
 )
 from authz.settings.values import check_url, is_private_channel
 
+_FIXED_KEYS = ("secret", "secret_base64", "public_key")
 _GATEKEEPERS_OWN = {"iss", "aud", "exp", "nbf", "shape"}
 
 
@@ -51,15 +53,19 @@ def problems(config: Config) -> Problems:
 
 
 def _take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
-    same = all(
-        getattr(one, k) == getattr(other, k) for k in ("secret", "public_key", "jwks_url", "issuer")
+    same = all(getattr(one, k) == getattr(other, k) for k in (*_FIXED_KEYS, "jwks_url", "issuer"))
+    either_may_lack_one = one.audience_optional and other.audience_optional
+    apart = (
+        not either_may_lack_one
+        and one.audience
+        and other.audience
+        and set(one.audience).isdisjoint(other.audience)
     )
-    apart = one.audience and other.audience and set(one.audience).isdisjoint(other.audience)
     return same and not (apart or one.lookup or other.lookup)
 
 
 def _issuer(issuer: Issuer) -> Problems:
-    sources = ("secret", "public_key", "jwks_url", "session", "introspection", "postgres")
+    sources = (*_FIXED_KEYS, "jwks_url", "session", "introspection", "postgres")
     given = [source for source in sources if getattr(issuer, source)]
     if len(given) > 1 or not (given or issuer.issuer):
         yield (), f"give exactly one of {', '.join(sources)}, or issuer alone for discovery"
@@ -68,13 +74,14 @@ def _issuer(issuer: Issuer) -> Problems:
         yield ("bearer",), "with no bearer tokens, header or cookie, nobody could sign in"
     if issuer.issuer == GATEKEEPER_ISSUER and not issuer.shape_tokens:
         yield ("issuer",), "this is a gatekeeper's name; set shape_tokens: true"
-    if (issuer.fetches_keys or issuer.introspection) and not issuer.audience:
+    if (issuer.fetches_keys or issuer.introspection) and not (
+        issuer.audience or issuer.audience_optional
+    ):
         yield (), "needs an audience, or tokens meant for any other app would be accepted"
     url: tuple[Location, str] | None = None
-    if issuer.secret:
-        yield from failing(("secret",), keys.secret_key, reveal(issuer.secret), issuer.algorithms)
-    elif issuer.public_key:
-        yield from failing(("public_key",), keys.public_key, issuer.public_key, issuer.algorithms)
+    yield from _trust(issuer)
+    if given and given[0] in _FIXED_KEYS:
+        yield from failing((given[0],), keys.fixed_keys, issuer)
     elif issuer.postgres:
         at_url, at_sql = ("postgres", "url"), ("postgres", "sql")
         yield from authorizer_checks.database_url(at_url, issuer.postgres.url)
@@ -96,6 +103,20 @@ def _issuer(issuer: Issuer) -> Problems:
         yield from malformed
         if not (malformed or issuer.insecure_http or is_private_channel(url[1])):
             yield url[0], NEEDS_HTTPS
+
+
+def _trust(issuer: Issuer) -> Problems:
+    for key, names in (("issuer", [issuer.issuer or ""]), ("audience", issuer.audience or [])):
+        if any(name != key_text.trimmed(name) for name in names):
+            yield (key,), "has quotes or spaces around it, which no token's claim will have"
+    if issuer.jwks_headers and not issuer.fetches_keys:
+        yield ("jwks_headers",), "has no effect, as this issuer fetches no keys; remove it"
+    yield from header_values(("jwks_headers",), reveal_all(issuer.jwks_headers))
+    if issuer.ca and not (issuer.fetches_keys or isinstance(issuer.lookup, Session)):
+        yield ("ca",), "has no effect here; for PostgreSQL, put sslrootcert in its URL"
+    yield from authority(("ca",), issuer.ca)
+    for key, lookup in (("session", issuer.session), ("introspection", issuer.introspection)):
+        yield from authority((key, "ca"), lookup.ca if lookup else None)
 
 
 def _gatekeeper(gatekeeper: Gatekeeper, config: Config) -> Problems:

@@ -90,9 +90,10 @@ class _Environment:
 
 
 def _is_secret(at: Location) -> bool:
-    keys = {"secret", "client_secret", "token", "proxy_key", "private_key", "public_key", "ca"}
+    keys = {"secret", "secret_base64", "client_secret", "token", "proxy_key", "private_key"}
+    keys |= {"public_key", "ca"}
     is_database = at[-1] == "postgres" or at[-2:] == ("postgres", "url")
-    is_header = at[-2:-1] == ("headers",) and at[0] != "shapes"
+    is_header = at[-2:-1] in (("headers",), ("jwks_headers",)) and at[0] != "shapes"
     return at[-1] in keys or at[-1] == "source_id" or is_database or is_header
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from authz.config import authorizer_checks
 from authz.config.document import Location
 from authz.config.findings import Problems, under
-from authz.electric.filters import parse_filter, placeholders
+from authz.electric.filters import parse_filter, placeholders, subquery_columns
 from authz.electric.identifiers import parse_table
 from authz.electric.sql import BadSql, condition_text, has_line_comment
 from authz.policy.expressions import Expression
@@ -131,6 +131,12 @@ def _rule_in_shape(rule: Rule, shape: Shape, path: str) -> Problems:
     if rule.and_ or shape.client_where == "narrow":
         for at, one in _filters(rule):
             yield from under((*at, "where"), _joinable(one.where))
+    if shape.client_where == "narrow" and any(map(_has_subquery, rule.wheres)):
+        yield (
+            (),
+            "a subquery cannot go with client_where: narrow, as a client's filter could then stall "
+            "Electric or learn of others' rows; ask a postgres authorizer for the IDs instead",
+        )
     declared = {"path": captures_of(path), "query": shape.query, "headers": shape.headers}
     for at, source, answered, _ in _sources(rule):
         for variable, name in _names(source, answered):
@@ -150,6 +156,13 @@ def _names(source: str | None, answered: bool) -> list[tuple[str, str]]:
         return Expression(source, answered).names if source else []
     except ValueError:  # reported with the rule
         return []
+
+
+def _has_subquery(where: str) -> bool:
+    try:
+        return bool(subquery_columns(where))
+    except BadSql:  # reported with the rule
+        return False
 
 
 def _joinable(where: str | None) -> Problems:

@@ -24,7 +24,7 @@ class Handles:
         self._settings = settings
         self._url = (settings.url or "").rstrip("/")
         self._credentials = credentials_suffix(settings.source_id, model.reveal(settings.secret))
-        self._client = Client(max_connections=32)
+        self._client = Client(max_connections=32, ca=settings.ca)
         self._calls: SharedCalls[tuple[float, str]] = SharedCalls()
         # A handle is never given to a second shape, so a confirmation does not expire.
         self.confirmed: Digests = Digests(capacity)

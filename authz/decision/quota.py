@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from dataclasses import dataclass, field
+from typing import Any
 
 from cachetools import TTLCache
 
@@ -19,7 +20,7 @@ _MAX_DOUBTS = 3
 @dataclass
 class _Allowance:
     spent: list[float] = field(default_factory=list)  # when each new shape was let through
-    doubts: list[float] = field(default_factory=list)  # when a handle was wrong, past the limit
+    doubts: list[float] = field(default_factory=list)  # calls that no new shape paid for
     asking: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
@@ -27,6 +28,11 @@ def _last_minute(times: list[float]) -> list[float]:
     since = time.monotonic() - _MINUTE
     times[:] = [moment for moment in times if moment > since]
     return times
+
+
+def _lasting(claims: dict[str, Any]) -> dict[str, Any]:
+    """What stands for a subject where there is none: a new token must not be a new allowance."""
+    return {k: v for k, v in claims.items() if k not in ("shape", "exp", "iat", "nbf", "jti")}
 
 
 class Quota:
@@ -40,7 +46,9 @@ class Quota:
         """Raises Refusal for a shape that is new, and one too many."""
         if handle and self._handles and self._handles.is_confirmed(shape, handle):
             return
-        subject = digest_of(ascii((caller.issuer, caller.subject or caller.claims)).encode())
+        subject = digest_of(
+            ascii((caller.issuer, caller.subject or _lasting(caller.claims))).encode()
+        )
         fact = digest_of(subject + shape.encode())
         if fact in self._admitted:
             return
@@ -55,13 +63,11 @@ class Quota:
         if not self._handles:
             return False
         async with allowance.asking:
-            has_room = len(_last_minute(allowance.spent)) < self._per_minute
-            if not has_room and len(_last_minute(allowance.doubts)) >= _MAX_DOUBTS:
+            if len(_last_minute(allowance.doubts)) >= _MAX_DOUBTS:
                 return False
-            if not has_room:
-                allowance.doubts.append(time.monotonic())
+            allowance.doubts.append(time.monotonic())  # it stays if the call fails
             is_right = await self._handles.current(shape, handle) == handle
-            if is_right and not has_room:
+            if is_right or len(_last_minute(allowance.spent)) < self._per_minute:
                 allowance.doubts.pop()
             return is_right
 

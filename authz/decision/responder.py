@@ -7,6 +7,7 @@ from authz.decision.outcomes import Deny, Headers, Record
 from authz.decision.request import Request
 from authz.reasons import Reason, Refusal
 from authz.settings.model import Config
+from authz.settings.origins import pattern_of
 
 # By name: browsers ignore `*` here when credentials are in use.
 EXPOSED_HEADERS = (
@@ -24,17 +25,16 @@ class Responder:
         self._own_headers = config.own_headers
         base: Headers = (("vary", self.vary),)
         exposed = ("access-control-expose-headers", EXPOSED_HEADERS)
-        credentials = ("access-control-allow-credentials", "true")
-        self._listed = {
-            origin: (*base, ("access-control-allow-origin", origin), credentials, exposed)
-            for origin in config.cors.origins
-            if origin != "*"
-        }
+        listed = [origin for origin in config.cors.origins if origin != "*"]
+        self._is_listed = re.compile(pattern_of(listed)).fullmatch
+        self._for_listed = (*base, ("access-control-allow-credentials", "true"), exposed)
         any_origin = (*base, ("access-control-allow-origin", "*"), exposed)
-        self._others = any_origin if "*" in config.cors.origins else base
+        self._for_others = any_origin if "*" in config.cors.origins else base
 
     def headers(self, origin: str) -> Headers:
-        return self._listed.get(origin, self._others)
+        if origin and self._is_listed(origin):
+            return (*self._for_listed, ("access-control-allow-origin", origin))
+        return self._for_others
 
     def preflight(self, request: Request, methods: str = SHAPE_METHODS) -> Deny:
         listed = request.headers.get(b"access-control-request-headers", b"").decode("latin-1")

@@ -25,15 +25,16 @@ _CONSTANT_TYPES = {
 }
 _NEAR_DATE = re.compile(r"[0-9]{4}-[0-9 T:.+Z-]*").fullmatch
 _MAX_WILDCARDS = 100  # each takes a level of Postgres' stack
+_MAX_QUICK_WILDCARDS = 3
 _MAX_TEXT = 100_000  # of patterns, counting a parameter at each use
 _MAX_CONCAT = 20  # arguments; text cannot grow past 1 GB
 
 
-def check_only_compares(condition: Node, params: Mapping[str, str]) -> None:
-    """Raises BadSql. The tree must have passed `forms.filtered_columns`."""
+def check_only_compares(condition: Node, params: Mapping[str, str]) -> list[str]:
+    """Raises BadSql, or returns the LIKE patterns. The tree must have passed `forms`."""
     checker = _Checker(condition, params)
     checker.condition(condition)
-    checker.patterns()
+    return checker.patterns()
 
 
 def _could_fail(advice: str) -> BadSql:
@@ -49,6 +50,12 @@ def is_safe_pattern(pattern: str) -> bool:
     pattern = pattern.rstrip(" ")  # as char(n) would
     escapes = len(pattern) - len(pattern.rstrip("\\"))
     return escapes % 2 == 0 and pattern.count("%") <= _MAX_WILDCARDS
+
+
+def is_quick_pattern(pattern: str) -> bool:
+    """In a shape's own filter, Electric runs it as a backtracking regex on everyone's changes."""
+    unescaped = re.sub(r"\\.", "x", pattern, flags=re.DOTALL)
+    return unescaped.count("%") <= _MAX_QUICK_WILDCARDS
 
 
 class _Checker:
@@ -156,10 +163,10 @@ class _Checker:
         if is_date and not _NEAR_DATE(self._text_of(cast.arg)):
             raise _could_fail("write dates that are cast as YYYY-MM-DD")
 
-    def patterns(self) -> None:
+    def patterns(self) -> list[str]:
+        texts = [self._text_of(node) for node in self._patterns]
         used_elsewhere = self._uses - _uses(*self._patterns)
-        for node in self._patterns:
-            pattern = self._text_of(node)
+        for node, pattern in zip(self._patterns, texts, strict=True):
             # Another use could type a parameter as one that cuts it short, after a backslash.
             may_be_cut = "\\" in pattern and any(n in used_elsewhere for n in _uses(node))
             if may_be_cut or not is_safe_pattern(pattern):
@@ -167,6 +174,7 @@ class _Checker:
                     f"a LIKE pattern may have {_MAX_WILDCARDS} %, and no \\ at its end or in a "
                     "parameter that has other uses"
                 )
+        return texts
 
     def _text_of(self, node: Node) -> str:
         """The text of a constant, but for its case."""

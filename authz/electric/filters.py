@@ -63,11 +63,12 @@ def _leading_parameter(node: Node) -> int:
     return int(node.param_ref.number)
 
 
-def pattern_endings(where: str | None) -> set[int]:
-    """Each `$n` that is, or ends, the pattern of a LIKE."""
+def pattern_parameters(where: str | None) -> dict[int, bool]:
+    """Each `$n` in the pattern of a LIKE, and whether it ends one."""
     parts = walk(parse_filter(where)) if where else ()
-    tests = (p for p in parts if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name))
-    return {_final_parameter(test.rexpr) for test in tests} - {0}
+    patterns = [p.rexpr for p in parts if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name)]
+    endings = {_final_parameter(pattern) for pattern in patterns}
+    return {n: n in endings for pattern in patterns for n in placeholders_in(pattern)}
 
 
 def _final_parameter(node: Node) -> int:

@@ -4,17 +4,23 @@ from collections.abc import Mapping
 
 from authz.electric import filters
 from authz.electric.client_filter import read_filter
+from authz.electric.comparisons import check_only_compares, is_quick_pattern
 from authz.electric.literals import is_storable
 from authz.electric.shape import Grant
 from authz.electric.sql import BadSql
 from authz.reasons import Reason, Refusal
+
+_MAX_PATTERNS = 5
 
 
 def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
     numbers = [str(number) for number in range(1, len(params) + 1)]
     try:
         # Electric runs a shape's filter on every change to the table, so it may only compare.
-        condition = read_filter(where, grant, [params])
+        condition = read_filter(where, grant, [])
+        patterns = check_only_compares(condition, params)
+        if len(patterns) > _MAX_PATTERNS or not all(map(is_quick_pattern, patterns)):
+            raise BadSql(f"may have {_MAX_PATTERNS} LIKE patterns, each with three % at most")
         used = {str(number) for number in filters.placeholders_in(condition)}
         if not used == params.keys() == set(numbers):
             raise BadSql("and its params[N] must both be numbered from 1, with no gap")

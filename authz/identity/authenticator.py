@@ -76,9 +76,9 @@ def _directory(issuer: model.Issuer, databases: Databases) -> Directory:
         case model.PostgresLookup() as settings:
             return Postgres(settings, issuer.timeout, databases)
         case model.Introspection() as settings:
-            return Introspection(settings)
+            return Introspection(settings, settings.ca or issuer.ca)
         case model.Session() as settings:
-            return Session(settings)
+            return Session(settings, settings.ca or issuer.ca)
     raise TypeError("not a lookup")
 
 

@@ -38,10 +38,10 @@ def is_time(value: Any) -> bool:
 
 
 def check_audience(issuer: model.Issuer, claims: Mapping[str, Any]) -> None:
-    if not issuer.audience:
-        return
     stated = claims.get(issuer.audience_claim)
+    if stated is None if issuer.audience_optional else not issuer.audience:
+        return
     for name in stated if isinstance(stated, list) else [stated]:
-        if name in issuer.audience:
+        if name in (issuer.audience or ()):
             return
     raise invalid(f"The token's {issuer.audience_claim} claim is not the configured audience.")

@@ -2,14 +2,18 @@
 
 import base64
 import re
+from itertools import count, takewhile
 from urllib.parse import unquote
 
 from authz import strict_json
 from authz.reasons import Reason, Refusal
 
+_SEPARATORS = (".", "_", "__", "-")  # Supabase and Auth.js; oauth2-proxy; Auth0; AWS
+_COUNTED = re.compile(r"chunks[-:]([0-9]{1,2})")  # ASP.NET Core, whose pieces are NAMEC1 onwards
+
 
 def find(header: str, name: str) -> dict[str, str]:
-    """The cookie `name`, or else its chunks `name.0`, `name.1` and so on, in order."""
+    """The cookie `name`, or the pieces that it was split into, in order."""
     if name not in header:
         return {}
     values: dict[str, set[str]] = {}
@@ -17,13 +21,27 @@ def find(header: str, name: str) -> dict[str, str]:
         key, _, value = pair.strip().partition("=")
         if value and key.startswith(name):
             values.setdefault(key, set()).add(value)
-    keys = [name] if name in values else []
-    while name not in values and f"{name}.{len(keys)}" in values:
-        keys.append(f"{name}.{len(keys)}")
+    keys = _pieces(name, values)
     if any(len(values[key]) > 1 for key in keys):
         message = f"The cookie {name} was sent with two values; clear it and sign in again."
         raise Refusal(Reason.INVALID_TOKEN, message)
     return {key: values[key].pop() for key in keys}
+
+
+def _pieces(name: str, values: dict[str, set[str]]) -> list[str]:
+    if name in values:
+        counted = _COUNTED.fullmatch(min(values[name]))
+        numbered = [f"{name}C{n + 1}" for n in range(int(counted[1]) if counted else 0)]
+        return [name, *takewhile(values.__contains__, numbered)]
+    for separator in _SEPARATORS:
+        if keys := list(takewhile(values.__contains__, (f"{name}{separator}{n}" for n in count()))):
+            return keys
+    return []
+
+
+def joined(pieces: dict[str, str]) -> str:
+    first, *rest = pieces.values()
+    return "".join(rest if rest and _COUNTED.fullmatch(first) else [first, *rest])
 
 
 def token_in(value: str) -> str:

@@ -42,8 +42,11 @@ def _read_header(part: bytes) -> tuple[str, str | None, bool]:
     algorithm, kid = header.get("alg"), header.get("kid")
     if not (isinstance(algorithm, str) and isinstance(kid, str | None)):
         raise ValueError("no algorithm, or a key ID that is not text")
+    is_encoded = header.get("b64", True) is not False
+    asks_nothing = "crit" not in header or (header["crit"] == ["b64"] and "b64" in header)
+    has_extension = not (is_encoded and asks_nothing)
     has_null_kid = "kid" in header and kid is None
-    return algorithm, kid, not ("crit" in header or header.get("b64") is False or has_null_kid)
+    return algorithm, kid, not (has_extension or has_null_kid)
 
 
 _recall_header = lru_cache(256)(_read_header)  # a provider's tokens share a few

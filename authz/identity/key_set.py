@@ -3,9 +3,10 @@
 import asyncio
 import random
 import time
+from urllib.parse import urlsplit
 
 from authz import telemetry
-from authz.identity.keys import Key, read_jwk
+from authz.identity.keys import Key, read_key_set
 from authz.outbound import Client, SharedCalls, Unavailable, within
 from authz.reasons import Reason, Refusal
 from authz.settings import model
@@ -13,6 +14,7 @@ from authz.settings.values import is_private_channel
 
 REFETCH_PAUSE = 5.0  # seconds after a fruitless fetch in which unknown key IDs cause no other
 _MAX_KEYS = 100
+_ACCEPT = {"accept": "application/json, application/jwk-set+json"}  # Kubernetes insists
 
 
 class KeySet:
@@ -22,7 +24,11 @@ class KeySet:
         self._keys: list[Key] = []
         self._failure: str | None = None
         self._paused_until = 0.0
-        self._client = Client(max_connections=2)
+        self._client = Client(max_connections=2, ca=settings.ca)
+        self._headers = {
+            **_ACCEPT,
+            **{k.lower(): v for k, v in model.reveal_all(settings.jwks_headers).items()},
+        }
         self._fetches: SharedCalls[None] = SharedCalls()
         self._refresher: asyncio.Task[None] | None = None
 
@@ -56,7 +62,7 @@ class KeySet:
     def inherit(self, earlier: "KeySet") -> None:
         """Start from the keys held before a reload, in case the provider is down right now."""
         old, new = earlier.settings, self.settings
-        source = ("issuer", "jwks_url", "algorithms", "insecure_http")
+        source = ("issuer", "jwks_url", "algorithms", "insecure_http", "ca")
         if earlier.fetched_at and all(getattr(old, key) == getattr(new, key) for key in source):
             self.fetched_at, self._keys = earlier.fetched_at, earlier._keys
 
@@ -90,21 +96,28 @@ class KeySet:
         self._failure, self.fetched_at, self._keys = None, time.time(), fresh
 
     async def _download(self) -> list[Key]:
-        document = await self._client.json(self.settings.jwks_url or await self._discover())
-        entries = document.get("keys") if isinstance(document, dict) else None
-        if not isinstance(entries, list):
+        url = self.settings.jwks_url or await self._discover()
+        # A discovery document does not get to send our credential to another host.
+        is_ours = self.settings.jwks_url or _origin(url) == _origin(self.settings.issuer or "")
+        document = await self._client.json(url, self._headers if is_ours else _ACCEPT)
+        keys = read_key_set(document, self.settings.algorithms)
+        if keys is None:
             raise Unavailable("its answer is not a key set")
-        keys = [key for jwk in entries if (key := read_jwk(jwk, self.settings.algorithms))]
         if not keys:
             telemetry.event("warning", "no_usable_keys", issuer=self.settings.name)
         return keys[:_MAX_KEYS]
 
     async def _discover(self) -> str:
         issuer = self.settings.issuer or ""
-        found = await self._client.json(f"{issuer.rstrip('/')}/.well-known/openid-configuration")
+        base = issuer.rstrip("/").replace(model.ANY_TENANT, "common")
+        found = await self._client.json(f"{base}/.well-known/openid-configuration", self._headers)
         if not isinstance(found, dict) or found.get("issuer") != issuer:
             raise Unavailable("its discovery document names another issuer (check the final /)")
         url = found.get("jwks_uri")
         if not isinstance(url, str) or not (is_private_channel(url) or self.settings.insecure_http):
             raise Unavailable("its discovery document has no https:// jwks_uri")
         return url
+
+
+def _origin(url: str) -> tuple[str, str]:
+    return urlsplit(url)[:2]

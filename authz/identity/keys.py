@@ -1,5 +1,6 @@
 """Keys, each bound to the algorithms that it may be used with."""
 
+import base64
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,20 +8,22 @@ from functools import cached_property
 from typing import Any
 
 import jwt
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from jwt.algorithms import get_default_algorithms
 
+from authz import key_text
 from authz.settings import model
 
 _HMAC_MIN_BYTES = {"HS256": 32, "HS384": 48, "HS512": 64}
 _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
 _CURVES = {"secp256r1": "ES256", "secp384r1": "ES384", "secp521r1": "ES512"}
-PUBLIC_ALGORITHMS = (*_RSA, *_CURVES.values(), "EdDSA")
+_EDWARDS = ["Ed25519", "Ed448"]
+PUBLIC_ALGORITHMS = (*_RSA, *_CURVES.values(), "EdDSA", *_EDWARDS)
 
 
 _ALGORITHMS = get_default_algorithms()
+_ALGORITHMS |= dict.fromkeys(_EDWARDS, _ALGORITHMS["EdDSA"])
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Key:
     material: Any = field(repr=False)
     algorithms: tuple[str, ...]
     kid: str | None = None
+    issuer: str | None = None  # Entra says whose tokens each of its keys may sign
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -44,10 +48,12 @@ class Key:
         )
 
 
-def fixed_key(issuer: model.Issuer) -> Key | None:
+def fixed_keys(issuer: model.Issuer) -> list[Key]:
     if secret := model.reveal(issuer.secret):
-        return secret_key(secret, issuer.algorithms)
-    return public_key(issuer.public_key, issuer.algorithms) if issuer.public_key else None
+        return secret_keys(secret, issuer.algorithms)
+    if encoded := model.reveal(issuer.secret_base64):
+        return [_hmac_key(key_text.from_base64(encoded), issuer.algorithms)]
+    return public_keys(issuer.public_key, issuer.algorithms) if issuer.public_key else []
 
 
 def gatekeeper_key(settings: model.Gatekeeper) -> Key:
@@ -55,19 +61,44 @@ def gatekeeper_key(settings: model.Gatekeeper) -> Key:
     return secret_key(secret) if secret else private_key(pem or "")
 
 
+def secret_keys(secret: str, algorithms: Sequence[str] | None) -> list[Key]:
+    """Quotes or a line end around it may or may not be the signer's too, so both readings count."""
+    readings = dict.fromkeys([key_text.trimmed(secret), secret])
+    return [secret_key(text, algorithms) for text in readings]
+
+
 def secret_key(secret: str, algorithms: Sequence[str] | None = None) -> Key:
-    if "-----BEGIN" in secret:
-        raise ValueError("this is a PEM key, not an HMAC secret; use public_key or private_key")
+    jwk = key_text.json_in(secret) or {}
+    if jwk.get("kty") == "oct":
+        named = [jwk["alg"]] if "alg" in jwk else None
+        return _hmac_key(key_text.from_base64(str(jwk.get("k"))), algorithms or named)
+    if "kty" in jwk or "keys" in jwk or key_text.is_asymmetric(secret):
+        raise ValueError(
+            "this is a JWK or PEM key, not an HMAC secret; use public_key or private_key"
+        )
+    return _hmac_key(secret.encode(), algorithms)
+
+
+def _hmac_key(secret: bytes, algorithms: Sequence[str] | None) -> Key:
+    # With a public key as the secret, anyone could sign.
+    if key_text.is_asymmetric(base64.b64encode(secret).decode()):
+        raise ValueError("this is a public or private key, not an HMAC secret")
     for algorithm in algorithms or ["HS256"]:
         needed = _HMAC_MIN_BYTES.get(algorithm)
         if needed is None:
             raise ValueError(f"a secret works only with {', '.join(_HMAC_MIN_BYTES)}")
-        if len(secret.encode()) < needed:
+        if len(secret) < needed:
             raise ValueError(
                 f"an {algorithm} secret needs {needed} bytes or more; "
                 f"make one with `openssl rand -hex {needed}`"
             )
-    return Key(secret.encode(), tuple(algorithms or ["HS256"]))
+    return Key(secret, tuple(algorithms or ["HS256"]))
+
+
+def with_aliases(algorithms: Sequence[str]) -> tuple[str, ...]:
+    """RFC 9864 names EdDSA by its curve. Either name is the same operation."""
+    aliases = _EDWARDS if "EdDSA" in algorithms else ["EdDSA"] * bool({*_EDWARDS} & {*algorithms})
+    return (*algorithms, *aliases)
 
 
 def _bind(public: object, allowed: Sequence[str] | None) -> tuple[str, ...]:
@@ -77,30 +108,33 @@ def _bind(public: object, allowed: Sequence[str] | None) -> tuple[str, ...]:
     elif isinstance(public, ec.EllipticCurvePublicKey) and public.curve.name in _CURVES:
         possible = (_CURVES[public.curve.name],)
     elif isinstance(public, ed25519.Ed25519PublicKey | ed448.Ed448PublicKey):
-        possible = ("EdDSA",)
+        possible = ("EdDSA", "Ed448" if isinstance(public, ed448.Ed448PublicKey) else "Ed25519")
     else:
         raise ValueError("use an RSA (2048 bits or more), P-256, P-384, P-521 or EdDSA public key")
     bound = tuple(name for name in possible if allowed is None or name in allowed)
     if not bound:
         raise ValueError(f"this key works only with {', '.join(possible)}")
-    return bound
+    return possible if "EdDSA" in possible else bound
 
 
-def public_key(pem: str, algorithms: Sequence[str] | None = None) -> Key:
+def public_keys(text: str, algorithms: Sequence[str] | None = None) -> list[Key]:
+    document = key_text.json_in(text)
+    if document is None:
+        return [Key(key, _bind(key, algorithms)) for key in key_text.public_keys(text)]
+    if found := read_key_set(document, algorithms):
+        return found
+    raise ValueError("this JSON holds no public signing key that fits the algorithms")
+
+
+def private_key(text: str) -> Key:
+    jwk = key_text.json_in(text)
     try:
-        material = serialization.load_pem_public_key(pem.encode())
-    except (ValueError, UnsupportedAlgorithm):
-        raise ValueError("expected PEM text that starts with -----BEGIN PUBLIC KEY-----") from None
-    return Key(material, _bind(material, algorithms))
-
-
-def private_key(pem: str) -> Key:
-    try:
-        material = serialization.load_pem_private_key(pem.encode(), None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise ValueError("expected a PEM private key with no passphrase") from None
-    kid = Key(material.public_key(), ()).fingerprint.hex()[:16]
-    return Key(material, _bind(material.public_key(), None)[:1], kid)
+        material = _jwk_material(jwk) if jwk else key_text.private_key(text)
+        public = material.public_key()
+    except (jwt.PyJWTError, AttributeError):
+        raise ValueError("this JSON is not the JWK of a private key") from None
+    named = [jwk["alg"]] if jwk and "alg" in jwk else None
+    return Key(material, _bind(public, named)[:1], Key(public, ()).fingerprint.hex()[:16])
 
 
 def verifier_of(signer: Key) -> Key:
@@ -109,17 +143,40 @@ def verifier_of(signer: Key) -> Key:
     return Key(signer.material.public_key(), signer.algorithms, signer.kid)
 
 
-def read_jwk(jwk: Any, algorithms: Sequence[str] | None) -> Key | None:
+def read_key_set(document: Any, algorithms: Sequence[str] | None) -> list[Key] | None:
+    """The usable keys of a JWKS, one JWK, or Google's map of IDs to PEM. None for anything else."""
+    if not isinstance(document, dict):
+        return None
+    if "kty" in document:
+        entries = [document]
+    elif document and all("-----BEGIN" in str(pem)[:20] for pem in document.values()):
+        entries = [{"kid": kid, "x5c": [pem]} for kid, pem in document.items()]
+    elif not isinstance(entries := document.get("keys"), list):  # type: ignore[assignment]
+        return None
+    return [key for jwk in entries if (key := _read_jwk(jwk, algorithms))]
+
+
+def _jwk_material(jwk: dict[str, Any]) -> Any:
+    if "x5c" in jwk and not jwk.keys() & {"n", "x"}:
+        return key_text.public_keys(jwk["x5c"][0])[0]
+    return jwt.PyJWK({name: jwk[name] for name in jwk if name != "alg"}, _kind_of(jwk)).key
+
+
+def _kind_of(jwk: dict[str, Any]) -> str | None:
+    return "EdDSA" if jwk.get("kty") == "OKP" else None  # PyJWT would not guess it for Ed448
+
+
+def _read_jwk(jwk: Any, algorithms: Sequence[str] | None) -> Key | None:
     """A key set's entry as a public signing key, or None if it is not usable as one."""
     try:
         if jwk.get("use", "sig") != "sig" or "verify" not in jwk.get("key_ops", ["verify"]):
             return None
-        material = jwt.PyJWK({name: jwk[name] for name in jwk if name != "alg"}).key
+        material = _jwk_material(jwk)
         bound = _bind(material, algorithms)
         if "alg" in jwk:
             bound = _bind(material, [name for name in bound if name == jwk["alg"]])
-        return Key(material, bound, jwk.get("kid"))
-    except (jwt.PyJWTError, ValueError, TypeError, AttributeError, KeyError):
+        return Key(material, bound, jwk.get("kid"), jwk.get("issuer"))
+    except (jwt.PyJWTError, ValueError, TypeError, AttributeError, LookupError):
         return None
 
 

@@ -65,4 +65,4 @@ class Cookie:
         if not chunks:
             return None
         header = "; ".join(f"{key}={value}" for key, value in chunks.items())
-        return Credential("".join(chunks.values()), ("cookie", header))
+        return Credential(cookies.joined(chunks), ("cookie", header))

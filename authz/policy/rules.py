@@ -1,11 +1,11 @@
 """A shape's rules: the first that matches gives the grant."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, Protocol
 
 from authz.electric import filters
-from authz.electric.comparisons import is_safe_pattern
+from authz.electric.comparisons import is_quick_pattern, is_safe_pattern
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text, scalar_text
 from authz.electric.shape import Grant
@@ -38,11 +38,11 @@ def unfiltered_grant(rule: model.Rule, shape: model.Shape) -> Grant:
     )
 
 
-def _pattern_text(value: object) -> str:
-    """The value may be the client's, and a pattern that fails would reveal others' rows."""
+def _pattern_text(ends_it: bool, value: object) -> str:
+    """The value may be the client's. A pattern that fails would reveal others' rows."""
     text = scalar_text(value)
-    if not is_safe_pattern(text):
-        raise ValueError("a LIKE pattern may have 100 %, and no \\ at its end")
+    if not is_quick_pattern(text) or (ends_it and not is_safe_pattern(text)):
+        raise ValueError("a LIKE pattern may have three %, and no \\ at its end")
     return text
 
 
@@ -74,10 +74,13 @@ class _Filter:
     def __init__(self, given: model.Rule | model.Filter, label: str, answered: bool) -> None:
         self.where = given.where
         self._label = label
-        is_array, patterns = filters.placeholders(given.where), filters.pattern_endings(given.where)
+        is_array, patterns = (
+            filters.placeholders(given.where),
+            filters.pattern_parameters(given.where),
+        )
         self._params: list[tuple[Expression, Callable[[object], str]]] = []
         for number, source in enumerate(given.params, 1):
-            scalar = _pattern_text if number in patterns else scalar_text
+            scalar = partial(_pattern_text, patterns[number]) if number in patterns else scalar_text
             as_text = array_text if is_array[number] else scalar
             self._params.append((Expression(source, answered), as_text))
         is_optional = isinstance(given, model.Filter) and given.when

@@ -11,7 +11,9 @@ from urllib.parse import urlsplit
 import jinja2
 
 from authz.decision.responder import EXPOSED_HEADERS, SHAPE_METHODS, Responder
+from authz.electric.query import SHAPE_PATH
 from authz.settings.model import Config
+from authz.settings.origins import pattern_of
 from authz.settings.values import Address, check_url, parse_address
 
 TEMPLATES = {
@@ -58,7 +60,7 @@ def _local(address: Address) -> Address:
 
 def _plain(text: str) -> str:
     """Quote a path or name. The formats escape differently, so special characters are refused."""
-    if not re.fullmatch(r"[\w./@:+ -]+", text, re.ASCII):
+    if not re.fullmatch(r"[\w./@:+\[\] -]+", text, re.ASCII):
         raise ValueError(f"{text!r} has characters that are not safe in a proxy configuration")
     return f'"{text}"'
 
@@ -67,15 +69,19 @@ def _plain(text: str) -> str:
 class Upstream:
     address: Address
     tls: bool
+    path: str
 
     @classmethod
     def at(cls, url: str, option: str) -> "Upstream":
         parts = urlsplit(check_url(url))
-        if parts.path.strip("/") or parts.query or parts.fragment:
-            raise ValueError(f"{option} takes a base URL, with no path or query")
+        path = parts.path.rstrip("/")
+        if parts.query or parts.fragment or path.endswith(SHAPE_PATH):
+            raise ValueError(f"{option} takes a base URL, without {SHAPE_PATH} or a query")
+        if not re.fullmatch(r"(/[\w.~-]+)*" if option == "--electric" else "", path, re.ASCII):
+            raise ValueError(f"{option} cannot have this path")
         tls = parts.scheme == "https"
         port = "" if parts.port else ":443" if tls else ":80"
-        return cls(parse_address(parts.netloc + port), tls)
+        return cls(parse_address(parts.netloc + port), tls, path)
 
     @property
     def scheme(self) -> str:
@@ -91,6 +97,18 @@ def _shape_patterns(config: Config) -> list[str]:
     """A regular expression for each path of a shape, as it is spelled in a request."""
     paths = dict.fromkeys([config.shape_path, *map(config.path_of, config.shapes)])
     return [re.sub(r"\{\w+\}", "[^/?]+", path).replace(".", "[.]") for path in paths]
+
+
+def _numbers_over(limit: int) -> str:
+    """A regular expression for greater numbers, as Caddy and nginx cannot compare them."""
+    digits = str(limit)
+    longer = "[1-9]" + "[0-9]" * len(digits) + "[0-9]*"
+    as_long = [
+        f"{digits[:index]}[{int(digit) + 1}-9]{'[0-9]' * (len(digits) - index - 1)}"
+        for index, digit in enumerate(digits)
+        if digit != "9"
+    ]
+    return "|".join([longer, *as_long])
 
 
 def _beyond_traefik(at: Deployment, config: Config) -> list[str]:
@@ -138,6 +156,8 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
         gatekeeper = list(dict.fromkeys(Address(a.host, listen.public.port) for a in authz))
     # Beside an app, this path is the app's unless the gatekeeper has keys to publish.
     publishes_keys = not at.app or bool(config.gatekeeper and config.gatekeeper.private_key)
+    listed = [origin for origin in config.cors.origins if origin != "*"]
+    max_age = None if config.max_age is None else int(config.max_age)
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         undefined=jinja2.StrictUndefined,
@@ -167,7 +187,10 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
         max_body=config.limits.body,
         max_head=max(64 * 1024, 2 * (config.limits.token + config.limits.target)),
         timeout=math.ceil(max(config.longest_decision, 3)) + 2,
-        origins=[origin for origin in config.cors.origins if origin != "*"],
+        origins=pattern_of(listed) if listed else None,
+        each_origin=[pattern_of([origin]) for origin in listed],
+        max_age=max_age,
+        over_max_age=_numbers_over(max_age or 0),
         any_origin="*" in config.cors.origins,
         vary=Responder(config).vary,
         exposed=EXPOSED_HEADERS,

@@ -1,14 +1,14 @@
 """Envoy's ext_authz filter in gRPC mode."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from functools import lru_cache
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import grpc
 
 from authz.decision.outcomes import Allow, Deny, Headers
+from authz.runtime import Runtime
 from authz.servers import ext_authz_pb2 as pb
 from authz.servers.service import (
     PROXY_KEY,
@@ -18,7 +18,6 @@ from authz.servers.service import (
     merge_headers,
     read_request,
 )
-from authz.settings.model import Tls
 from authz.settings.values import Address
 
 SERVICE_NAME = "envoy.service.auth.v3.Authorization"
@@ -40,22 +39,24 @@ def _header(name: str, value: str, append: bool = False) -> pb.HeaderOption:
 
 
 @lru_cache(256)
-def _allow_template(headers: Headers) -> bytes:
+def _allow_template(headers: Headers, cache_control: str) -> bytes:
     added = [_header(name, value, append=name == "vary") for name, value in headers]
     ok = pb.OkResponse(
         headers=[_header(":path", "")],
         headers_to_remove=[b"authorization", b"cookie", b"origin"],
-        response_headers_to_add=[*added, _header("cache-control", "private", append=True)],
+        response_headers_to_add=[*added, _header("cache-control", cache_control, append=True)],
     )
     return pb.CheckResponse(status=pb.Code(code=0), ok_response=ok).SerializeToString()
 
 
-def allow_response(outcome: Allow, headers: RawHeaders, withheld: Sequence[bytes] = ()) -> bytes:
-    response = pb.CheckResponse.FromString(_allow_template(outcome.headers))
+def allow_response(outcome: Allow, headers: RawHeaders, runtime: Runtime) -> bytes:
+    # Istio and Envoy Gateway cannot shorten a lifetime, but this much they can add.
+    cache_control = "private, no-cache" if runtime.config.max_age == 0 else "private"
+    response = pb.CheckResponse.FromString(_allow_template(outcome.headers, cache_control))
     ok = response.ok_response
     ok.headers[0].header.value = outcome.target.encode()
     for name in headers:
-        if name.startswith(b"x-electric-") or name in withheld:
+        if name.startswith(b"x-electric-") or name in runtime.own_headers:
             ok.headers_to_remove.append(name)
     return response.SerializeToString()
 
@@ -98,7 +99,7 @@ class Authorization:
             outcome = service.refuse(headers, error)
         service.record(outcome, headers, started)
         return (
-            allow_response(outcome, headers, runtime.own_headers)
+            allow_response(outcome, headers, runtime)
             if isinstance(outcome, Allow)
             else deny_response(outcome)
         )
@@ -107,7 +108,7 @@ class Authorization:
 def make_server(
     check: Callable[[bytes, Context], Awaitable[bytes]],
     address: Address,
-    tls: Tls | None,
+    credentials: grpc.ServerCredentials | None,
     max_body: int,
 ) -> grpc.aio.Server:
     server = grpc.aio.server(
@@ -123,10 +124,7 @@ def make_server(
     # No serializers: raw bytes both ways.
     handlers: dict[str, Any] = {"Check": grpc.unary_unary_rpc_method_handler(check)}
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE_NAME, handlers)])
-    if tls:
-        pair = (Path(tls.key).read_bytes(), Path(tls.cert).read_bytes())
-        authority = Path(tls.client_ca).read_bytes() if tls.client_ca else None
-        credentials = grpc.ssl_server_credentials([pair], authority, bool(authority))
+    if credentials:
         server.add_secure_port(str(address), credentials)
     else:
         server.add_insecure_port(str(address))

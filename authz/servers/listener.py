@@ -10,7 +10,6 @@ import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from authz.servers.asgi import App
-from authz.settings.model import Tls
 from authz.settings.values import Address
 
 _MAX_HEADERS = 1000
@@ -18,7 +17,8 @@ _MAX_HEADERS = 1000
 
 def bind(address: Address, shared: bool) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    return socket.create_server(address, family=family, reuse_port=shared)
+    both = address.host == "::"
+    return socket.create_server(address, family=family, reuse_port=shared, dualstack_ipv6=both)
 
 
 def _limited_to(most: int) -> type[HttpToolsProtocol]:
@@ -43,7 +43,11 @@ def _limited_to(most: int) -> type[HttpToolsProtocol]:
 
 class Listener(uvicorn.Server):
     def __init__(
-        self, app: App, address: Address, tls: Tls | None = None, max_request: int = 256 * 1024
+        self,
+        app: App,
+        address: Address,
+        tls: ssl.SSLContext | None = None,
+        max_request: int = 256 * 1024,
     ) -> None:
         self._address = address
         config = uvicorn.Config(
@@ -60,11 +64,9 @@ class Listener(uvicorn.Server):
             proxy_headers=False,
             server_header=False,
             date_header=False,
-            ssl_certfile=tls.cert if tls else None,
-            ssl_keyfile=tls.key if tls else None,
-            ssl_ca_certs=tls.client_ca if tls else None,
-            ssl_cert_reqs=ssl.CERT_REQUIRED if tls and tls.client_ca else ssl.CERT_NONE,
         )
+        config.load()
+        config.ssl = tls
         super().__init__(config)
 
     @contextlib.contextmanager

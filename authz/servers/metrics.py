@@ -34,6 +34,7 @@ GAUGES = {
     "config_generation": ("Oldest configuration in service; each reload adds one.", []),
     "config_stale": ("1 while the file on disk is refused.", []),
     "cache_entries": ("Entries in the fullest worker's cache.", ["cache"]),
+    "certificate_expiry_timestamp_seconds": ("When a listener's certificate expires.", ["file"]),
     "key_age_seconds": ("Age of the oldest copy of an issuer's keys.", ["issuer"]),
 }
 HISTOGRAMS = {

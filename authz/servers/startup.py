@@ -1,10 +1,8 @@
 """What is fixed when the service starts: checked then, and guarded on a reload."""
 
-import ssl
-from pathlib import Path
-
+from authz.servers.certificates import Certificates
 from authz.servers.listener import bind
-from authz.settings.model import Config, Tls
+from authz.settings.model import Config
 from authz.settings.values import Address
 
 
@@ -27,25 +25,13 @@ def check_can_listen(config: Config) -> None:
         except OSError as error:
             cause = (error.strerror or "").partition(" (")[0]
             raise StartupError(f"listen.{name}: cannot listen on {address}: {cause}") from None
-    if config.listen.tls:
-        _check_tls(config.listen.tls)
 
 
-def _check_tls(tls: Tls) -> None:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+def read_certificates(config: Config) -> Certificates | None:
     try:
-        for path in filter(None, (tls.cert, tls.key, tls.client_ca)):
-            Path(path).read_bytes()
-        context.load_cert_chain(tls.cert, tls.key, password="")
-        if tls.client_ca:
-            context.load_verify_locations(tls.client_ca)
-    except ssl.SSLError:
-        message = (
-            "cert, key and client_ca must be PEM files, the key unencrypted and the cert's own"
-        )
-        raise StartupError(f"listen.tls: {message}") from None
-    except OSError as error:
-        raise StartupError(f"listen.tls: cannot read {error.filename}: {error.strerror}") from None
+        return Certificates.read(config.listen.tls) if config.listen.tls else None
+    except ValueError as error:
+        raise StartupError(f"listen.tls: {error}") from None
 
 
 def needing_restart(running: Config, new: Config) -> list[str]:

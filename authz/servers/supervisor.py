@@ -16,6 +16,7 @@ from authz import telemetry
 from authz.config.document import ConfigError
 from authz.config.load import Loaded, load
 from authz.servers import asgi, startup
+from authz.servers.certificates import CurrentTls
 from authz.servers.channel import DRAIN, Channel, Report
 from authz.servers.listener import Listener
 from authz.servers.log_writer import LogWriter
@@ -42,6 +43,11 @@ class Supervisor:
         self._watch.add(loaded.files)
         self._config, self._generation, self._stale = loaded.config, 1, False
         startup.check_can_listen(self._config)
+        certificates, tls = startup.read_certificates(self._config), self._config.listen.tls
+        self._tls = CurrentTls(certificates) if certificates else None
+        self._tls_watch = Watch(
+            [Path(p) for p in (tls.cert, tls.key, tls.client_ca) if p] if tls else []
+        )
         self._children: dict[int, _Child] = {}
         self._log = LogWriter(sys.stdout.fileno())
         self._warn(loaded)
@@ -55,13 +61,16 @@ class Supervisor:
         loop.add_signal_handler(signal.SIGINT, self._stopping.set)
         admin = None
         if listen.admin:
-            tls = listen.tls.one_way if listen.tls and listen.tls.admin else None
+            is_secure = listen.tls and listen.tls.admin
+            tls = self._tls.for_http(mutual=False) if self._tls and is_secure else None
             admin = Listener(self._admin, listen.admin, tls)
             await admin.start()
         slots = [asyncio.create_task(self._keep_worker(slot)) for slot in range(self._worker_count)]
         while not await self._stops_within(_WATCH_SECONDS):
             if self._watch.has_settled_on_a_change():
                 self._reload()
+            if self._tls_watch.has_settled_on_a_change():
+                self._renew_certificates()
 
         self._event("info", "stopping")
         self._tell_workers(DRAIN)
@@ -114,6 +123,21 @@ class Supervisor:
         self._event("info", "reloaded", generation=self._generation)
         self._warn(loaded)
 
+    def _renew_certificates(self) -> None:
+        self._tls_watch.mark_handled()
+        try:
+            certificates = startup.read_certificates(self._config)
+        except startup.StartupError as error:  # say, a new certificate beside the old key
+            self._event("error", "certificate_refused", cause=str(error))
+            return
+        if self._tls and certificates:
+            self._tls.renew(certificates)
+            self._tell_workers(certificates)
+            self._event("info", "certificate_renewed")
+
+    def _expiries(self) -> dict[str, float]:
+        return self._tls.certificates.expiries() if self._tls else {}
+
     async def _keep_worker(self, slot: int) -> None:
         pause = 0.0
         while True:
@@ -143,7 +167,8 @@ class Supervisor:
             )
         child = self._children[slot] = _Child(process, await Channel.open(ours))
         # From memory, not from the file, which may be broken by now.
-        child.channel.send(None if self._stopping.is_set() else (self._generation, self._config))
+        first = (self._generation, self._config, self._tls and self._tls.certificates)
+        child.channel.send(None if self._stopping.is_set() else first)
         with contextlib.suppress(TimeoutError):
             patience = _SILENCE_SECONDS + self._config.longest_decision
             while report := await asyncio.wait_for(child.channel.receive(), patience):
@@ -175,6 +200,8 @@ class Supervisor:
             return "draining"
         if not self._started or not self._reports():
             return "waiting for workers"
+        if expired := [name for name, at in self._expiries().items() if at <= time.time()]:
+            return f"listen.tls.{expired[0]} has expired"
         # Only until the keys first arrive: a later outage would hit every replica at once.
         waiting = sorted({name for report in self._reports() for name in report.waiting_for_keys})
         self._had_keys = self._had_keys or not waiting
@@ -185,6 +212,8 @@ class Supervisor:
         for report in reports:
             for series, value in report.gauges.items():
                 values[series] = max(value, values.get(series, 0))
+        for name, expiry in self._expiries().items():
+            values["certificate_expiry_timestamp_seconds", name] = expiry
         values["workers",] = len(reports)
         values["config_generation",] = min((report.generation for report in reports), default=0)
         values["config_stale",] = self._stale

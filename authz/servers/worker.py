@@ -17,6 +17,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from authz import telemetry
 from authz.runtime import Runtime
 from authz.servers import ext_authz
+from authz.servers.certificates import Certificates, CurrentTls
 from authz.servers.channel import DRAIN, Channel, Report
 from authz.servers.forward_auth import ForwardAuth
 from authz.servers.listener import Listener
@@ -28,8 +29,11 @@ _REPORT_SECONDS = 0.1
 
 
 class Worker:
-    def __init__(self, channel: Channel, generation: int, config: Config) -> None:
+    def __init__(
+        self, channel: Channel, generation: int, config: Config, certificates: Certificates | None
+    ) -> None:
         self._channel = channel
+        self._tls = CurrentTls(certificates) if certificates else None
         self._generation = generation
         self._service = Service(Runtime(config))
         self._health = health.aio.HealthServicer()
@@ -47,6 +51,8 @@ class Worker:
                 if message == DRAIN:
                     self._service.draining = True
                     await self._health.enter_graceful_shutdown()
+                elif isinstance(message, Certificates) and self._tls:
+                    self._tls.renew(message)
                 else:
                     retiring = tasks.create_task(_retire(await self._reload(*message)))
                     background.add(retiring)
@@ -58,20 +64,27 @@ class Worker:
             await self._report()
 
     async def _listen(self, config: Config) -> None:
-        listen, tls = config.listen, config.listen.tls
+        listen, tls = config.listen, self._tls
         if listen.grpc:
             check = ext_authz.Authorization(self._service).check
-            self._grpc = ext_authz.make_server(check, listen.grpc, tls, config.limits.body)
+            self._grpc = ext_authz.make_server(
+                check, listen.grpc, tls.for_grpc() if tls else None, config.limits.body
+            )
             health_pb2_grpc.add_HealthServicer_to_server(self._health, self._grpc)
             await self._health.set(ext_authz.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
             await self._grpc.start()
         if listen.http:
             max_request = config.limits.body * 4 // 3 + 1024 * 1024  # X-Electric-Body is base64
             self._listeners.append(
-                Listener(ForwardAuth(self._service), listen.http, tls, max_request)
+                Listener(
+                    ForwardAuth(self._service),
+                    listen.http,
+                    tls.for_http(mutual=True) if tls else None,
+                    max_request,
+                )
             )
         if listen.public and config.gatekeeper:
-            open_tls = tls.one_way if tls else None
+            open_tls = tls.for_http(mutual=False) if tls else None
             self._listeners.append(Listener(Public(self._service), listen.public, open_tls))
         await asyncio.gather(*(listener.start() for listener in self._listeners))
 

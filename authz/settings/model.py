@@ -31,6 +31,7 @@ from authz.settings.values import (
 )
 
 GATEKEEPER_ISSUER = "electric-authz"  # `iss` and `aud` of the gatekeeper's tokens
+ANY_TENANT = "{tenantid}"  # in `issuer`, as Entra writes it
 Secret = Annotated[SecretStr, Field(min_length=1)]
 
 
@@ -45,6 +46,8 @@ class Electric(Section):
     """Where the service reaches Electric, to confirm that a handle is the granted shape's."""
     timeout: Timeout = 2
     """Of confirming a handle."""
+    ca: Text | None = None
+    """PEM text of the authorities to trust for `url`, in place of the system's."""
     secret: Secret | None = None
     """Electric's ELECTRIC_SECRET. Leave it out only if Electric runs without one."""
     source_id: Text | None = None
@@ -57,7 +60,7 @@ class Electric(Section):
 
 class Cors(Section):
     origins: list[Origin] = ["*"]
-    """Any origin without credentials, or a list of origins with credentials."""
+    """Any origin without credentials, or a list, with credentials. In it, * is within a label."""
 
 
 class Ask(Section):
@@ -80,6 +83,7 @@ class Lookup(Section):
 class Session(Lookup):
     url: Url
     headers: dict[HeaderName, Secret] = {}
+    ca: Text | None = None
 
 
 class Introspection(Session):
@@ -100,9 +104,15 @@ class Issuer(Section):
     """What rules see as `issuer`."""
     secret: Secret | None = None
     """An HMAC secret of 32 bytes or more."""
+    secret_base64: Secret | None = None
+    """An HMAC key of raw bytes, as base64."""
     public_key: Text | None = None
-    """A public key, as PEM text."""
+    """A public key or a certificate, as PEM, base64 or a JWK."""
     jwks_url: Url | None = None
+    jwks_headers: dict[HeaderName, Secret] = {}
+    """Sent with each fetch of keys."""
+    ca: Text | None = None
+    """PEM text of the authorities to trust for its keys or lookup, in place of the system's."""
     session: Session | None = None
     """Send the credential to the app's session URL, and use the answer as claims."""
     introspection: Introspection | None = None
@@ -113,6 +123,8 @@ class Issuer(Section):
     """The required `iss`. With no other source of keys, they are found by OIDC discovery."""
     audience: Texts | None = None
     audience_claim: Text = "aud"
+    audience_optional: bool = False
+    """Whether a token with no audience passes. One that has it must still match."""
     algorithms: Texts | None = None
     leeway: Duration = 10
     header: OwnHeader | None = None
@@ -137,7 +149,7 @@ class Issuer(Section):
 
     @property
     def fetches_keys(self) -> bool:
-        return not (self.secret or self.public_key or self.lookup)
+        return not (self.secret or self.secret_base64 or self.public_key or self.lookup)
 
     @property
     def takes_bearer(self) -> bool:
@@ -221,7 +233,7 @@ class Authorizer(Section):
     """HOST:PORT of SpiceDB's gRPC API."""
     token: Secret | None = None
     ca: Text | None = None
-    """PEM text of the authority that signed SpiceDB's certificate."""
+    """PEM text of the authority to trust, in place of the system's."""
     tls: bool | None = None
     """Whether SpiceDB is reached by TLS. On, except on loopback."""
     fully_consistent: bool = True
@@ -260,11 +272,6 @@ class Tls(Section):
     """Path of an authority; the grpc and http listeners then require client certificates."""
     admin: bool = False
     """Whether the admin listener uses TLS too."""
-
-    @property
-    def one_way(self) -> "Tls":
-        """For listeners whose callers have no certificate."""
-        return self.model_copy(update={"client_ca": None})
 
 
 class Listen(Section):
@@ -305,6 +312,8 @@ class Config(Section):
     version: Annotated[int, Field(ge=1, le=1)] = 1
     prefix: Prefix = ""
     """Goes before /v1/shape, /shapes/NAME and the gatekeeper's routes."""
+    max_age: Duration | None = None
+    """The longest that a browser may reuse an answer; Electric's by default."""
     electric: Electric = Electric()
     cors: Cors = Cors()
     issuers: list[Issuer] = []

@@ -14,9 +14,11 @@ from pydantic import (
     WithJsonSchema,
 )
 
+from authz.egress import is_loopback
 from authz.electric.identifiers import exact_name, parse_table
 from authz.electric.literals import is_storable
 from authz.electric.query import NEVER_PASSED, PROTOCOL_PARAMS, SHAPE_PATH
+from authz.settings.origins import check_origin
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _PROXIES_HEADER = re.compile(
@@ -40,13 +42,6 @@ def parse_address(text: str) -> Address:
     if not match or not 0 < int(match[3]) < 65536:
         raise ValueError("write it as HOST:PORT, such as 127.0.0.1:9191")
     return Address(match[1] or match[2], int(match[3]))
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def is_private_channel(url: str) -> bool:
@@ -186,14 +181,7 @@ Columns = Annotated[list[Annotated[str, AfterValidator(_column)]], Field(min_len
 PassParam = Annotated[
     str, _form(r"[A-Za-z][\w-]*", "use only letters, digits, _ and -"), AfterValidator(_passable)
 ]
-Origin = Annotated[
-    str,
-    _form(
-        r"\*|[a-z][a-z0-9+.-]*://(?:[a-z0-9_.-]+|\[[0-9a-f:]+\])(?::[0-9]+)?",
-        "write an origin as browsers send it, such as https://app.example.com: "
-        "lower case, with no path, final slash or wildcard",
-    ),
-]
+Origin = Annotated[str, AfterValidator(check_origin)]
 ShapePath = Annotated[
     str,
     _form(

@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 import json
 import re
-import ssl
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,7 +14,10 @@ import aiohttp
 import jwt
 from yarl import URL
 
+from authz import key_text
+from authz.egress import proxy_for
 from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, stated_target
+from authz.outbound import cause_of
 from authz.policy.shape_claim import read_claim
 
 _REGENERATE = "Compare your proxy's configuration with the output of `electric-authz proxy-config`."
@@ -84,16 +87,15 @@ def shape_url(url: str, token: str) -> str:
     """The URL without a position. A shape token supplies the shape if the URL has none."""
     parts = urlsplit(url)
     path = parts.path if parts.path.strip("/") else SHAPE_PATH
-    kept = [
-        p
-        for p in parts.query.split("&")
-        if p and p.partition("=")[0] not in PROTOCOL_PARAMS - {"replica"}
-    ]
+    positions = PROTOCOL_PARAMS - {"replica"}
+    kept = [p for p in parts.query.split("&") if p and p.partition("=")[0] not in positions]
     target = f"{path}?{'&'.join(kept)}"
-    if path == SHAPE_PATH and not kept:
+    if not kept:
         with contextlib.suppress(jwt.PyJWTError, ValueError, KeyError):
             grant = read_claim(jwt.decode(token, options={"verify_signature": False})["shape"])
-            target = stated_target(grant) + (f"&replica={grant.replica}" if grant.replica else "")
+            prefix = path.rstrip("/").removesuffix(SHAPE_PATH)
+            replica = f"&replica={grant.replica}" if grant.replica else ""
+            target = prefix + stated_target(grant) + replica
     return f"{parts.scheme}://{parts.netloc}{target}"
 
 
@@ -106,9 +108,14 @@ class Doctor:
     anonymous: bool = False
     wait: float = 25  # just over the length of a long poll, and of the silence in an SSE stream
     ca: str | None = None
+    headers: Sequence[tuple[str, str]] = ()  # one with no value carries the token
+
+    @property
+    def _token_headers(self) -> list[str]:
+        return [name for name, value in self.headers if not value]
 
     async def examine(self) -> list[Finding]:
-        trust = ssl.create_default_context(cafile=self.ca)
+        trust = key_text.trusting(Path(self.ca).read_text()) if self.ca else True
         async with aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=trust), cookie_jar=aiohttp.DummyCookieJar()
         ) as self._session:
@@ -139,13 +146,19 @@ class Doctor:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         token = self.token if token is None else token
         headers = {"origin": self.origin or _ANY_ORIGIN, **options.pop("headers", {})}
+        headers |= {name: value or token for name, value in self.headers if value or token}
         if token and self.cookie:
             headers["cookie"] = f"{self.cookie}={token}"
-        elif token:
+        elif token and not self._token_headers:
             headers["authorization"] = f"Bearer {token}"
         url = f"{shape_url(self.url, self.token)}&{query}".replace("?&", "?").replace(" ", "%20")
         async with self._session.request(
-            method, URL(url, encoded=True), headers=headers, allow_redirects=False, **options
+            method,
+            URL(url, encoded=True),
+            headers=headers,
+            allow_redirects=False,
+            proxy=proxy_for(url),
+            **options,
         ) as response:
             yield response
 
@@ -155,7 +168,7 @@ class Doctor:
                 headers = {name.lower(): ", ".join(r.headers.getall(name)) for name in r.headers}
                 return Answer(r.status, headers, await r.text(errors="replace"))
         except _NETWORK_ERRORS as error:
-            return Answer(0, {}, f"no answer ({type(error).__name__})")
+            return Answer(0, {}, f"no answer: {cause_of(error)}")
 
     async def _authentication(self, stranger: Answer) -> Finding:
         forged = await self._ask("offset=now", token=self.token[:-8] + "AAAAAAAA")
@@ -171,7 +184,7 @@ class Doctor:
         smuggled = await self._ask("offset=now&subset%5Bwhere%5D=false")
         unchanged = smuggled.status == 200 and smuggled.text.startswith("[")
         faults = [] if unchanged or smuggled.refusal else ["the client's query reaches Electric"]
-        other = await self._ask("offset=now&where=1%3D0")
+        other = await self._ask("offset=now&where=1%2B1%3D3")  # which client_where does not take
         if (
             other.status == 200
             and other.headers.get("electric-handle") != first.headers["electric-handle"]
@@ -198,6 +211,7 @@ class Doctor:
 
     def _caching(self, first: Answer) -> list[Finding]:
         needed = {"authorization", "origin", *(["cookie"] if self.cookie else [])}
+        needed |= {name for name, _ in self.headers}
         missing = ", ".join(sorted(needed - first.names("vary")))
         private = {"private", "no-store"} & first.names("cache-control")
         return [

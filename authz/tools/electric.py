@@ -32,7 +32,7 @@ _SAMPLES = {
 
 async def refused_rules(config: Config) -> list[tuple[Location, str]]:
     """Raises Unavailable."""
-    client, refused = Client(), []
+    client, refused = Client(ca=config.electric.ca), []
     try:
         for name, shape in config.shapes.items():
             for index, rule in enumerate(shape.rules):

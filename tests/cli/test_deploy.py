@@ -17,7 +17,9 @@ def test_proxy_config_follows_the_file_and_holds_no_secret(run, kind):
     ("args", "said"),
     [
         (["traefik"], "cannot add Electric's secret"),
-        (["caddy", "--electric", "http://e/v1/shape"], "no path"),
+        (["caddy", "--electric", "http://e/v1/shape"], "base URL"),
+        (["caddy", "--electric", "http://e/a{b}"], "cannot have this path"),
+        (["caddy", "--app", "http://app/a"], "cannot have this path"),
         (["caddy", "--electric", "http://e{env.X}"], "HOST:PORT"),
         (["nginx", "--listen", "a;b:1"], "HOST:PORT"),
         (["caddy", "--tls-cert", 'a"\n}', "--tls-key", "k"], "not safe"),

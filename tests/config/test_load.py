@@ -189,6 +189,10 @@ def issuer(**settings):
             {"shapes": items(headers=["x-key"])} | issuer(secret="k" * 32, header="X-Key"),
             "holds a credential",
         ),
+        (
+            {"shapes": items({"where": "a IN (SELECT a FROM b)"}, client_where="narrow")},
+            "a subquery cannot go with",
+        ),
         ({"prefix": "/sync/"}, "no final slash"),
         (database("DELETE FROM a"), "is not a SELECT"),
         (database("SELECT 1; SELECT 2"), "semicolon"),

@@ -56,3 +56,10 @@ async def test_a_shape_that_began_at_another_worker_is_never_refused(remote):
         }
         assert len(remote.requests) == 3, "asking Electric creates the shape"
         assert reason(await ask(service, "old1", "1-1")) == "allowed"
+
+
+async def test_neither_new_tokens_nor_failing_calls_escape_the_limit(remote):
+    remote.routes["*"] = Reply(status=500)
+    async with running(electric={"url": remote.url}, **SECTIONS) as service:
+        outcomes = [await ask(service, n, "1-1", token(ttl=100 + n, jti=n)) for n in range(8)]
+    assert [outcome.status for outcome in outcomes] == [503] * 5 + [429] * 3

@@ -232,7 +232,7 @@ def test_no_spelling_of_a_path_reaches_electric_unchecked_or_shows_the_app_its_s
     assert secret not in str(app.seen)
 
 
-@pytest.mark.parametrize("kind", ["envoy", "caddy", "nginx"])
+@pytest.mark.parametrize("kind", ["envoy", "caddy", "caddy-legacy@2.8.4", "nginx"])
 def test_a_prefix_and_a_limit(stack, electric, policies, kind):
     app = App(stack)
     service = Service(stack, electric, **policies[1], gatekeeper=GATEKEEPER)
@@ -255,6 +255,8 @@ def test_a_prefix_and_a_limit(stack, electric, policies, kind):
     assert proxy.send("/sync/shapes/notes?offset=-1&org=b", BOB).ids == [14]
 
     app.stop()
+    service.process.stop()
+    assert outcome(proxy.send("/sync/shapes/notes", BOB)) == "503 service_unavailable"
     down = proxy.send("/")
     assert (down.status in (502, 503), b"Electric" in down.body) == (True, False)
 

@@ -40,7 +40,7 @@ SHAPES = {
     name: {
         "table": "authz_twins",
         "columns": list(COLUMNS),
-        "client_where": "narrow",
+        "client_where": "refuse" if "SELECT" in where else "narrow",
         "rules": [{"where": where, "params": ["claims.org"]}],
     }
     for name, where in GRANTS.items()
@@ -144,7 +144,7 @@ def rows_of_both_filters(url, grant, asked):
 def test_a_clients_where_tells_nothing_either_and_gives_the_rows_of_both_filters(twins, database):
     service, generator, allowed, exact = service_for(twins), Generator(3), 0, 0
     while allowed < ALLOWED_WHERES:
-        asked, name = generator.subset(), generator.pick(*SHAPES)
+        asked, name = generator.subset(), generator.pick("plain", "either", "costly")
         params = {f"p{number}": value for number, value in asked["params"].items()}
         outcome = service.now(
             ANN, f"/shapes/{name}?" + query(where=asked["where"], offset=-1, **params)
@@ -173,5 +173,5 @@ LOOSENED = {
 
 @pytest.mark.parametrize("guard", LOOSENED)
 def test_a_loosened_guard_is_noticed(twins, monkeypatch, guard):
-    monkeypatch.setattr(*LOOSENED[guard], lambda *_: None)
+    monkeypatch.setattr(*LOOSENED[guard], lambda *_: [])
     assert compare(twins, 3000)[0]

@@ -49,6 +49,8 @@ def test_no_where_or_the_grants_own_changes_nothing():
         {"where": "room::int = 1"},
         {"where": "id IN (SELECT 1)"},
         {"where": "true --"},
+        {"where": "room LIKE '%_%_%_%t'"},
+        {"where": " OR ".join(["room LIKE '%a'"] * 6)},
         {"where": " "},
     ],
     ids=ascii,

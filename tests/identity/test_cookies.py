@@ -25,8 +25,24 @@ SERVICE = core(
         f"sb={quote(SESSION)}",
         f"sb.1={PACKED[50:]}; x=y; sb.0={PACKED[:50]}",
         "; ".join(f"sb.{n}={PACKED[n * 20 : n * 20 + 20]}" for n in range(len(PACKED) // 20 + 1)),
+        *(f"sb{mark}1={ANN[50:]}; sb{mark}0={ANN[:50]}" for mark in ("_", "__", "-")),
+        f"sb=chunks-2; sbC2={ANN[50:]}; sbC1={ANN[:50]}; sbC3=stale",
+        f"sb={ANN}; sb_0=stale",
     ],
-    ids=["among others", "joined by Envoy", "quoted", "base64", "JSON", "chunks", "many chunks"],
+    ids=[
+        "among others",
+        "joined by Envoy",
+        "quoted",
+        "base64",
+        "JSON",
+        "chunks",
+        "many chunks",
+        "oauth2-proxy",
+        "Auth0",
+        "AWS",
+        "ASP.NET",
+        "whole first",
+    ],
 )
 def test_the_token_is_found(cookie):
     assert SERVICE.now(cookie=cookie).record.subject == "ann"

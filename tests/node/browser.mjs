@@ -11,7 +11,8 @@ page.setDefaultTimeout(15000)
 await page.goto(options.url)
 process.stdin.on('end', () => browser.close())
 
-await serve(async ({ click, until, run, screenshot }) => {
+await serve(async ({ reload, click, until, run, screenshot }) => {
+  if (reload) await page.goto(options.url)
   if (click) await page.click(click)
   if (until) await page.waitForFunction(until)
   if (screenshot) await page.screenshot({ path: screenshot })

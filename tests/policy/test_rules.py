@@ -144,3 +144,9 @@ def test_a_callers_value_cannot_break_a_rules_pattern(pattern):
     service = core(shapes=items({"where": f"title like {pattern}", "params": ["claims.text"]}))
     assert reason(service.now(token(text="a\\%"))) == "allowed"
     assert reason(service.now(token(text="a\\"))) == "expression_failed"
+
+
+def test_a_callers_value_cannot_make_a_rules_pattern_slow():
+    service = core(shapes=items({"where": "title like $1 || '%'", "params": ["claims.text"]}))
+    assert reason(service.now(token(text="%5\\%%\\%%C:\\"))) == "allowed"
+    assert reason(service.now(token(text="%_%_%_%_"))) == "expression_failed"

@@ -200,6 +200,10 @@ async def test_an_issuers_row_is_the_claims(database):
         assert (sent(outcome)["params[1]"], outcome.record.subject) == ("b", "4")
         assert reason(await by_key(digest)) == "invalid_session"
         assert sent(await service.get(cookie="sid=1"))["params[1]"] == "a"
+        assert (
+            reason(await service.get(cookie='sid=%7B"access_token":"1\\u0000x"}'))
+            == "invalid_session"
+        )
         assert reason(await service.get(cookie="sid=no-number")) == "invalid_session"
         database.run(f"update {table} set exp = now() - interval '1 second'")
         assert reason(await by_key()) == "invalid_session"

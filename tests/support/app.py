@@ -38,4 +38,9 @@ class App:
         headers = {name.lower(): value for name, value in request.headers.items()}
         seen = {"app": request.method, "target": request.raw_path, "headers": headers, "size": size}
         self.seen.append(seen)
-        return web.json_response(seen, headers={"cache-control": "public", "location": "/next"})
+        answer = {
+            "cache-control": "public",
+            "location": "/next",
+            "x-accel-redirect": "/.electric-authz",
+        }
+        return web.json_response(seen, headers=answer)

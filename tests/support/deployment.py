@@ -3,6 +3,7 @@
 import fcntl
 import http.client
 import json
+import os
 import secrets
 import signal
 import sys
@@ -102,7 +103,7 @@ def send(url, target, bearer=None, method="GET", headers=(), body=None, context=
     if body is not None and not chunked:
         headers.append(("Content-Length", len(body)))
     try:
-        connection.putrequest(method, target)
+        connection.putrequest(method, target, skip_accept_encoding=True)
         for name, value in headers:
             connection.putheader(name, value)
         try:
@@ -135,7 +136,8 @@ class Electric:
 
 
 class Service:
-    def __init__(self, stack, electric, workers=1, listen=(), **sections):
+    def __init__(self, stack, electric, workers=1, listen=(), env=(), **sections):
+        self.env = dict(env)
         self.stack, self.electric, self.workers = stack, electric, workers
         self.addresses = {name: free_address() for name in ("grpc", "http", "admin", "public")}
         listen = {name: str(a) for name, a in self.addresses.items()} | {
@@ -145,14 +147,14 @@ class Service:
         given = {key: getattr(electric, key) for key in ("url", "secret") if getattr(electric, key)}
         self.document = document(electric=given, listen=listen, **sections)
         self.path = stack.file("authz.yaml", self.text())
-        self.config = load(self.path).config
+        self.config = load(self.path, {**os.environ, **self.env}).config
         self.start()
 
     def text(self, **sections):
         return yaml.safe_dump(self.document | sections)
 
     def start(self):
-        self.process = self.stack.service(self.path, workers=self.workers)
+        self.process = self.stack.service(self.path, self.env, workers=self.workers)
 
     def reload(self, **sections):
         generation = self.metric("config_generation")
@@ -178,9 +180,20 @@ class Service:
 class Proxy:
     """`kind` may end in a version of Caddy, as in caddy-legacy@2.8.4."""
 
-    def __init__(self, stack, kind, service, edit=None, env=(), ready=401, text=None, **deployment):
+    def __init__(
+        self,
+        stack,
+        kind,
+        service,
+        edit=None,
+        env=(),
+        ready=401,
+        text=None,
+        host="127.0.0.1",
+        **deployment,
+    ):
         self.kind, _, version = kind.partition("@")
-        self.service, self.address = service, free_address()
+        self.service, self.address = service, free_address()._replace(host=host)
         self.url = f"http://{self.address}"
         program = ROOT / f".tools/caddy-{version}/bin/caddy" if version else None
         if program and not program.exists():

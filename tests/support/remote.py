@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import select
 import socket
 import threading
 from dataclasses import dataclass, field
@@ -19,9 +20,10 @@ class Reply:
 
 
 class Remote:
-    def __init__(self):
-        self.address = free_address()
-        self.url = f"http://{self.address}"
+    def __init__(self, tls=None, host="127.0.0.1"):
+        self.address = free_address()._replace(host=host)
+        self.url = f"{'https' if tls else 'http'}://{self.address}"
+        self._tls = tls
         self.routes = {}  # path, or * for any other -> a JSON value, a Reply, or a function of the request
         self.requests = []
         self._connections = []
@@ -52,6 +54,19 @@ class Remote:
                 self.end_headers()
                 self.wfile.write(b"" if self.command == "HEAD" else data)
 
+            def do_CONNECT(self):
+                """As an egress proxy, for which every name is this machine."""
+                remote.requests.append(self)
+                with socket.create_connection(
+                    ("127.0.0.1", int(self.path.rpartition(":")[2]))
+                ) as far:
+                    self.send_response(200)
+                    self.end_headers()
+                    other = {far: self.connection, self.connection: far}
+                    while data := (end := select.select(list(other), [], [])[0][0]).recv(65536):
+                        other[end].sendall(data)
+                self.close_connection = True
+
             do_GET = do_HEAD = do_POST = answer
 
             def log_message(self, *_):
@@ -59,11 +74,14 @@ class Remote:
 
         class Server(ThreadingHTTPServer):
             request_queue_size = 256
+            address_family = socket.AF_INET6 if ":" in self.address.host else socket.AF_INET
 
             def handle_error(self, *_):
                 pass
 
         self._server = Server(self.address, Handler)
+        if self._tls:
+            self._server.socket = self._tls.wrap_socket(self._server.socket, server_side=True)
         threading.Thread(target=self._server.serve_forever, args=[0.01], daemon=True).start()
         return self
 

@@ -12,9 +12,9 @@ from authz.settings import model
 
 
 class Introspection:
-    def __init__(self, settings: model.Introspection) -> None:
+    def __init__(self, settings: model.Introspection, ca: str | None) -> None:
         self._url = settings.url
-        self._client = Client(max_answer=MAX_ANSWER)
+        self._client = Client(max_answer=MAX_ANSWER, ca=ca)
         self._headers = model.reveal_all(settings.headers)
         self._headers["content-type"] = "application/x-www-form-urlencoded"
         if settings.client_id:

@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+from authz.electric.literals import is_storable
 from authz.identity.issuers.lookup import MAX_ANSWER
 from authz.identity.places import Credential
 from authz.outbound import Unavailable
@@ -18,6 +19,8 @@ class Postgres:
 
     async def claims(self, credential: Credential) -> Any:
         token = credential.token
+        if not is_storable(token):  # libpq would cut it at a NUL
+            return None
         value = hashlib.new(self._hash, token.encode()).hexdigest() if self._hash else token
         try:
             rows = await self._statement.rows([value])

@@ -13,10 +13,10 @@ _SIGNED_OUT = (204, 302, 303, 307, 401, 403)  # apps redirect to their login pag
 
 
 class Session:
-    def __init__(self, settings: model.Session) -> None:
+    def __init__(self, settings: model.Session, ca: str | None) -> None:
         self._settings = settings
         self._headers = model.reveal_all(settings.headers)
-        self._client = Client(max_answer=MAX_ANSWER)
+        self._client = Client(max_answer=MAX_ANSWER, ca=ca)
 
     async def claims(self, credential: Credential) -> Any:
         name, value = credential.header

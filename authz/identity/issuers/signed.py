@@ -1,6 +1,7 @@
 """JWTs. Every claim is checked on every request; only the signature's arithmetic is cached."""
 
 import asyncio
+import re
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,8 @@ from authz.identity.key_set import KeySet
 from authz.identity.places import Credential
 from authz.reasons import Reason, Refusal
 from authz.settings import model
+
+_GUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 class Signatures:
@@ -41,20 +44,30 @@ def _malformed() -> Refusal:
     return invalid("The token is malformed.")
 
 
+def _is_of_its_tenant(claims: dict[str, Any], *issuers: str | None) -> bool:
+    """As Microsoft asks of an app for several Entra tenants."""
+    tenant = claims.get("tid")
+    if not (isinstance(tenant, str) and _GUID.fullmatch(tenant)):
+        return False
+    filled = (str(i).lower().replace(model.ANY_TENANT, tenant) for i in issuers if i is not None)
+    return all(issuer == claims["iss"].lower() for issuer in filled)
+
+
 class Signer:
     """One issuer of JWTs."""
 
     def __init__(self, settings: model.Issuer, key: keys.Key | None = None) -> None:
         self.settings = settings
-        key = key or keys.fixed_key(settings)
-        self._fixed = [key] if key else []
-        self.key_set = None if key else KeySet(settings)
-        self.algorithms = key.algorithms if key else settings.algorithms or keys.PUBLIC_ALGORITHMS
+        self._fixed = [key] if key else keys.fixed_keys(settings)
+        self.key_set = None if self._fixed else KeySet(settings)
+        own = [algorithm for key in self._fixed for algorithm in key.algorithms]
+        self.algorithms = keys.with_aliases(own or settings.algorithms or keys.PUBLIC_ALGORITHMS)
+        self._for_any_tenant = model.ANY_TENANT in (settings.issuer or "")
 
     def keys_for(self, kid: str | None) -> list[keys.Key]:
         return self.key_set.known(kid) if self.key_set else self._fixed
 
-    def caller(self, claims: dict[str, Any]) -> Caller:
+    def caller(self, claims: dict[str, Any], key: keys.Key) -> Caller:
         """Checks the claims of a token that this issuer signed."""
         settings, now, expiry = self.settings, time.time(), claims.get("exp")
         if expiry is None:
@@ -69,6 +82,8 @@ class Signer:
             raise invalid("The token is not valid yet (nbf); check the clocks.")
         if int(expiry) <= now - settings.leeway:
             raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
+        if self._for_any_tenant and not _is_of_its_tenant(claims, settings.issuer, key.issuer):
+            raise invalid("The token's iss, its tid and its key are not of one tenant.")
         check_audience(settings, claims)
         subject = subject_text(claims.get("sub"))
         return Caller(settings.name, claims, subject, settings.shape_tokens, int(expiry))
@@ -94,7 +109,10 @@ class SignedTokens:
     def _candidates(self, token: jws.Unverified) -> list[Signer]:
         """The issuers that name the token's `iss`, or else those that name none."""
         iss = token.claims.get("iss")
-        signers = (isinstance(iss, str) and self._by_iss.get(iss)) or self._by_iss[None]
+        named = isinstance(iss, str) and (
+            self._by_iss.get(iss) or self._by_iss.get(_GUID.sub(model.ANY_TENANT, iss, count=1))
+        )
+        signers = named or self._by_iss[None]
         if iss == model.GATEKEEPER_ISSUER:  # never an identity, whoever holds its key
             signers = [signer for signer in signers if signer.settings.shape_tokens]
         return [signer for signer in signers if token.algorithm in signer.algorithms]
@@ -105,7 +123,7 @@ class SignedTokens:
             for key in signer.keys_for(token.kid):
                 if token.algorithm in key.algorithms and self._signatures.is_by(key, token):
                     try:
-                        return signer.caller(token.claims)
+                        return signer.caller(token.claims, key)
                     except Refusal as error:  # another issuer with this key may take its audience
                         refusal = refusal or error
         if refusal:

@@ -11,7 +11,7 @@ class Http:
     def __init__(self, settings: model.Authorizer) -> None:
         self._url = settings.url or ""
         self._headers = {"content-type": "application/json", **model.reveal_all(settings.headers)}
-        self._client = Client(settings.max_concurrent, settings.max_answer)
+        self._client = Client(settings.max_concurrent, settings.max_answer, settings.ca)
 
     def read(self, question: Any) -> bytes:
         return json.dumps(question, sort_keys=True).encode()

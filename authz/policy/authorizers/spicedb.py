@@ -8,11 +8,13 @@ from authzed.api import v1
 from authzed.api.v1.permission_service_pb2 import LOOKUP_PERMISSIONSHIP_HAS_PERMISSION
 from authzed.api.v1.permission_service_pb2_grpc import PermissionsServiceStub
 
+from authz import key_text
+from authz.egress import is_loopback, proxy_for
 from authz.outbound import Unavailable
 from authz.policy.expressions import Failed
 from authz.reasons import Reason, Refusal
 from authz.settings import model
-from authz.settings.values import is_loopback, parse_address
+from authz.settings.values import parse_address
 
 _ID = r"[a-zA-Z0-9/_|=+-]{1,1024}"  # SpiceDB's rule, less the wildcard
 _NAME = r"[a-z][a-z0-9_/]{1,126}"
@@ -31,8 +33,8 @@ _CHANNEL_OPTIONS = [
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 1000),  # the default of 120 s would prolong an outage
     ("grpc.use_local_subchannel_pool", 1),
-    ("grpc.enable_http_proxy", 0),
 ]
+_NO_PROXY = ("grpc.enable_http_proxy", 0)  # or gRPC would use http_proxy, for plain text too
 
 
 def read_question(question: Any) -> tuple[dict[str, str], dict[str, Any]]:
@@ -68,13 +70,21 @@ class SpiceDb:
     def _connect(self) -> None:
         settings = self._settings
         target = settings.spicedb or ""
-        options = [*_CHANNEL_OPTIONS, ("grpc.max_receive_message_length", settings.max_answer)]
+        options: list[tuple[str, Any]] = [
+            *_CHANNEL_OPTIONS,
+            ("grpc.max_receive_message_length", settings.max_answer),
+        ]
         by_default = bool(settings.ca) or not is_loopback(parse_address(target).host)
         if by_default if settings.tls is None else settings.tls:
-            trust = grpc.ssl_channel_credentials(settings.ca.encode() if settings.ca else None)
+            roots = key_text.authorities(settings.ca).encode() if settings.ca else None
+            trust = grpc.ssl_channel_credentials(roots)
+            if proxy := proxy_for(f"https://{target}"):
+                options.append(("grpc.http_proxy", proxy))
+            else:
+                options.append(_NO_PROXY)
             self._channel = grpc.aio.secure_channel(target, trust, options)
         else:
-            self._channel = grpc.aio.insecure_channel(target, options)
+            self._channel = grpc.aio.insecure_channel(target, [*options, _NO_PROXY])
         self._stub = PermissionsServiceStub(self._channel)
 
     def read(self, question: Any) -> tuple[dict[str, str], dict[str, Any]]:

@@ -1,0 +1,135 @@
+"""Keys, certificates and secrets as providers hand them out and environment files leave them.
+
+Errors name the cause and quote nothing.
+"""
+
+import base64
+import binascii
+import contextlib
+import json
+import re
+import ssl
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+
+_BLOCK = re.compile(r"-----BEGIN\s+([A-Z0-9\s]+?)-----(.*?)-----END\s+[A-Z0-9\s]+?-----", re.DOTALL)
+_ESCAPED_BREAK = re.compile(r"\\+[rn]")
+_ENDS = re.compile(r"\A[\s\ufeff]+|(?:\s|\\+[rn])+\Z")
+_UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm)
+
+
+def trimmed(text: str) -> str:
+    """Without the spaces, line ends and quotes that an environment file can leave around it."""
+    text = _ENDS.sub("", text)
+    is_quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "\"'`"
+    return _ENDS.sub("", text[1:-1]) if is_quoted else text
+
+
+def from_base64(text: str) -> bytes:
+    """Either alphabet, padded or not, on one line or several."""
+    digits = "".join(_ESCAPED_BREAK.sub("", trimmed(text)).split()).rstrip("=")
+    try:
+        return base64.b64decode(digits + "=" * (-len(digits) % 4), b"-_", validate=True)
+    except (binascii.Error, ValueError):
+        raise ValueError("this is not base64, or part of it is missing") from None
+
+
+def _unwrapped(text: str) -> str:
+    """PEM and JSON are often kept as base64, to have them on one line."""
+    with contextlib.suppress(ValueError):
+        inner = from_base64(text).decode()
+        if "-----BEGIN" in inner or inner.lstrip().startswith("{"):
+            return trimmed(inner)
+    return trimmed(text)
+
+
+def json_in(text: str) -> dict[str, Any] | None:
+    text = _unwrapped(text)
+    for candidate in (text, text.replace('\\"', '"')) if text.startswith("{") else ():
+        with contextlib.suppress(ValueError, RecursionError):
+            return dict(json.loads(candidate))
+    return None
+
+
+def _blocks(text: str) -> list[tuple[str, bytes]]:
+    """Each PEM block's label and DER. Bare base64 is one block with no label."""
+    text = _unwrapped(text)
+    if "-----BEGIN" not in text:
+        return [("", from_base64(text))]
+    if "ENCRYPTED" in text:
+        raise ValueError("this key has a passphrase; decrypt it with `openssl pkey`")
+    found = [(" ".join(m[1].split()), from_base64(m[2])) for m in _BLOCK.finditer(text)]
+    if len(found) != text.count("-----BEGIN"):
+        raise ValueError("the PEM text is cut off; in an environment file, put it in quotes")
+    return found
+
+
+def _first(data: bytes, *readers: Callable[[bytes], Any]) -> Any:
+    for read in readers:
+        with contextlib.suppress(*_UNREADABLE):
+            return read(data)
+    return None
+
+
+def _private(label: str, der: bytes) -> Any:
+    if label == "OPENSSH PRIVATE KEY":
+        return _first(_pem(label, der), lambda pem: serialization.load_ssh_private_key(pem, None))
+    return _first(der, lambda data: serialization.load_der_private_key(data, None))
+
+
+def _pem(label: str, der: bytes) -> bytes:
+    lines = textwrap.fill(base64.b64encode(der).decode(), 64)
+    return f"-----BEGIN {label}-----\n{lines}\n-----END {label}-----\n".encode()
+
+
+def public_keys(text: str) -> list[Any]:
+    """From public keys, OpenSSH's too, or from a certificate. The rest of its chain is not used."""
+    if key := _first(trimmed(text).encode(), serialization.load_ssh_public_key):
+        return [key]
+    found: list[Any] = []
+    for label, der in _blocks(text):
+        if certificate := _first(der, x509.load_der_x509_certificate):
+            return [*found, certificate.public_key()]
+        if _private(label, der):
+            raise ValueError("this is a private key; give the public one (`openssl pkey -pubout`)")
+        found.append(_first(der, serialization.load_der_public_key))
+    if not all(found):
+        raise ValueError("this is not a public key, a certificate or a JWK, or part is missing")
+    return found
+
+
+def private_key(text: str) -> Any:
+    # OpenSSL puts the curve's parameters, or a certificate, in the same file.
+    found = [key for block in _blocks(text) if (key := _private(*block))]
+    if len(found) != 1:
+        raise ValueError("expected one private key, as PEM or a JWK, with no passphrase")
+    return found[0]
+
+
+def is_asymmetric(text: str) -> bool:
+    if "-----BEGIN" in _unwrapped(text):
+        return True
+    return bool(_first(text.encode(), lambda _: public_keys(text), lambda _: private_key(text)))
+
+
+def authorities(text: str) -> str:
+    """Certificates as clean PEM."""
+    blocks = _blocks(text)
+    if not all(_first(der, x509.load_der_x509_certificate) for _, der in blocks):
+        raise ValueError(
+            "this is not the PEM text of certificates; for a file, use ${NAME} and NAME_FILE"
+        )
+    return b"".join(_pem("CERTIFICATE", der) for _, der in blocks).decode()
+
+
+def trusting(ca: str) -> ssl.SSLContext:
+    # Not the default context: from Python 3.13 that refuses many private authorities' certificates.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    context.load_verify_locations(cadata=authorities(ca))
+    return context

@@ -1,0 +1,40 @@
+import pytest
+
+from authz.config import cautions
+from authz.config.document import ConfigError
+from tests.support.core import config
+
+
+@pytest.mark.parametrize(
+    "host",
+    [
+        "*",
+        "*.com",
+        "*.co.uk",
+        "*.vercel.app",
+        "*.github.io",
+        "*example.com",
+        "app.*.com",
+        "example.*",
+        "*.*.com",
+        "*.com.",
+        "*.ck",
+    ],
+)
+def test_a_pattern_that_anyone_could_match_is_refused(host):
+    with pytest.raises(ConfigError, match="public suffix"):
+        config(cors={"origins": [f"https://{host}"]})
+
+
+@pytest.mark.parametrize(
+    ("origin", "warns"),
+    [
+        ("https://*.example.co.uk", False),
+        ("http://*.localhost:3000", False),
+        ("https://pr-*.*.example.com", False),
+        ("https://*-team.vercel.app", True),
+    ],
+)
+def test_others_load(origin, warns):
+    found = [at for at, _ in cautions.warnings(config(cors={"origins": [origin]}))]
+    assert (("cors", "origins", 0) in found) == warns
