@@ -41,8 +41,12 @@ class Digests:
         if digest in self:
             return
         start = self._bucket(digest)
-        slots = range(start, start + self._width, _SIZE)
-        slot = next((at for at in slots if self._table[at : at + _SIZE] == _EMPTY), None)
-        self._count += slot is not None
-        slot = random.choice(slots) if slot is None else slot
+        empty = self._table.find(_EMPTY, start, start + self._width)
+        self._count += empty >= 0
+        # Rounded up, as the digest before an empty slot may end in zeros.
+        slot = (
+            empty + -empty % _SIZE
+            if empty >= 0
+            else start + random.randrange(0, self._width, _SIZE)
+        )
         self._table[slot : slot + _SIZE] = digest

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from authz.demo.stack import StackError
-from bench import chart, in_process, resilience, throughput
+from bench import chart, in_process, one_worker, resilience, throughput
 
-PARTS = ("throughput", "in-process", "memory", "polls", "disturbances")
+PARTS = ("throughput", "in-process", "users", "bodies", "polls", "disturbances")
 
 
 @click.command()
@@ -28,8 +28,10 @@ def main(parts: tuple[str, ...], seconds: int, rounds: int, only: str, svg: Path
                     svg.write_text(chart.draw(rates))
             elif part == "in-process":
                 in_process.run(rounds)
-            elif part == "memory":
-                asyncio.run(resilience.memory(200_000))
+            elif part == "users":
+                one_worker.many_users(200_000, seconds, rounds)
+            elif part == "bodies":
+                one_worker.bodies(5 * seconds)
             elif part == "polls":
                 asyncio.run(resilience.polls(5000))
             else:

@@ -4,7 +4,7 @@ from bench.throughput import NAMES
 
 
 def draw(rates: dict[tuple[str, str], float]) -> str:
-    shown = {name: rate for (name, tokens), rate in rates.items() if tokens in ("", "HS256")}
+    shown = {name: rate for (name, tokens), rate in rates.items() if tokens in ("", "RS256")}
     scale, parts = 420 / max(shown.values()), []
     for row, (name, rate) in enumerate(sorted(shown.items(), key=lambda item: -item[1])):
         top, ours = 44 + 26 * row, name in NAMES.values()
@@ -18,6 +18,6 @@ def draw(rates: dict[tuple[str, str], float]) -> str:
         f'<svg xmlns="http://www.w3.org/2000/svg" width="700" height="{56 + 26 * len(shown)}" '
         'font-family="sans-serif" font-size="13" fill="#1c2430">\n'
         '<rect width="100%" height="100%" fill="#fff"/>\n'
-        '<text x="16" y="24" font-weight="bold">Requests/s, 1,000 live HS256 tokens</text>\n'
+        '<text x="16" y="24" font-weight="bold">Requests/s, 1,000 live RS256 tokens</text>\n'
         f"{''.join(parts)}</svg>\n"
     )

@@ -9,27 +9,27 @@ from grpc_health.v1 import health, health_pb2_grpc
 from authz.decision.outcomes import Allow, Record
 from authz.decision.responder import Responder
 from authz.runtime import Runtime
-from authz.servers import asgi, ext_authz
+from authz.servers import ext_authz, http
 from authz.servers.listener import Listener
 from authz.settings.model import Config
 from authz.settings.values import parse_address
-from bench.common import ELECTRIC_SECRET, TARGET
+from bench.common import ELECTRIC_SECRET, SIGNED_TARGET
 
 _ALLOW = Allow(
-    f"{TARGET.format(0, 'org0')}&secret={ELECTRIC_SECRET}",
+    f"{SIGNED_TARGET.format(0, 'org0')}&secret={ELECTRIC_SECRET}",
     Responder(Config()).headers(""),
     Record(),
 )
 _CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {}, Runtime(Config()))
-_HEADERS = asgi.encode([*_ALLOW.headers, ("x-electric-uri", _ALLOW.target)])
+_HEADERS = http.header_lines([*_ALLOW.headers, ("x-electric-uri", _ALLOW.target)])
 
 
 async def _check(_: bytes, __: ext_authz.Context) -> bytes:
     return _CHECK_RESPONSE
 
 
-async def _forward_auth(_: asgi.Scope, __: asgi.Receive, send: asgi.Send) -> None:
-    await asgi.respond(send, 200, _HEADERS)
+async def _forward_auth(_: http.Incoming) -> http.Answer:
+    return 200, _HEADERS, b""
 
 
 async def _main(grpc_address: str, http_address: str) -> None:

@@ -1,80 +1,106 @@
 """One decision, with no server around it."""
 
-import asyncio
+import itertools
 import statistics
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any
 
 import jwt
 
 from authz.decision.outcomes import Allow
 from authz.decision.request import Request
+from authz.demo.stack import Stack
 from authz.runtime import Runtime
 from authz.settings.model import Config
-from authz.signing import sign
-from bench import common
+from bench import common, users
 
-_CALLS = 1000  # short batches, many times over, so that noise hits each alike
+_CALLS = 300  # short batches, many times over, so that noise hits each alike
 Batch = Callable[[], Awaitable[None]]
 
 
-def _decisions(config: Config, target: str, credentials: list[tuple[str, str]]) -> Batch:
-    decide = Runtime(config).decider.decide
-    drawn = enumerate(credentials)
-    requests = [(target.format(offset, org), f"Bearer {token}") for offset, (org, token) in drawn]
-
+def _decisions(runtime: Runtime, requests: Iterator[Request]) -> Batch:
     async def batch() -> None:
-        for url, authorization in requests:
-            if type(await decide(Request("GET", url, authorization))) is not Allow:
+        for request in itertools.islice(requests, _CALLS):
+            if type(await runtime.decider.decide(request)) is not Allow:
                 raise AssertionError("a valid request was denied")
 
     return batch
 
 
-def _policy(count: int) -> Batch:
-    rules = [
-        {"when": 'has(claims.roles) && "admin" in claims.roles', "all_rows": True},
-        {"where": common.WHERE, "params": ["claims.org_id"]},
+def _polls(tokens: list[str], shapes: tuple[str, ...] = users.SHAPES) -> list[Request]:
+    return [
+        Request("GET", users.TARGET.format(shapes[n % len(shapes)], n), f"Bearer {token}")
+        for n, token in enumerate(tokens)
     ]
-    shapes = {f"s{n}": {"table": f"t{n}", "columns": ["id"], "rules": rules} for n in range(count)}
-    claims = [{"exp": time.time() + 3600, "org_id": f"org{n}"} for n in range(_CALLS)]
-    position = common.TARGET.partition("?")[2].partition("&params")[0]
-    return _decisions(
-        Config.model_validate(common.settings(shapes=shapes)),
-        f"/shapes/s{count - 1}?{position}",
-        [("", sign(common.KEYS["HS256"], one)) for one in claims],
-    )
 
 
-async def _measure(rounds: int) -> dict[str, float]:
-    credentials = common.tokens("HS256", _CALLS)
+def _pyjwt(algorithm: str) -> Batch:
+    key, tokens = users.KEYS[algorithm].material.public_key(), users.tokens(algorithm, _CALLS)
 
-    async def pyjwt() -> None:
-        for _, token in credentials:
-            jwt.decode(token, common.SECRET, ["HS256"])
+    async def batch() -> None:
+        for token in tokens:
+            jwt.decode(token, key, [algorithm], issuer=users.ISSUER, audience=users.AUDIENCE)
 
-    batches = {
-        "One PyJWT HS256 decode": pyjwt,
-        "Shape token": _decisions(
-            Config.model_validate(common.settings()), common.TARGET, credentials
-        ),
-        "Policy of 10 shapes": _policy(10),
-        "Policy of 1,000 shapes": _policy(1000),
-    }
+    return batch
+
+
+def _with_lookups(database: str) -> dict[str, Any]:
+    member = {"postgres": database, "sql": "SELECT role FROM members WHERE user_id = $1"}
+    sections: dict[str, Any] = {"authorizers": {}, "shapes": dict(users.POLICY)}
+    for name, cache in (("cached", "1h"), ("uncached", "0s")):
+        ask = {"authorizer": name, "input": "[claims.sub]", "allow": "size(answer.rows) > 0"}
+        rule = {"ask": ask, "where": "org_id = $1", "params": ["claims.org_id"]}
+        sections["authorizers"][name] = member | {"cache": cache}
+        sections["shapes"][name] = {"table": name, "rules": [rule]}
+    return sections
+
+
+async def _measure(electric: str, database: str, batches_each: int) -> dict[str, float]:
+    runtime = Runtime(Config.model_validate(common.settings(electric, **_with_lookups(database))))
+    known = users.tokens("RS256", _CALLS)
+    signed = [
+        Request("GET", common.SIGNED_TARGET.format(n, n), f"Bearer {common.shape_token(str(n))}")
+        for n in range(_CALLS)
+    ]
+    batches = {}
+    for algorithm in users.KEYS:
+        new = _polls(users.tokens(algorithm, _CALLS, batches_each))
+        batches[f"One `jwt.decode`, {algorithm}"] = _pyjwt(algorithm)
+        batches[f"A new {algorithm} token"] = _decisions(runtime, iter(new))
+    for name, requests in {
+        "A known token": _polls(known),
+        "A known shape token": signed,
+        "A known token and a cached PostgreSQL lookup": _polls(known, ("cached",)),
+        "A known token and a PostgreSQL lookup, in turn": _polls(known, ("uncached",)),
+    }.items():
+        batches[name] = _decisions(runtime, itertools.cycle(requests))
     samples: dict[str, list[float]] = {name: [] for name in batches}
-    for _ in range(40 * rounds):
+    for _ in range(batches_each):
         for name, batch in batches.items():
             started = time.perf_counter()
             await batch()
             samples[name].append((time.perf_counter() - started) / _CALLS * 1e6)
+    await runtime.close()
     return {name: statistics.median(times[1:]) for name, times in samples.items()}
 
 
 def run(rounds: int) -> None:
-    micros = asyncio.run(_measure(rounds))
-    decode, _, few, many = micros.values()
+    import psycopg
+    import uvloop
+
+    with Stack() as stack:
+        database = stack.postgres()
+        with psycopg.connect(database) as db:
+            db.execute("create table members (user_id uuid primary key, role text)")
+            for user in range(_CALLS):
+                db.execute("insert into members values (%s)", [users.value_for("notes", user)])
+        micros = uvloop.run(_measure(common.start_static_upstream(stack), database, 6 * rounds))
+    decode = {algorithm: micros[f"One `jwt.decode`, {algorithm}"] for algorithm in users.KEYS}
     common.print_table(
-        ["In process, known token", "µs", "Of one decode (target 0.33)"],
-        ([name, f"{value:.1f}", f"{value / decode:.2f}"] for name, value in micros.items()),
+        ["In process", "µs", "Of one `jwt.decode`"],
+        (
+            [name, f"{value:.0f}", f"{value / decode['ES256' if 'ES256' in name else 'RS256']:.2f}"]
+            for name, value in micros.items()
+        ),
     )
-    print(f"\n1,000 shapes against 10: {many / few:.2f} (target 1.2)")

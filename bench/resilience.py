@@ -1,4 +1,4 @@
-"""Memory, open polls, reloads and restarts. Every answer is checked."""
+"""Open polls, reloads and restarts. Every answer is checked."""
 
 import asyncio
 import itertools
@@ -14,7 +14,7 @@ from yarl import URL
 
 from authz.demo.stack import Stack, StackError, http_get
 from bench import common
-from bench.common import ELECTRIC_SECRET, TARGET, Replica
+from bench.common import ELECTRIC_SECRET, SIGNED_TARGET, Replica
 
 KINDS = ("envoy", "envoy-http", "caddy", "nginx")
 
@@ -40,39 +40,12 @@ async def _until(condition: Callable[[], object], seconds: float = 60) -> None:
             await asyncio.sleep(0.05)
 
 
-async def memory(total: int) -> None:
-    with Stack() as stack:
-        replica, rows = Replica(stack), []
-        worker, base = (
-            common.family(replica.process)[1],
-            f"http://{replica.addresses['http']}/ext-authz",
-        )
-        async with _session() as session:
-
-            async def present(numbers: range) -> None:
-                for org in map("org{}".format, numbers):
-                    status, _ = await _get(
-                        session, base + TARGET.format(1, org), common.shape_token(org)
-                    )
-                    if status != 200:
-                        raise StackError("a valid token was refused")
-
-            step = total // 5
-            for done in range(0, total + 1, step):
-                rows.append([f"{done:,}", f"{common.megabytes([worker]):.1f}"])
-                if done < total:
-                    await asyncio.gather(
-                        *(present(range(done + n, done + step, 16)) for n in range(16))
-                    )
-    common.print_table(["Distinct tokens", "Worker MB (target: under 150, flat)"], rows)
-
-
 async def _hold_polls(
     stack: Stack, kind: str, database: str, count: int, hold: float
 ) -> list[object]:
     electric, _ = stack.standin(database, ELECTRIC_SECRET, "--poll", 100)
-    front = common.start_proxy(stack, kind, electric, [Replica(stack)])
-    shape = f"{front.url}/v1/shape?{TARGET.format(0, 'a').partition('_0&')[2]}"
+    front = common.start_proxy(stack, kind, [Replica(stack, electric)])
+    shape = f"{front.url}/v1/shape?{SIGNED_TARGET.format(0, 'a').partition('_0&')[2]}"
     tokens = [common.shape_token("a", user=number) for number in range(count)]
     report = f"{electric}/stand-in/report?secret={ELECTRIC_SECRET}"
     async with _session() as session:
@@ -115,7 +88,8 @@ async def polls(count: int, kinds: tuple[str, ...] = KINDS, hold: float = 20) ->
 async def _under_load(url: str, clients: int, disturb: Awaitable[None]) -> Counter[str]:
     """Nine requests in ten are valid; the tenth asks for another organisation's rows."""
     seen: Counter[str] = Counter()
-    numbers, credentials = itertools.count(), common.tokens("HS256", 1000)
+    numbers = itertools.count()
+    credentials = [(f"org{n}", common.shape_token(f"org{n}")) for n in range(1000)]
     deadline, disturbance = time.monotonic() + 180, asyncio.ensure_future(disturb)
 
     async def client(session: aiohttp.ClientSession) -> None:
@@ -123,7 +97,7 @@ async def _under_load(url: str, clients: int, disturb: Awaitable[None]) -> Count
             number = next(numbers)
             (org, token), valid = credentials[number % 1000], number % 10 > 0
             status, body = await _get(
-                session, url + TARGET.format(number, org if valid else "x"), token
+                session, url + SIGNED_TARGET.format(number, org if valid else "x"), token
             )
             seen["requests"] += 1
             if status == 200:
@@ -165,8 +139,9 @@ async def disturbances(reloads: int, kinds: tuple[str, ...] = KINDS, clients: in
     columns = ("requests", "wrong allows", "4xx", "5xx or cut")
     for kind in kinds:
         with Stack() as stack:
-            replicas = [Replica(stack, workers=2), Replica(stack, workers=2)]
-            url = common.start_proxy(stack, kind, common.start_static_upstream(stack), replicas).url
+            electric = common.start_static_upstream(stack)
+            replicas = [Replica(stack, electric, workers=2) for _ in range(2)]
+            url = common.start_proxy(stack, kind, replicas).url
             seen = {
                 f"{reloads} reloads": await _under_load(url, clients, _reloads(replicas, reloads))
             }

@@ -117,8 +117,8 @@ static_resources:
                 - exact: x-request-id
                 - exact: x-envoy-auth-partial-body
                 - prefix: access-control-request-
-                - exact: content-length
                 - prefix: x-electric-  # so that they can be removed
+                - exact: content-length
               encode_raw_headers: true
               grpc_service:
                 envoy_grpc: {cluster_name: authz}
@@ -143,18 +143,24 @@ static_resources:
               default_source_code:
                 inline_string: |
                   -- Electric's answers are `public`. Keep their lifetime, but for this client alone.
-                  function envoy_on_response(handle)
-                    local headers = handle:headers()
-                    local given = headers:get("cache-control")
-                    if given == "no-store" then return end
+                  local function private(given)
                     local kept = "private"
-                    for directive in (given or ""):gmatch("[^%s,]+") do
+                    for directive in given:gmatch("[^%s,]+") do
                       local name, seconds = directive:match("^([^=]*)=?(%d*)")
                       if name ~= "public" and name ~= "private" and name ~= "s-maxage" then
                         kept = kept .. ", " .. directive
                       end
                     end
-                    headers:replace("cache-control", kept)
+                    return kept
+                  end
+
+                  local last_given, last_kept
+                  function envoy_on_response(handle)
+                    local headers = handle:headers()
+                    local given = headers:get("cache-control") or ""
+                    if given == "no-store" then return end
+                    if given ~= last_given then last_given, last_kept = given, private(given) end
+                    headers:replace("cache-control", last_kept)
                     -- Compression weakens the ETag, and Electric would not answer that with 304.
                     local etag = headers:get("etag")
                     if etag and etag:sub(1, 2) == "W/" then headers:replace("etag", etag:sub(3)) end

@@ -95,7 +95,7 @@ static_resources:
                   cluster: electric
                   timeout: 0s  # the default of 15 s would cut long polls and SSE streams
                   host_rewrite_literal: "127.0.0.1:3000"
-                request_headers_to_remove: [authorization, cookie, origin]
+                request_headers_to_remove: [authorization, cookie, origin, x-electric-uri]
                 # electric-authz supplies CORS. Older versions of Electric echo the query in Location.
                 response_headers_to_remove: [access-control-allow-origin, access-control-expose-headers, location]
               - match:
@@ -110,7 +110,7 @@ static_resources:
                     config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.compressor.v3.CompressorPerRoute
                       overrides: {}
-                request_headers_to_remove: [authorization, cookie, origin]
+                request_headers_to_remove: [authorization, cookie, origin, x-electric-uri]
                 # electric-authz supplies CORS. Older versions of Electric echo the query in Location.
                 response_headers_to_remove: [access-control-allow-origin, access-control-expose-headers, location]
           http_filters:
@@ -132,6 +132,7 @@ static_resources:
                 - exact: x-request-id
                 - exact: x-envoy-auth-partial-body
                 - prefix: access-control-request-
+                - prefix: x-electric-  # so that they can be removed
               http_service:
                 server_uri: {uri: electric-authz, cluster: authz, timeout: 5s}  # longer than the slowest decision
                 path_prefix: /ext-authz
@@ -165,26 +166,27 @@ static_resources:
                       return handle:respond({[":status"] = "503"}, "no x-electric-uri")
                     end
                     headers:replace(":path", target)
-                    local ours = {}
-                    for name in pairs(headers) do
-                      if name:sub(1, 11) == "x-electric-" then ours[#ours + 1] = name end
-                    end
-                    for _, name in ipairs(ours) do headers:remove(name) end
                   end
 
                   -- Electric's answers are `public`. Keep their lifetime, but for this client alone.
-                  function envoy_on_response(handle)
-                    local headers = handle:headers()
-                    local given = headers:get("cache-control")
-                    if given == "no-store" then return end
+                  local function private(given)
                     local kept = "private"
-                    for directive in (given or ""):gmatch("[^%s,]+") do
+                    for directive in given:gmatch("[^%s,]+") do
                       local name, seconds = directive:match("^([^=]*)=?(%d*)")
                       if name ~= "public" and name ~= "private" and name ~= "s-maxage" then
                         kept = kept .. ", " .. directive
                       end
                     end
-                    headers:replace("cache-control", kept)
+                    return kept
+                  end
+
+                  local last_given, last_kept
+                  function envoy_on_response(handle)
+                    local headers = handle:headers()
+                    local given = headers:get("cache-control") or ""
+                    if given == "no-store" then return end
+                    if given ~= last_given then last_given, last_kept = given, private(given) end
+                    headers:replace("cache-control", last_kept)
                     -- Compression weakens the ETag, and Electric would not answer that with 304.
                     local etag = headers:get("etag")
                     if etag and etag:sub(1, 2) == "W/" then headers:replace("etag", etag:sub(3)) end

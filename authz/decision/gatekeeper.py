@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from authz.decision.decider import Decider
-from authz.decision.grants import from_policy
+from authz.decision.grants import Asked, from_policy
 from authz.decision.outcomes import Deny, Headers, Record
 from authz.decision.request import Request
 from authz.electric import query as queries
-from authz.electric.body import read_object, whole
+from authz.electric.body import read_object
 from authz.electric.identifiers import spell_columns
 from authz.electric.literals import scalar_text
 from authz.electric.shape import Grant
@@ -52,17 +52,17 @@ class Gatekeeper:
             if request.method != "POST":
                 raise Refusal(Reason.METHOD_NOT_ALLOWED, "Use POST.")
             # What is stated here has to fit in a token.
-            if len(raw_query) > decider.limits.token:
+            if len(raw_query) > decider.config.limits.token:
                 raise Refusal(Reason.TARGET_TOO_LONG, "The query is longer than limits.token.")
-            body = read_object(whole(request.body, decider.limits.token))
+            body = read_object(request.whole_body(decider.config.limits.token))
             pairs = queries.form_pairs(raw_query) + _body_pairs(body)
             stated = queries.state(pairs)
 
             caller = await decider.authenticate(request, record)
             if caller.has_shape_token or caller.claims.get("iss") == model.GATEKEEPER_ISSUER:
                 raise Refusal(Reason.SHAPE_TOKEN_SCOPE, "A shape token cannot buy another.")
-            captures = _captures(shape, pairs)
-            grant = await from_policy(shape, caller, request, stated, captures, pairs, record)
+            asked = Asked(stated, _captures(shape, pairs), pairs)
+            grant = await from_policy(shape, caller, request, asked, record)
             decider.check_fits(grant)
             headers = (*decider.responder.headers(request.origin), ("cache-control", "no-store"))
             return Issued(self._stream_options(grant, caller), headers, record)
@@ -79,7 +79,7 @@ class Gatekeeper:
         carried = {key: caller.claims[key] for key in self._settings.claims if key in caller.claims}
         own = {"iss": name, "aud": name, "exp": expires, "shape": shape}
         token = sign(self._key, {**subject, **carried, **own})
-        if len(token) > self._decider.limits.token:
+        if len(token) > self._decider.config.limits.token:
             message = "The shape is too large for a token (limits.token); filter with a subquery."
             raise Refusal(Reason.TARGET_TOO_LONG, message)
         params: dict[str, Any] = {

@@ -1,7 +1,12 @@
 """What goes into a decision."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+
+from authz.electric.body import whole
+
+# None unless the whole body was seen. A function, if decoding it is best left until it is needed.
+Body = bytes | Callable[[], bytes | None] | None
 
 
 @dataclass(slots=True)
@@ -11,10 +16,13 @@ class Request:
     authorization: str = field(default="", repr=False)
     cookie: str = field(default="", repr=False)
     origin: str = ""
-    body: bytes | None = None  # None unless the whole body was seen
+    body: Body = None
     # By lower-case name. The values of a repeated one are joined by newlines.
     headers: Mapping[bytes, bytes] = field(default_factory=dict, repr=False)
     forwarded_unchanged: bool = False  # the proxy will not rewrite the URL
+
+    def whole_body(self, limit: int) -> bytes:
+        return whole(self.body() if callable(self.body) else self.body, limit)
 
     @property
     def is_preflight(self) -> bool:

@@ -6,7 +6,7 @@ from authz import strict_json
 from authz.electric.query import SUBSET_KEYS
 from authz.reasons import Reason, Refusal
 
-_MAX_OBJECTS = 50_000  # each costs a call into Python
+_MAX_VALUES = 25_000  # the parser holds the whole process while it makes them
 _NOT_SEEN = (
     "The proxy did not send the whole POST body, so it cannot be checked. Envoy: set "
     "with_request_body (Istio: includeRequestBodyInCheck; Envoy Gateway: bodyToExtAuth). "
@@ -24,8 +24,8 @@ def whole(body: bytes | None, limit: int) -> bytes:
 
 
 def read_object(body: bytes) -> dict[str, Any]:
-    if body.count(b"{") > _MAX_OBJECTS:
-        raise Refusal(Reason.INVALID_BODY, f"The body has more than {_MAX_OBJECTS} objects.")
+    if _has_too_many_values(body):
+        raise Refusal(Reason.INVALID_BODY, f"The body has over {_MAX_VALUES} values.")
     try:
         document = strict_json.loads(body) if body else {}
     except ValueError as error:
@@ -33,6 +33,17 @@ def read_object(body: bytes) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise Refusal(Reason.INVALID_BODY, "The body must be a JSON object.")
     return document
+
+
+def _has_too_many_values(body: bytes) -> bool:
+    def values_in(text: bytes) -> int:
+        return text.count(b",") + text.count(b"{") + text.count(b"[")
+
+    if values_in(body) <= _MAX_VALUES:
+        return False
+    # A long list of IDs has its commas inside one string.
+    pieces = body.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', 4 * _MAX_VALUES)
+    return values_in(b"".join(pieces[::2])) > _MAX_VALUES
 
 
 def too_large(limit: int) -> Refusal:

@@ -10,12 +10,15 @@ from authz.electric.shape import Grant
 from authz.electric.sql import BadSql
 from authz.reasons import Reason, Refusal
 
+_MAX_LENGTH = 8000  # it has to fit in Electric's URL
 _MAX_PATTERNS = 5
 
 
 def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
     numbers = [str(number) for number in range(1, len(params) + 1)]
     try:
+        if len(where) > _MAX_LENGTH:
+            raise BadSql(f"is over {_MAX_LENGTH} characters")
         # Electric runs a shape's filter on every change to the table, so it may only compare.
         condition = read_filter(where, grant, [])
         patterns = check_only_compares(condition, params)

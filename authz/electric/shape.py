@@ -32,10 +32,6 @@ class Stated(NamedTuple):
     columns: frozenset[str] | None = None
     queryable_columns: frozenset[str] | None = None
 
-    @property
-    def is_empty(self) -> bool:
-        return not any(self)
-
 
 def differences(stated: Stated, grant: Grant) -> list[str]:
     """The parameters that keep `stated` from being exactly the grant."""

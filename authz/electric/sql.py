@@ -1,7 +1,7 @@
 """SQL as syntax trees, from PostgreSQL's own parser. Errors quote none of the text."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import postgast
 from google.protobuf.message import DecodeError, Message
@@ -35,7 +35,7 @@ def _tokens(text: str) -> Sequence[pg.ScanToken]:
     if len(text.encode()) > MAX_BYTES:
         raise BadSql(f"is over {MAX_BYTES} bytes; put long lists in a parameter")
     try:
-        return list(postgast.scan(text).tokens)
+        return cast(Sequence[pg.ScanToken], postgast.scan(text).tokens)
     except (postgast.PgQueryError, UnicodeError):
         raise BadSql("has a quote or comment that is not closed, or a bad escape") from None
 
@@ -109,13 +109,16 @@ def name_of(parts: Sequence[Node]) -> str:
 
 def walk(root: Message, skip: str = "") -> Iterator[Any]:
     """Every message in a tree, parents first, but for those in fields named `skip`."""
-    pending = [root]
+    pending = [iter((root,))]
     while pending:
-        message = pending.pop()
+        message = next(pending[-1], None)
+        if message is None:
+            pending.pop()
+            continue
         yield message
         for field, value in message.ListFields():
             if field.message_type and field.name != skip:
-                pending += reversed(value) if field.is_repeated else [value]
+                pending.append(iter(value if field.is_repeated else (value,)))
 
 
 def condition_text(condition: Node) -> str:

@@ -18,6 +18,10 @@ class Caller:
     expires: float = math.inf  # the credential's own expiry
 
     @property
+    def is_anonymous(self) -> bool:
+        return not self.issuer
+
+    @property
     def has_shape_token(self) -> bool:
         return self.issuer_signs_shapes and "shape" in self.claims
 

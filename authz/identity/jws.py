@@ -2,13 +2,17 @@
 
 import binascii
 import json
+import string
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 from pydantic_core import from_json
 
-_TO_STANDARD = bytes.maketrans(b"-_+/", b"+/!!")
+_TO_STANDARD = bytes.maketrans(b"-_", b"+/")
+_ALPHABET = (string.ascii_uppercase + string.ascii_lowercase + string.digits + "-_").encode()
+# By how many digits the last group has: those whose unused bits are zero.
+_FINAL_DIGITS = {1: b"", 2: _ALPHABET[::16], 3: _ALPHABET[::4]}
 
 
 @dataclass(slots=True)
@@ -65,9 +69,12 @@ def read(token: str) -> Unverified | None:
 
 def signed_and_signature(token: Unverified) -> tuple[bytes, bytes]:
     """Raises ValueError unless each part is in the one base64url spelling of its bytes."""
-    for part in token.text.split(b"."):
-        decoded = _decode(part)
-        padded = binascii.b2a_base64(decoded, newline=False)
-        if part.translate(_TO_STANDARD) not in (padded.rstrip(b"="), padded):
+    parts = token.text.split(b".")
+    for part in parts:
+        digits = part.rstrip(b"=")
+        spare = len(digits) % 4
+        is_padded_right = len(part) - len(digits) in (0, -spare % 4)
+        ends_right = not spare or digits[-1] in _FINAL_DIGITS[spare]
+        if digits.translate(None, _ALPHABET) or not (is_padded_right and ends_right):
             raise ValueError("not canonical")
-    return token.text.rpartition(b".")[0], decoded
+    return token.text[: -len(parts[2]) - 1], _decode(parts[2])

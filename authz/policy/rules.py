@@ -8,9 +8,10 @@ from authz.electric import filters
 from authz.electric.comparisons import is_quick_pattern, is_safe_pattern
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text, scalar_text
+from authz.electric.query import decode
 from authz.electric.shape import Grant
 from authz.policy.expressions import Expression, Failed, MissingInput, Variables
-from authz.policy.routes import captures_of
+from authz.policy.routes import captures_of, raw_captures
 from authz.reasons import Reason, Refusal
 from authz.settings import model
 
@@ -138,6 +139,11 @@ class Shape:
         self.table = parse_table(shape.table)
         self.captures = captures_of(path)
         self._rules = [Rule(rule, shape, authorizers) for rule in shape.rules]
+
+    def captured(self, path: str) -> dict[str, str]:
+        if not self.captures:
+            return {}
+        return {name: decode(raw) for name, raw in raw_captures(self.path, path).items()}
 
     async def grant(self, variables: Variables, outcomes: list[str]) -> Grant:
         """Adds to `outcomes` what came of each rule tried."""

@@ -17,6 +17,7 @@ from authz.servers.service import (
     body_from_envoy,
     merge_headers,
     read_request,
+    withheld_names,
 )
 from authz.settings.values import Address
 
@@ -38,26 +39,24 @@ def _header(name: str, value: str, append: bool = False) -> pb.HeaderOption:
     )
 
 
-@lru_cache(256)
-def _allow_template(headers: Headers, cache_control: str) -> bytes:
+@lru_cache(64)
+def _allow_template(headers: Headers, removed: tuple[bytes, ...], never_reused: bool) -> bytes:
     added = [_header(name, value, append=name == "vary") for name, value in headers]
+    # Istio and Envoy Gateway cannot shorten a lifetime, but this much they can add.
+    added.append(_header("cache-control", "private" + ", no-cache" * never_reused, append=True))
     ok = pb.OkResponse(
         headers=[_header(":path", "")],
-        headers_to_remove=[b"authorization", b"cookie", b"origin"],
-        response_headers_to_add=[*added, _header("cache-control", cache_control, append=True)],
+        headers_to_remove=[b"authorization", b"cookie", b"origin", *removed],
+        response_headers_to_add=added,
     )
     return pb.CheckResponse(status=pb.Code(code=0), ok_response=ok).SerializeToString()
 
 
 def allow_response(outcome: Allow, headers: RawHeaders, runtime: Runtime) -> bytes:
-    # Istio and Envoy Gateway cannot shorten a lifetime, but this much they can add.
-    cache_control = "private, no-cache" if runtime.config.max_age == 0 else "private"
-    response = pb.CheckResponse.FromString(_allow_template(outcome.headers, cache_control))
-    ok = response.ok_response
-    ok.headers[0].header.value = outcome.target.encode()
-    for name in headers:
-        if name.startswith(b"x-electric-") or name in runtime.own_headers:
-            ok.headers_to_remove.append(name)
+    removed = (*runtime.own_headers, *withheld_names(headers))
+    never_reused = runtime.config.max_age == 0
+    response = pb.CheckResponse.FromString(_allow_template(outcome.headers, removed, never_reused))
+    response.ok_response.headers[0].header.value = outcome.target.encode()
     return response.SerializeToString()
 
 

@@ -1,15 +1,15 @@
 """The HTTP routes for proxies. Each path says what the proxy promises to do with an allow."""
 
 import base64
-from functools import lru_cache
+from functools import lru_cache, partial
 from time import perf_counter
 
 from authz.decision.outcomes import Allow, Deny, Headers
-from authz.decision.request import Request
+from authz.decision.request import Body, Request
 from authz.electric.body import too_large
 from authz.electric.query import SHAPE_PATH
 from authz.reasons import Reason, Refusal
-from authz.servers import asgi
+from authz.servers.http import Answer, Incoming, header_lines, text_answer
 from authz.servers.service import (
     PROXY_KEY,
     RawHeaders,
@@ -17,6 +17,7 @@ from authz.servers.service import (
     body_from_envoy,
     merge_headers,
     read_request,
+    withheld_names,
 )
 
 UNCHANGED = b"/forward-auth"
@@ -25,7 +26,7 @@ REWRITE_WITH_BODY = b"/forward-auth/rewrite-with-body"
 ENVOY = b"/ext-authz"
 
 _PROXY_KEY = PROXY_KEY.encode()
-_encoded = lru_cache(256)(asgi.encode)
+_recall_lines = lru_cache(256)(header_lines)
 
 
 def _body_from_header(headers: RawHeaders, limit: int) -> bytes | None:
@@ -45,36 +46,36 @@ class ForwardAuth:
     def __init__(self, service: Service) -> None:
         self._service = service
 
-    async def __call__(self, scope: asgi.Scope, receive: asgi.Receive, send: asgi.Send) -> None:
-        service, started, route = self._service, perf_counter(), scope["raw_path"]
+    async def __call__(self, incoming: Incoming) -> Answer:
+        service, started, route = self._service, perf_counter(), incoming.path
         if route == b"/healthz":  # fails while draining, so that proxies turn to another replica
-            status, text = (503, "draining") if service.draining else (200, "ok")
-            return await asgi.respond_text(send, status, text)
-        headers = merge_headers(scope["headers"])
+            return text_answer(503, "draining") if service.draining else text_answer(200, "ok")
+        headers = merge_headers(incoming.headers)
         try:
             service.check_proxy_key(headers.get(_PROXY_KEY, b""))
-            request = await self._read(route, scope, headers, receive)
-            outcome = await service.runtime.decider.decide(request)
+            outcome = await service.runtime.decider.decide(self._read(route, incoming, headers))
         except Exception as error:
             outcome = service.refuse(headers, error)
         service.record(outcome, headers, started)
         if not isinstance(outcome, Allow):
-            answer = asgi.encode((*outcome.headers, *_for_nginx(route, outcome)))
-            return await asgi.respond(send, outcome.status, answer, outcome.body)
-        answer = _encoded(outcome.headers)
-        if route != UNCHANGED:
-            answer = [*answer, (b"x-electric-uri", outcome.target.encode())]
-        await asgi.respond(send, 200, answer)
+            lines = header_lines((*outcome.headers, *_for_nginx(route, outcome)))
+            return outcome.status, lines, outcome.body
+        lines = _recall_lines(outcome.headers)
+        if route == UNCHANGED:
+            return 200, lines, b""
+        # Envoy replaces a client's X-Electric-Uri with ours, and removes it once it is used.
+        ours = [name for name in withheld_names(headers) if name != b"x-electric-uri"]
+        if ours and route.startswith(ENVOY):
+            lines += b"x-envoy-auth-headers-to-remove: %b\r\n" % b",".join(ours)
+        return 200, b"%bx-electric-uri: %b\r\n" % (lines, outcome.target.encode()), b""
 
-    async def _read(
-        self, route: bytes, scope: asgi.Scope, headers: RawHeaders, receive: asgi.Receive
-    ) -> Request:
-        limit, body = self._service.runtime.config.limits.body, None
+    def _read(self, route: bytes, incoming: Incoming, headers: RawHeaders) -> Request:
+        limit = self._service.runtime.config.limits.body
+        body: Body = None
         if route.startswith(ENVOY + b"/"):
-            method = scope["method"]
-            if method == "POST" and (sent := await asgi.read_body(receive, limit)) is not None:
-                body = body_from_envoy(headers, sent, limit)
-            return read_request(method, asgi.target_of(scope)[len(ENVOY) :], headers, body)
+            if incoming.method == "POST" and incoming.body is not None:
+                body = body_from_envoy(headers, incoming.body, limit)
+            return read_request(incoming.method, incoming.target[len(ENVOY) :], headers, body)
         if route not in (REWRITE_WITH_BODY, REWRITE, UNCHANGED):
             raise Refusal(Reason.NOT_FOUND, "The proxy asked an unknown route of electric-authz.")
         method = headers.get(b"x-forwarded-method", b"").decode("latin-1")
@@ -83,10 +84,10 @@ class ForwardAuth:
             message = "The proxy must send X-Forwarded-Method and X-Forwarded-Uri."
             raise Refusal(Reason.INVALID_FORWARD_REQUEST, message)
         if method == "POST" and route == REWRITE_WITH_BODY:
-            body = _body_from_header(headers, limit)
+            body = partial(_body_from_header, headers, limit)
         elif method == "POST" and route == UNCHANGED:
             # An empty body here may just as well be one that the proxy kept back.
-            body = await asgi.read_body(receive, limit) or None
+            body = incoming.body or None
         request = read_request(method, target, headers, body)
         request.forwarded_unchanged = route == UNCHANGED
         return request

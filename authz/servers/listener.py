@@ -1,18 +1,12 @@
 """An HTTP listener inside a process's own event loop."""
 
 import asyncio
-import contextlib
 import socket
 import ssl
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 
-import uvicorn
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
-
-from authz.servers.asgi import App
+from authz.servers.http import Connection, Handler
 from authz.settings.values import Address
-
-_MAX_HEADERS = 1000
 
 
 def bind(address: Address, shared: bool) -> socket.socket:
@@ -21,68 +15,33 @@ def bind(address: Address, shared: bool) -> socket.socket:
     return socket.create_server(address, family=family, reuse_port=shared, dualstack_ipv6=both)
 
 
-def _limited_to(most: int) -> type[HttpToolsProtocol]:
-    class Limited(HttpToolsProtocol):
-        """uvicorn would buffer headers without end."""
+@dataclass
+class Listener:
+    handler: Handler
+    address: Address
+    tls: ssl.SSLContext | None = None
+    max_body: int = 0
+    max_head: int = 256 * 1024
+    _connections: set[Connection] = field(default_factory=set)
+    _servers: list[asyncio.Server] = field(default_factory=list)
 
-        received = 0
-
-        def data_received(self, data: bytes) -> None:
-            self.received += len(data)
-            if self.received > most or len(self.headers or ()) > _MAX_HEADERS:
-                self.send_400_response("The request is too large.")
-            else:
-                super().data_received(data)
-
-        def on_message_complete(self) -> None:
-            self.received = 0
-            super().on_message_complete()
-
-    return Limited
-
-
-class Listener(uvicorn.Server):
-    def __init__(
-        self,
-        app: App,
-        address: Address,
-        tls: ssl.SSLContext | None = None,
-        max_request: int = 256 * 1024,
-    ) -> None:
-        self._address = address
-        config = uvicorn.Config(
-            app,
-            interface="asgi3",
-            http=_limited_to(max_request),
-            ws="none",
-            lifespan="off",
-            backlog=4096,
-            timeout_keep_alive=75,  # longer than the proxies', so that they close first
-            limit_connection_max_age=60,  # gives a restarted worker its share
-            log_config=None,
-            access_log=False,
-            proxy_headers=False,
-            server_header=False,
-            date_header=False,
-        )
-        config.load()
-        config.ssl = tls
-        super().__init__(config)
-
-    @contextlib.contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # signals are the supervisor's
+    def _connect(self) -> Connection:
+        return Connection(self.handler, self.max_head, self.max_body, self._connections)
 
     async def start(self) -> None:
         # uvloop accepts one connection for each descriptor in a turn of the loop. With only one,
         # a burst of new connections waits long behind a busy worker's requests.
-        first = bind(self._address, shared=True)
-        sockets = [first, *(first.dup() for _ in range(15))]
-        self._task = asyncio.create_task(self.serve(sockets))
-        while not self.started:
-            if (await asyncio.wait([self._task], timeout=0.005))[0]:
-                raise OSError(f"cannot listen on {self._address}") from self._task.exception()
+        first, loop = bind(self.address, shared=True), asyncio.get_running_loop()
+        for end in (first, *(first.dup() for _ in range(15))):
+            server = await loop.create_server(self._connect, sock=end, ssl=self.tls, backlog=4096)
+            self._servers.append(server)
 
     async def stop(self, grace: float) -> None:
-        self.should_exit = True
-        await asyncio.wait([self._task], timeout=grace)
+        for server in self._servers:
+            server.close()
+        for _ in range(int(grace * 20)):
+            for connection in list(self._connections):
+                connection.close_when_done()
+            if not self._connections:
+                return
+            await asyncio.sleep(0.05)

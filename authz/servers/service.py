@@ -13,7 +13,7 @@ from time import perf_counter
 from authz import telemetry
 from authz.decision.gatekeeper import Issued
 from authz.decision.outcomes import Allow, Deny, Record
-from authz.decision.request import Request
+from authz.decision.request import Body, Request
 from authz.electric.identifiers import Table
 from authz.reasons import Reason, Refusal
 from authz.runtime import Runtime
@@ -35,7 +35,7 @@ def merge_headers(pairs: Sequence[tuple[bytes, bytes]]) -> RawHeaders:
     return headers
 
 
-def read_request(method: str, target: bytes, headers: RawHeaders, body: bytes | None) -> Request:
+def read_request(method: str, target: bytes, headers: RawHeaders, body: Body) -> Request:
     get = headers.get
     return Request(
         method,
@@ -46,6 +46,13 @@ def read_request(method: str, target: bytes, headers: RawHeaders, body: bytes | 
         body,
         headers,
     )
+
+
+def withheld_names(headers: RawHeaders) -> list[bytes]:
+    """Those of the service's own headers that a client sent. Electric must not get them."""
+    if b"x-electric-" not in b" ".join(headers):
+        return []
+    return [name for name in headers if name.startswith(b"x-electric-")]
 
 
 def body_from_envoy(headers: RawHeaders, body: bytes, limit: int) -> bytes | None:

@@ -15,9 +15,10 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from authz import telemetry
 from authz.config.document import ConfigError
 from authz.config.load import Loaded, load
-from authz.servers import asgi, startup
+from authz.servers import startup
 from authz.servers.certificates import CurrentTls
 from authz.servers.channel import DRAIN, Channel, Report
+from authz.servers.http import Answer, Incoming, header_lines, text_answer
 from authz.servers.listener import Listener
 from authz.servers.log_writer import LogWriter
 from authz.servers.metrics import Snapshot
@@ -220,17 +221,16 @@ class Supervisor:
         values["log_lines_dropped",] = values.get(("log_lines_dropped",), 0) + self._log.dropped
         return Snapshot(values)
 
-    async def _admin(self, scope: asgi.Scope, _: asgi.Receive, send: asgi.Send) -> None:
-        if scope["path"] == "/metrics":
-            headers = asgi.encode([("content-type", CONTENT_TYPE_PLAIN_0_0_4)])
-            await asgi.respond(send, 200, headers, self._snapshot().render())
-        elif scope["path"] == "/readyz":
+    async def _admin(self, request: Incoming) -> Answer:
+        if request.path == b"/metrics":
+            lines = header_lines([("content-type", CONTENT_TYPE_PLAIN_0_0_4)])
+            return 200, lines, self._snapshot().render()
+        if request.path == b"/readyz":
             cause = self._not_ready()
-            await asgi.respond_text(send, 503 if cause else 200, cause or "ready")
-        elif scope["path"] == "/healthz":
-            await asgi.respond_text(send, 200, "ok")
-        else:
-            await asgi.respond_text(send, 404, "Try /healthz, /readyz or /metrics.")
+            return text_answer(503 if cause else 200, cause or "ready")
+        if request.path == b"/healthz":
+            return text_answer(200, "ok")
+        return text_answer(404, "Try /healthz, /readyz or /metrics.")
 
 
 def _kill(process: asyncio.subprocess.Process) -> None:

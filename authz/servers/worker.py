@@ -44,7 +44,7 @@ class Worker:
         await self._service.runtime.start()
         await self._listen(self._service.runtime.config)
         gc.freeze()  # keeps the modules out of every later collection
-        gc.set_threshold(700, 10, 600)  # a full one walks the caches, so about once a minute
+        sys.setswitchinterval(0.0005)  # how long the loop waits for the thread that checks long SQL
         async with asyncio.TaskGroup() as tasks:
             background = {tasks.create_task(self._keep_reporting())}
             while message := await self._channel.receive():
@@ -74,18 +74,20 @@ class Worker:
             await self._health.set(ext_authz.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
             await self._grpc.start()
         if listen.http:
-            max_request = config.limits.body * 4 // 3 + 1024 * 1024  # X-Electric-Body is base64
+            handler, context = (
+                ForwardAuth(self._service),
+                tls.for_http(mutual=True) if tls else None,
+            )
+            max_head = config.limits.body * 4 // 3 + 1024 * 1024  # X-Electric-Body is base64
             self._listeners.append(
-                Listener(
-                    ForwardAuth(self._service),
-                    listen.http,
-                    tls.for_http(mutual=True) if tls else None,
-                    max_request,
-                )
+                Listener(handler, listen.http, context, config.limits.body, max_head)
             )
         if listen.public and config.gatekeeper:
-            open_tls = tls.for_http(mutual=False) if tls else None
-            self._listeners.append(Listener(Public(self._service), listen.public, open_tls))
+            context = tls.for_http(mutual=False) if tls else None
+            max_body = max(config.limits.token, 256 * 1024)
+            self._listeners.append(
+                Listener(Public(self._service), listen.public, context, max_body)
+            )
         await asyncio.gather(*(listener.start() for listener in self._listeners))
 
     async def _reload(self, generation: int, config: Config) -> Runtime:
@@ -103,16 +105,14 @@ class Worker:
         with contextlib.suppress(ConnectionError, RuntimeError):
             while True:
                 await self._report()
-                # A full cache frees as much as it allocates, so Python would let young objects
-                # pile up, and then pause for all of them at once.
-                gc.collect(1)
                 await asyncio.sleep(_REPORT_SECONDS)
 
     async def _report(self) -> None:
         runtime = self._service.runtime
+        handles = runtime.admission.handles
         gauges: dict[telemetry.Series, float] = {
             ("cache_entries", "token"): len(runtime.authenticator.signatures.verified),
-            ("cache_entries", "handle"): len(runtime.handles.confirmed) if runtime.handles else 0,
+            ("cache_entries", "handle"): len(handles.confirmed) if handles else 0,
         }
         waiting = []
         for key_set in runtime.authenticator.key_sets:

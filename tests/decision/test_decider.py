@@ -163,10 +163,25 @@ def test_input_past_a_limit_is_the_requests_fault(target, body, expected):
     assert reason(core().now(token(shape=SHAPE), target, "POST", body=body)) == expected
 
 
+def test_commas_inside_a_string_are_not_values():
+    ids = {"where": "id = ANY($1)", "params": {"1": "{" + '"a\\",' * 100_000 + "b}"}}
+    assert (
+        reason(core().now(token(shape=SHAPE), STATED, "POST", body=json.dumps(ids).encode()))
+        == "allowed"
+    )
+
+
+def test_a_strangers_body_is_not_even_decoded():
+    assert reason(core().now(None, STATED, "POST", body=lambda: 1 / 0)) == "missing_credentials"
+
+
 def test_limits_are_settings():
-    service = core(limits={"token": "100", "body": "10", "target": "50"})
-    assert reason(service.now(token(shape=SHAPE), STATED)) == "token_too_large"
-    assert reason(service.now(None, STATED, "POST", body=b" " * 11)) == "body_too_large"
+    bearer = token(shape=SHAPE)
+    assert reason(core(limits={"token": "100"}).now(bearer, STATED)) == "token_too_large"
+    assert (
+        reason(core(limits={"body": "10"}).now(bearer, STATED, "POST", body=b" " * 11))
+        == "body_too_large"
+    )
     assert (
         reason(core(limits={"target": "50"}).now(token(shape=SHAPE), STATED)) == "target_too_long"
     )

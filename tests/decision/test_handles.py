@@ -69,7 +69,7 @@ async def test_a_call_that_has_just_finished_is_not_waited_for_again(service, mo
     async def answer(_):
         return "1-1"
 
-    monkeypatch.setattr(service.handles, "_ask", answer)
+    monkeypatch.setattr(service.admission.handles, "_ask", answer)
     monkeypatch.setattr(handles, "PAUSE", 0)
     polls = []
     for number in range(40):  # one arrives in each turn of the loop
@@ -124,7 +124,7 @@ async def test_confirmations_are_bounded_and_outlast_a_reload(remote):
     ):
         for number in range(20):
             await poll(old, "1-1", token(org_id=str(number)))
-        assert len(old.handles.confirmed) == 5
+        assert len(old.admission.handles.confirmed) == 5
         await new.start(old)
         assert await passed(new, "1-1", token(org_id="19")) == "1-1"
         assert len(remote.requests) == 20

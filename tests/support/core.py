@@ -1,5 +1,6 @@
 """The decision core in this process, and tokens for it."""
 
+import asyncio
 import contextlib
 import json
 import tempfile
@@ -72,6 +73,9 @@ def reason(outcome):
     return "allowed" if isinstance(outcome, Allow) else outcome.reason
 
 
+_LOOP = asyncio.new_event_loop()
+
+
 class Core(Runtime):
     async def get(self, bearer=None, target="/shapes/items", method="GET", **request):
         authorization = f"Bearer {bearer}" if bearer else request.pop("authorization", "")
@@ -79,7 +83,11 @@ class Core(Runtime):
         return await self.decider.decide(Request(method, target, authorization, **request))
 
     def now(self, *args, **options):
-        """For decisions that wait for nothing."""
+        """Inside a running loop, for decisions that wait for nothing."""
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            return _LOOP.run_until_complete(self.get(*args, **options))
         return finish(self.get(*args, **options))
 
 

@@ -94,9 +94,11 @@ class SignedTokens:
 
     def __init__(self, signers: Sequence[Signer], signatures: Signatures) -> None:
         self._signatures = signatures
-        self._by_iss: dict[str | None, list[Signer]] = {None: []}
+        self._by_iss: dict[str | None, dict[str, list[Signer]]] = {None: {}}
         for signer in signers:
-            self._by_iss.setdefault(signer.settings.issuer, []).append(signer)
+            by_algorithm = self._by_iss.setdefault(signer.settings.issuer, {})
+            for algorithm in set(signer.algorithms):
+                by_algorithm.setdefault(algorithm, []).append(signer)
 
     async def identify(self, credential: Credential) -> Caller | None:
         token = jws.read(credential.token)
@@ -108,14 +110,13 @@ class SignedTokens:
 
     def _candidates(self, token: jws.Unverified) -> list[Signer]:
         """The issuers that name the token's `iss`, or else those that name none."""
-        iss = token.claims.get("iss")
-        named = isinstance(iss, str) and (
-            self._by_iss.get(iss) or self._by_iss.get(_GUID.sub(model.ANY_TENANT, iss, count=1))
-        )
-        signers = named or self._by_iss[None]
+        iss, named = token.claims.get("iss"), None
+        if isinstance(iss, str):
+            named = self._by_iss.get(iss) or self._by_iss.get(_GUID.sub(model.ANY_TENANT, iss, 1))
+        signers = (named or self._by_iss[None]).get(token.algorithm, [])
         if iss == model.GATEKEEPER_ISSUER:  # never an identity, whoever holds its key
-            signers = [signer for signer in signers if signer.settings.shape_tokens]
-        return [signer for signer in signers if token.algorithm in signer.algorithms]
+            return [signer for signer in signers if signer.settings.shape_tokens]
+        return signers
 
     def _by_held_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller | None:
         refusal = None
