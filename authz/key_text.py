@@ -43,7 +43,7 @@ def _unwrapped(text: str) -> str:
     """PEM and JSON are often kept as base64, to have them on one line."""
     with contextlib.suppress(ValueError):
         inner = from_base64(text).decode()
-        if "-----BEGIN" in inner or inner.lstrip().startswith("{"):
+        if "-----BEGIN" in inner or inner.lstrip().startswith(("{", "[{")):
             return trimmed(inner)
     return trimmed(text)
 
@@ -96,6 +96,8 @@ def public_keys(text: str) -> list[Any]:
         if certificate := _first(der, x509.load_der_x509_certificate):
             return [*found, certificate.public_key()]
         if _private(label, der):
+            if found and all(found):
+                return found
             raise ValueError("this is a private key; give the public one (`openssl pkey -pubout`)")
         found.append(_first(der, serialization.load_der_public_key))
     if not all(found):
@@ -111,10 +113,15 @@ def private_key(text: str) -> Any:
     return found[0]
 
 
-def is_asymmetric(text: str) -> bool:
-    if "-----BEGIN" in _unwrapped(text):
+def is_private_key(text: str) -> bool:
+    return bool(_first(b"", lambda _: private_key(text)))
+
+
+def may_be_published(text: str) -> bool:
+    """Whether it is a public key in any form, or PEM or a JWK of any kind."""
+    if re.search(r'-----BEGIN|"(kty|keys)\\?"\s*:', _unwrapped(text)):
         return True
-    return bool(_first(text.encode(), lambda _: public_keys(text), lambda _: private_key(text)))
+    return bool(_first(b"", lambda _: public_keys(text)))
 
 
 def authorities(text: str) -> str:

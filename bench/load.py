@@ -4,7 +4,8 @@ import json
 import subprocess
 from pathlib import Path
 
-from authz.demo.stack import Stack, StackError, find_program
+from authz.demo.stack import Stack, StackError
+from authz.proxies.programs import find_program
 from bench import users
 
 

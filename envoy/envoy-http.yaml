@@ -130,6 +130,8 @@ static_resources:
                 - exact: cookie
                 - exact: origin
                 - exact: x-request-id
+                - exact: traceparent
+                - exact: tracestate
                 - exact: x-envoy-auth-partial-body
                 - prefix: access-control-request-
                 - prefix: x-electric-  # so that they can be removed
@@ -196,7 +198,6 @@ static_resources:
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.compressor.v3.Compressor
               response_direction_config:
-                common_config: {content_type: [application/json]}
                 weaken_etag_on_compress: true
               compressor_library:
                 name: gzip
@@ -251,7 +252,8 @@ static_resources:
       no_traffic_interval: 1s
       healthy_threshold: 1
       unhealthy_threshold: 2
-      http_health_check: {path: /healthz}
+      http_health_check:  # the stamp lets electric-authz say when this file is stale
+        path: /healthz?electric-authz-file=origins-1c2611.headers-4f53cd.limits-b7f73f.max_age-dc937b.prefix-6f49cd.timeouts-5.gatekeeper-2.proxy_key-0
   - name: gatekeeper
     type: STATIC
     dns_lookup_family: V4_PREFERRED

@@ -130,6 +130,8 @@ static_resources:
                 - exact: cookie
                 - exact: origin
                 - exact: x-request-id
+                - exact: traceparent
+                - exact: tracestate
                 - exact: x-envoy-auth-partial-body
                 - prefix: access-control-request-
                 - prefix: x-electric-  # so that they can be removed
@@ -183,7 +185,6 @@ static_resources:
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.filters.http.compressor.v3.Compressor
               response_direction_config:
-                common_config: {content_type: [application/json]}
                 weaken_etag_on_compress: true
               compressor_library:
                 name: gzip
@@ -239,7 +240,8 @@ static_resources:
       no_traffic_interval: 1s
       healthy_threshold: 1
       unhealthy_threshold: 2
-      grpc_health_check: {}
+      grpc_health_check:  # the stamp lets electric-authz say when this file is stale
+        initial_metadata: [{header: {key: electric-authz-file, value: origins-1c2611.headers-4f53cd.limits-b7f73f.max_age-dc937b.prefix-6f49cd.timeouts-5.gatekeeper-2.proxy_key-0}}]
   - name: gatekeeper
     type: STATIC
     dns_lookup_family: V4_PREFERRED

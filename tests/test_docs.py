@@ -55,7 +55,7 @@ def test_every_setting_reason_and_metric_is_in_the_reference():
     listed = set(re.findall(r"^\| (\d+) \| `(\w+)`", page("reasons.md"), re.MULTILINE))
     assert listed == {(str(r.status), r.code) for r in Reason} | {("503", "service_unavailable")}
     names = [*(f"{name}_total" for name in metrics.COUNTERS), *metrics.GAUGES, *metrics.HISTOGRAMS]
-    assert [name for name in names if f"`{name}`" not in page("operation.md")] == []
+    assert [name for name in names if f"`{name}`" not in page("monitoring.md")] == []
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)

@@ -1,22 +1,86 @@
 """Commands that run a deployment or try one."""
 
 import asyncio
+import contextlib
 import logging
 import sys
 import textwrap
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from authz import proxies, telemetry
+from authz import proxies, telemetry, tracing
 from authz.cli.common import HEADER, CannotRun, Parsed, config_option, json_option, mark, print_json
 from authz.config.load import load
 from authz.settings.values import check_url, parse_address, parse_duration
 
 ADDRESS = Parsed("HOST:PORT", parse_address)
 URL = Parsed("URL", check_url)
+
+
+_DEPLOYMENT_OPTIONS = [
+    click.option(
+        "--listen",
+        type=ADDRESS,
+        default="127.0.0.1:8080",
+        show_default=True,
+        help="Where clients connect.",
+    ),
+    click.option("--electric", type=URL, help="Electric's base URL; by default electric.url."),
+    click.option(
+        "--app", type=URL, help="Send whatever is not a shape request to this app, as it came."
+    ),
+    click.option(
+        "--authz",
+        type=ADDRESS,
+        multiple=True,
+        help="A replica's grpc listener for envoy, else its http one. Repeatable.",
+    ),
+    click.option(
+        "--gatekeeper", type=ADDRESS, multiple=True, help="A replica's public listener. Repeatable."
+    ),
+    click.option("--tls-cert", metavar="FILE", help="Serve HTTPS, which browsers need for HTTP/2."),
+    click.option("--tls-key", metavar="FILE", help="The key of --tls-cert."),
+    click.option(
+        "--electric-ca",
+        metavar="FILE",
+        help="Trust this for an https:// Electric, not the system's roots.",
+    ),
+    click.option("--authz-ca", metavar="FILE", help="Reach the service by TLS, trusting this."),
+    click.option(
+        "--authz-name",
+        metavar="NAME",
+        help="The name in the service's certificate, if not its host.",
+    ),
+    click.option("--client-cert", metavar="FILE", help="The proxy's certificate, for mutual TLS."),
+    click.option("--client-key", metavar="FILE", help="The key of --client-cert."),
+    click.option(
+        "--traces/--no-traces",
+        default=None,
+        help="Have Envoy or Caddy send spans where the OTEL_* variables say.",
+    ),
+]
+
+
+def _deployment_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_DEPLOYMENT_OPTIONS):
+        command = option(command)
+    return command
+
+
+def _deployment(options: dict[str, Any], electric: str, traces: bool) -> proxies.Deployment:
+    """With `electric` and `traces` as the defaults of their options."""
+    is_traced = traces if options["traces"] is None else options["traces"]
+    try:
+        collector = tracing.Collector.from_environment() if is_traced else None
+    except ValueError as error:
+        raise CannotRun(str(error)) from None
+    options |= {"electric": options["electric"] or electric, "traces": collector}
+    return proxies.Deployment(**options)
 
 
 @click.command()
@@ -28,17 +92,30 @@ URL = Parsed("URL", check_url)
     metavar="N",
     help="Processes that decide; one for each core you give the service.",
 )
-def serve(path: Path | None, workers: int) -> None:
-    """Run the listeners.
+@click.option(
+    "--proxy",
+    type=click.Choice(["envoy", "envoy-http", "caddy"]),
+    help="Also run this proxy, in front of Electric. The options below are for it.",
+)
+@_deployment_options
+def serve(path: Path | None, workers: int, proxy: str | None, **options: Any) -> None:
+    """Run the service, and with --proxy its proxy too.
 
     Logs JSON lines to standard output. Reloads on SIGHUP and when the file changes.
     """
+    from authz.servers.managed import ManagedProxy
     from authz.servers.startup import StartupError
     from authz.servers.supervisor import Supervisor
 
+    source = click.get_current_context().get_parameter_source
+    given = [name for name in options if source(name) is ParameterSource.COMMANDLINE]
+    if given and not proxy:
+        raise CannotRun(f"--{given[0].replace('_', '-')} goes with --proxy")
     logging.basicConfig(level=logging.ERROR, handlers=[telemetry.LibraryLog()])
+    at = _deployment(options, electric="", traces=tracing.is_asked_for() and not tracing.obstacle())
     try:
-        sys.exit(asyncio.run(Supervisor(path, workers).run()))
+        with ManagedProxy(proxy, at) if proxy else contextlib.nullcontext() as managed:
+            sys.exit(asyncio.run(Supervisor(path, workers, managed).run()))
     except StartupError as error:
         raise CannotRun(str(error)) from None
 
@@ -46,60 +123,25 @@ def serve(path: Path | None, workers: int) -> None:
 @click.command("proxy-config")
 @click.argument("kind", type=click.Choice(proxies.KINDS))
 @config_option
-@click.option(
-    "--listen",
-    type=ADDRESS,
-    default="127.0.0.1:8080",
-    show_default=True,
-    help="Where clients connect.",
-)
-@click.option(
-    "--electric",
-    type=URL,
-    help="Electric's base URL; by default electric.url, or else http://127.0.0.1:3000.",
-)
-@click.option(
-    "--app", type=URL, help="Send whatever is not a shape request to this app, as it came."
-)
-@click.option(
-    "--authz",
-    type=ADDRESS,
-    multiple=True,
-    help="A replica's grpc listener for envoy, else its http one. Repeatable.",
-)
-@click.option(
-    "--gatekeeper", type=ADDRESS, multiple=True, help="A replica's public listener. Repeatable."
-)
-@click.option("--tls-cert", metavar="FILE", help="Serve HTTPS, which browsers need for HTTP/2.")
-@click.option("--tls-key", metavar="FILE", help="The key of --tls-cert.")
-@click.option(
-    "--electric-ca",
-    metavar="FILE",
-    help="Trust this for an https:// Electric, not the system's roots.",
-)
-@click.option("--authz-ca", metavar="FILE", help="Reach the service by TLS, trusting this.")
-@click.option(
-    "--authz-name", metavar="NAME", help="The name in the service's certificate, if not its host."
-)
-@click.option("--client-cert", metavar="FILE", help="The proxy's certificate, for mutual TLS.")
-@click.option("--client-key", metavar="FILE", help="The key of --client-cert.")
+@_deployment_options
 @click.option(
     "--key-file",
     metavar="FILE",
     default=proxies.Deployment.key_file,
     help="nginx: the file that sets the proxy key.",
 )
-def proxy_config(kind: str, path: Path | None, **deployment: Any) -> None:
+def proxy_config(kind: str, path: Path | None, **options: Any) -> None:
     """Print a complete configuration for a proxy.
 
     With -c it follows that file's listeners, limits, origins, timeouts and proxy_key. It holds no
-    secret, and none needs to be set. Paths are as the proxy sees them.
+    secret, and none needs to be set. Paths are as the proxy sees them. With no other word of
+    Electric, it is at http://127.0.0.1:3000.
     """
     config = load(path, need_secrets=False).config if path else None
     configured = config.electric.url if config else None
-    deployment["electric"] = deployment["electric"] or configured or "http://127.0.0.1:3000"
+    at = _deployment(options, electric=configured or "http://127.0.0.1:3000", traces=False)
     try:
-        click.echo(proxies.render(kind, proxies.Deployment(**deployment), config), nl=False)
+        click.echo(proxies.render(kind, at, config), nl=False)
     except ValueError as error:
         raise CannotRun(str(error)) from None
 

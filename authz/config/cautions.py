@@ -51,6 +51,9 @@ def _stray_characters(config: Config) -> Problems:
     secrets: dict[Location, SecretStr | None] = {("electric", "secret"): config.electric.secret}
     for index, issuer in enumerate(config.issuers):
         secrets["issuers", index, "secret"] = issuer.secret
+        for key, names in (("issuer", [issuer.issuer or ""]), ("audience", issuer.audience or [])):
+            if any(name != trimmed(name) for name in names):
+                yield ("issuers", index, key), "has quotes or spaces around it, as no claim will"
         if issuer.introspection:
             at = ("issuers", index, "introspection", "client_secret")
             secrets[at] = issuer.introspection.client_secret

@@ -1,6 +1,5 @@
 """Mistakes in the issuers and the gatekeeper."""
 
-from authz import key_text
 from authz.config import authorizer_checks
 from authz.config.document import Location
 from authz.config.findings import NEEDS_HTTPS, Problems, authority, failing, header_values, under
@@ -53,15 +52,26 @@ def problems(config: Config) -> Problems:
 
 
 def _take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
-    same = all(getattr(one, k) == getattr(other, k) for k in (*_FIXED_KEYS, "jwks_url", "issuer"))
-    either_may_lack_one = one.audience_optional and other.audience_optional
+    same_source = one.fetches_keys and other.fetches_keys and one.jwks_url == other.jwks_url
+    same_keys = same_source or not _fingerprints(one).isdisjoint(_fingerprints(other))
+    if one.audience_claim == other.audience_claim:
+        is_unchecked = one.audience_optional and other.audience_optional
+    else:
+        is_unchecked = one.audience_optional or other.audience_optional
     apart = (
-        not either_may_lack_one
+        not is_unchecked
         and one.audience
         and other.audience
         and set(one.audience).isdisjoint(other.audience)
     )
-    return same and not (apart or one.lookup or other.lookup)
+    return same_keys and one.issuer == other.issuer and not apart
+
+
+def _fingerprints(issuer: Issuer) -> set[bytes]:
+    try:
+        return {key.fingerprint for key in keys.fixed_keys(issuer)}
+    except ValueError:  # reported on its own
+        return set()
 
 
 def _issuer(issuer: Issuer) -> Problems:
@@ -106,9 +116,6 @@ def _issuer(issuer: Issuer) -> Problems:
 
 
 def _trust(issuer: Issuer) -> Problems:
-    for key, names in (("issuer", [issuer.issuer or ""]), ("audience", issuer.audience or [])):
-        if any(name != key_text.trimmed(name) for name in names):
-            yield (key,), "has quotes or spaces around it, which no token's claim will have"
     if issuer.jwks_headers and not issuer.fetches_keys:
         yield ("jwks_headers",), "has no effect, as this issuer fetches no keys; remove it"
     yield from header_values(("jwks_headers",), reveal_all(issuer.jwks_headers))

@@ -4,12 +4,14 @@ Electric matches a handle to a shape by a short hash, so it can serve another sh
 """
 
 import asyncio
+import contextlib
 import secrets
 import time
+from collections.abc import AsyncIterator
 
 from cachetools import TTLCache
 
-from authz import telemetry
+from authz import telemetry, tracing
 from authz.digests import Digests, digest_of
 from authz.electric.query import credentials_suffix, encode
 from authz.outbound import Client, SharedCalls, Unavailable, within
@@ -43,14 +45,22 @@ class Handles:
         telemetry.counts["cache", "handle", "miss"] += 1
         if known := self._refused.get(key):
             return known
-        try:
-            handle = await within(self._settings.timeout, self._inquire(shape, claimed))
-        except Unavailable as error:
-            message = f"Electric could not confirm the handle: {error}. Try again shortly."
-            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
+        with tracing.call("confirm handle"):
+            async with self.deadline():
+                handle = await self._inquire(shape, claimed)
         if handle and handle != claimed:
             self._refused[key] = handle
         return handle
+
+    @contextlib.asynccontextmanager
+    async def deadline(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(self._settings.timeout):
+                yield
+        except (Unavailable, TimeoutError) as error:
+            cause = str(error) or f"it gave no answer in {self._settings.timeout:g}s"
+            message = f"Electric could not confirm the handle: {cause}. Try again shortly."
+            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
 
     async def _inquire(self, shape: str, claimed: str) -> str:
         arrived = time.monotonic()

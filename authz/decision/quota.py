@@ -53,23 +53,23 @@ class Quota:
         if fact in self._admitted:
             return
         allowance = self._allowances[subject] = self._allowances.get(subject) or _Allowance()
-        is_syncing = bool(handle) and await self._is_syncing(allowance, shape, handle)
-        if not is_syncing and fact not in self._admitted:
+        if handle and self._handles:
+            async with self._handles.deadline(), allowance.asking:
+                if fact in self._admitted or await self._is_syncing(allowance, shape, handle):
+                    self._admitted.add(fact)
+        if fact not in self._admitted:
             self._spend(allowance)
         self._admitted.add(fact)
 
     async def _is_syncing(self, allowance: _Allowance, shape: str, handle: str) -> bool:
         """It may have begun at another worker. Asking creates the shape, so that is bounded too."""
-        if not self._handles:
+        if not self._handles or len(_last_minute(allowance.doubts)) >= _MAX_DOUBTS:
             return False
-        async with allowance.asking:
-            if len(_last_minute(allowance.doubts)) >= _MAX_DOUBTS:
-                return False
-            allowance.doubts.append(time.monotonic())  # it stays if the call fails
-            is_right = await self._handles.current(shape, handle) == handle
-            if is_right or len(_last_minute(allowance.spent)) < self._per_minute:
-                allowance.doubts.pop()
-            return is_right
+        allowance.doubts.append(time.monotonic())  # it stays if the call fails
+        is_right = await self._handles.current(shape, handle) == handle
+        if is_right or len(_last_minute(allowance.spent)) < self._per_minute:
+            allowance.doubts.pop()
+        return is_right
 
     def _spend(self, allowance: _Allowance) -> None:
         if len(_last_minute(allowance.spent)) >= self._per_minute:

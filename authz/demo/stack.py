@@ -4,12 +4,8 @@ import contextlib
 import itertools
 import os
 import random
-import shutil
-import signal
 import socket
-import subprocess
 import sys
-import sysconfig
 import tempfile
 import time
 import urllib.request
@@ -20,6 +16,7 @@ from typing import Self
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from authz.proxies import programs
 from authz.servers.metrics import PREFIX
 from authz.settings.values import Address
 
@@ -38,11 +35,6 @@ def free_address(preferred: int | None = None) -> Address:
             socket.create_server(address).close()
             return address
         preferred = None
-
-
-def find_program(name: str) -> str | None:
-    places = [sysconfig.get_path("scripts"), os.environ.get("PATH", ""), "/usr/sbin"]
-    return shutil.which(name, path=os.pathsep.join(places))
 
 
 def accepts(address: Address) -> bool:
@@ -77,19 +69,11 @@ def read_metric(admin: Address, name: str, **labels: str) -> float:
     )
 
 
-class Process:
-    def __init__(self, command: Sequence[str], log: Path, env: Mapping[str, str]) -> None:
+class Process(programs.Program):
+    def __init__(self, command: Sequence[object], log: Path, env: Mapping[str, str]) -> None:
         self.log = log
         with log.open("ab") as output:
-            # Its own session, so that Ctrl-C reaches only us and the parts stop in order.
-            self.popen = subprocess.Popen(
-                command,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                env={**os.environ, **env},
-                start_new_session=True,
-            )
+            super().__init__(command, output, env)
 
     def output(self) -> str:
         return self.log.read_text(errors="replace")
@@ -101,15 +85,6 @@ class Process:
                 raise StackError(f"{self.log.stem} did not start:\n{self.output()[-2000:]}")
             time.sleep(0.02)
         return self
-
-    def stop(self) -> None:
-        if self.popen.poll() is None:
-            self.popen.terminate()
-            try:
-                self.popen.wait(6)
-            except subprocess.TimeoutExpired:
-                os.killpg(self.popen.pid, signal.SIGKILL)
-                self.popen.wait()
 
 
 class Stack(contextlib.ExitStack):
@@ -124,7 +99,7 @@ class Stack(contextlib.ExitStack):
         return path
 
     def run(self, name: str, command: Sequence[object], env: Mapping[str, str] = {}) -> Process:
-        process = Process([str(part) for part in command], self.file(f"{name}.log"), env)
+        process = Process(command, self.file(f"{name}.log"), env)
         self.callback(process.stop)
         return process
 
@@ -144,9 +119,11 @@ class Stack(contextlib.ExitStack):
         process = self.run("stand-in", command, env).wait_until(lambda: accepts(address))
         return f"http://{address}", process
 
-    def service(self, config: Path, env: Mapping[str, str] = {}, workers: int = 1) -> Process:
+    def service(
+        self, config: Path, env: Mapping[str, str] = {}, workers: int = 1, *options: object
+    ) -> Process:
         command = [sys.executable, "-m", "authz", "serve", "-c", config, "--workers", workers]
-        process = self.run("electric-authz", command, env)
+        process = self.run("electric-authz", [*command, *options], env)
         return process.wait_until(lambda: '"event":"started"' in process.output())
 
     def proxy(
@@ -158,20 +135,15 @@ class Stack(contextlib.ExitStack):
         program: str | None = None,
     ) -> Process:
         family = kind.partition("-")[0]
-        program = program or find_program(family)
+        program = program or programs.find_program(family)
         if not program:
             raise StackError(f"{family} is not installed; the demo extra brings Envoy and Caddy")
         arguments: list[object]
         if family == "envoy":
-            arguments = ["-c", self.file("envoy.yaml", text), "--disable-hot-restart", "-l", "warn"]
-            arguments += ["--concurrency", min(os.cpu_count() or 1, 4)]
+            arguments = programs.envoy_arguments(self.file("envoy.yaml", text))
         elif family == "caddy":
-            arguments = ["run", "--adapter", "caddyfile", "--config", self.file("Caddyfile", text)]
-            env = {
-                **env,
-                "XDG_DATA_HOME": str(self.directory),
-                "XDG_CONFIG_HOME": str(self.directory),
-            }
+            arguments = programs.caddy_arguments(self.file("Caddyfile", text))
+            env = {**env, **programs.caddy_home(self.directory)}
         elif family == "nginx":
             arguments = ["-e", "stderr", "-c", self.file("nginx.conf", self._for_any_user(text))]
             arguments += ["-g", f"daemon off; pid {self.file('nginx.pid')};"]

@@ -24,7 +24,7 @@ def whole(body: bytes | None, limit: int) -> bytes:
 
 
 def read_object(body: bytes) -> dict[str, Any]:
-    if _has_too_many_values(body):
+    if has_too_many_values(body):
         raise Refusal(Reason.INVALID_BODY, f"The body has over {_MAX_VALUES} values.")
     try:
         document = strict_json.loads(body) if body else {}
@@ -35,7 +35,7 @@ def read_object(body: bytes) -> dict[str, Any]:
     return document
 
 
-def _has_too_many_values(body: bytes) -> bool:
+def has_too_many_values(body: bytes) -> bool:
     def values_in(text: bytes) -> int:
         return text.count(b",") + text.count(b"{") + text.count(b"[")
 

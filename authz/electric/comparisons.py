@@ -25,7 +25,8 @@ _CONSTANT_TYPES = {
 }
 _NEAR_DATE = re.compile(r"[0-9]{4}-[0-9 T:.+Z-]*").fullmatch
 _MAX_WILDCARDS = 100  # each takes a level of Postgres' stack
-_MAX_QUICK_WILDCARDS = 3
+_MAX_QUICK_LENGTH = 200
+QUICK_PATTERN = f"one % before its end, with {_MAX_QUICK_LENGTH} characters at most after it"
 _MAX_TEXT = 100_000  # of patterns, counting a parameter at each use
 _MAX_CONCAT = 20  # arguments; text cannot grow past 1 GB
 
@@ -55,7 +56,8 @@ def is_safe_pattern(pattern: str) -> bool:
 def is_quick_pattern(pattern: str) -> bool:
     """In a shape's own filter, Electric runs it as a backtracking regex on everyone's changes."""
     unescaped = re.sub(r"\\.", "x", pattern, flags=re.DOTALL)
-    return unescaped.count("%") <= _MAX_QUICK_WILDCARDS
+    after_wildcard = unescaped.removesuffix("%").partition("%")[2]
+    return "%" not in after_wildcard and len(after_wildcard) <= _MAX_QUICK_LENGTH
 
 
 class _Checker:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 from postgast import pg_query_pb2 as pg
 
@@ -63,12 +64,28 @@ def _leading_parameter(node: Node) -> int:
     return int(node.param_ref.number)
 
 
-def pattern_parameters(where: str | None) -> dict[int, bool]:
-    """Each `$n` in the pattern of a LIKE, and whether it ends one."""
+class PatternPart(NamedTuple):
+    is_last: bool
+    follows_wildcard: bool
+
+
+def pattern_parameters(where: str | None) -> dict[int, PatternPart]:
+    """Each `$n` in the pattern of a LIKE, and where it stands."""
     parts = walk(parse_filter(where)) if where else ()
     patterns = [p.rexpr for p in parts if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name)]
     endings = {_final_parameter(pattern) for pattern in patterns}
-    return {n: n in endings for pattern in patterns for n in placeholders_in(pattern)}
+    following = {n for pattern in patterns for n in _after_a_wildcard(pattern)}
+    numbers = (n for pattern in patterns for n in placeholders_in(pattern))
+    return {n: PatternPart(n in endings, n in following) for n in numbers}
+
+
+def _after_a_wildcard(pattern: Node) -> set[int]:
+    """The parameters that come after a % or another parameter, which could hold one."""
+    parts = list(walk(pattern))
+    parameters = [part for part in parts if isinstance(part, pg.ParamRef)]
+    texts = (part for part in parts if isinstance(part, pg.A_Const) and "%" in part.sval.sval)
+    first = min((part.location for part in (*parameters, *texts)), default=0)
+    return {part.number for part in parameters if part.location > first}
 
 
 def _final_parameter(node: Node) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from authz.electric import filters
 from authz.electric.client_filter import read_filter
-from authz.electric.comparisons import check_only_compares, is_quick_pattern
+from authz.electric.comparisons import QUICK_PATTERN, check_only_compares, is_quick_pattern
 from authz.electric.literals import is_storable
 from authz.electric.shape import Grant
 from authz.electric.sql import BadSql
@@ -23,7 +23,7 @@ def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
         condition = read_filter(where, grant, [])
         patterns = check_only_compares(condition, params)
         if len(patterns) > _MAX_PATTERNS or not all(map(is_quick_pattern, patterns)):
-            raise BadSql(f"may have {_MAX_PATTERNS} LIKE patterns, each with three % at most")
+            raise BadSql(f"may have {_MAX_PATTERNS} LIKE patterns, each with {QUICK_PATTERN}")
         used = {str(number) for number in filters.placeholders_in(condition)}
         if not used == params.keys() == set(numbers):
             raise BadSql("and its params[N] must both be numbered from 1, with no gap")

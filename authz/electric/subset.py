@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from authz import strict_json
+from authz.electric.body import has_too_many_values
 from authz.electric.client_filter import check_order, read_filter
 from authz.electric.literals import is_storable
 from authz.electric.query import decode
@@ -51,7 +52,10 @@ def _check(key: str, value: object, grant: Grant, params: list[dict[str, str]]) 
 
 def _params(given: object) -> dict[str, str]:
     try:
-        given = strict_json.loads(given.encode()) if isinstance(given, str) else given
+        if isinstance(given, str):
+            given = (
+                None if has_too_many_values(given.encode()) else strict_json.loads(given.encode())
+            )
     except ValueError:
         given = None
     if not isinstance(given, dict):

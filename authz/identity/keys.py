@@ -1,6 +1,7 @@
 """Keys, each bound to the algorithms that it may be used with."""
 
 import base64
+import contextlib
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -63,26 +64,27 @@ def gatekeeper_key(settings: model.Gatekeeper) -> Key:
 
 def secret_keys(secret: str, algorithms: Sequence[str] | None) -> list[Key]:
     """Quotes or a line end around it may or may not be the signer's too, so both readings count."""
-    readings = dict.fromkeys([key_text.trimmed(secret), secret])
-    return [secret_key(text, algorithms) for text in readings]
+    found = [secret_key(secret, algorithms)]
+    with contextlib.suppress(ValueError):  # too short without them
+        found.insert(0, secret_key(key_text.trimmed(secret), algorithms))
+    return list(dict.fromkeys(found))
 
 
 def secret_key(secret: str, algorithms: Sequence[str] | None = None) -> Key:
     jwk = key_text.json_in(secret) or {}
     if jwk.get("kty") == "oct":
-        named = [jwk["alg"]] if "alg" in jwk else None
+        named = [str(jwk["alg"])] if "alg" in jwk else None
         return _hmac_key(key_text.from_base64(str(jwk.get("k"))), algorithms or named)
-    if "kty" in jwk or "keys" in jwk or key_text.is_asymmetric(secret):
-        raise ValueError(
-            "this is a JWK or PEM key, not an HMAC secret; use public_key or private_key"
-        )
     return _hmac_key(secret.encode(), algorithms)
 
 
 def _hmac_key(secret: bytes, algorithms: Sequence[str] | None) -> Key:
     # With a public key as the secret, anyone could sign.
-    if key_text.is_asymmetric(base64.b64encode(secret).decode()):
-        raise ValueError("this is a public or private key, not an HMAC secret")
+    readings = (secret.decode("latin-1"), base64.b64encode(secret).decode())
+    if any(map(key_text.may_be_published, readings)):
+        raise ValueError(
+            "this is a JWK or PEM key, not an HMAC secret; use public_key or private_key"
+        )
     for algorithm in algorithms or ["HS256"]:
         needed = _HMAC_MIN_BYTES.get(algorithm)
         if needed is None:

@@ -5,7 +5,7 @@ from functools import cache, partial
 from typing import Any, Protocol
 
 from authz.electric import filters
-from authz.electric.comparisons import is_quick_pattern, is_safe_pattern
+from authz.electric.comparisons import QUICK_PATTERN, is_quick_pattern, is_safe_pattern
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text, scalar_text
 from authz.electric.query import decode
@@ -39,11 +39,13 @@ def unfiltered_grant(rule: model.Rule, shape: model.Shape) -> Grant:
     )
 
 
-def _pattern_text(ends_it: bool, value: object) -> str:
+def _pattern_text(part: filters.PatternPart, value: object) -> str:
     """The value may be the client's. A pattern that fails would reveal others' rows."""
     text = scalar_text(value)
-    if not is_quick_pattern(text) or (ends_it and not is_safe_pattern(text)):
-        raise ValueError("a LIKE pattern may have three %, and no \\ at its end")
+    if not is_quick_pattern("%" * part.follows_wildcard + text):
+        raise ValueError(f"a LIKE pattern may have {QUICK_PATTERN}")
+    if part.is_last and not is_safe_pattern(text):
+        raise ValueError("a LIKE pattern cannot end in a lone \\")
     return text
 
 

@@ -1,7 +1,6 @@
 """Complete proxy configurations, from the templates beside this file."""
 
 import json
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +11,11 @@ import jinja2
 
 from authz.decision.responder import EXPOSED_HEADERS, SHAPE_METHODS, Responder
 from authz.electric.query import SHAPE_PATH
+from authz.proxies import stamp
 from authz.settings.model import Config
 from authz.settings.origins import pattern_of
 from authz.settings.values import Address, check_url, parse_address
+from authz.tracing import Collector
 
 TEMPLATES = {
     "envoy": "envoy.yaml.j2",
@@ -50,9 +51,11 @@ class Deployment:
     client_key: str | None = None
     key_file: str = "/etc/nginx/electric-authz-key.conf"
     app: str | None = None  # where every other request goes
+    traces: Collector | None = None
+    more_headers: Sequence[str] = ()  # treated as the policy's own
 
 
-def _local(address: Address) -> Address:
+def local(address: Address) -> Address:
     return address._replace(
         host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
     )
@@ -77,7 +80,7 @@ class Upstream:
         path = parts.path.rstrip("/")
         if parts.query or parts.fragment or path.endswith(SHAPE_PATH):
             raise ValueError(f"{option} takes a base URL, without {SHAPE_PATH} or a query")
-        if not re.fullmatch(r"(/[\w.~-]+)*" if option == "--electric" else "", path, re.ASCII):
+        if not re.fullmatch(r"(/[\w.~-]+)*" if option != "--app" else "", path, re.ASCII):
             raise ValueError(f"{option} cannot have this path")
         tls = parts.scheme == "https"
         port = "" if parts.port else ":443" if tls else ":80"
@@ -91,6 +94,11 @@ class Upstream:
     def host_header(self) -> str:
         is_default_port = self.address.port == (443 if self.tls else 80)
         return str(self.address).rpartition(":")[0] if is_default_port else str(self.address)
+
+
+def _collector(traces: Collector) -> Upstream:
+    url = traces.url if "://" in traces.url else f"https://{traces.url}"  # as gRPC's may be
+    return Upstream.at(url, "OTEL_EXPORTER_OTLP_ENDPOINT")
 
 
 def _shape_patterns(config: Config) -> list[str]:
@@ -137,11 +145,13 @@ def _check(kind: str, at: Deployment, config: Config) -> None:
         )
     if kind == "traefik" and (names := _beyond_traefik(at, config)):
         raise ValueError(f"Traefik cannot rewrite a query, so it cannot serve {', '.join(names)}")
+    if at.traces and not kind.startswith(("envoy", "caddy")):
+        raise ValueError("--traces is for Envoy and Caddy")
     if kind == "traefik" and len(at.authz) > 1:
         raise ValueError("Traefik's forwardAuth takes one address; give a load balancer's")
 
 
-def render(kind: str, at: Deployment, config: Config | None = None) -> str:
+def render(kind: str, at: Deployment, config: Config | None = None, stamped: bool = True) -> str:
     """Raises ValueError for what this proxy cannot do safely. The result holds no secret."""
     has_gatekeeper = bool(at.gatekeeper or (config.gatekeeper if config else not at.app))
     config = config or Config()
@@ -150,12 +160,13 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
     own = listen.grpc if kind == "envoy" else listen.http
     if not (at.authz or own):
         raise ValueError(f"the listener that {kind} needs is off in this configuration")
-    authz = list(at.authz) or [_local(address) for address in [own] if address]
+    authz = list(at.authz) or [local(address) for address in [own] if address]
     gatekeeper = list(at.gatekeeper)
     if has_gatekeeper and listen.public and not gatekeeper:
         gatekeeper = list(dict.fromkeys(Address(a.host, listen.public.port) for a in authz))
     # Beside an app, this path is the app's unless the gatekeeper has keys to publish.
     publishes_keys = not at.app or bool(config.gatekeeper and config.gatekeeper.private_key)
+    gatekeeper_routes = 1 + publishes_keys if gatekeeper else 0
     listed = [origin for origin in config.cors.origins if origin != "*"]
     max_age = None if config.max_age is None else int(config.max_age)
     templates = jinja2.Environment(
@@ -180,13 +191,16 @@ def render(kind: str, at: Deployment, config: Config | None = None) -> str:
         electric=Upstream.at(at.electric, "--electric"),
         app=Upstream.at(at.app, "--app") if at.app else None,
         shape_patterns=_shape_patterns(config),
-        own_headers=config.own_headers,
+        own_headers=sorted({*config.own_headers, *at.more_headers}),
+        stamp_key=stamp.KEY,
+        stamp=stamp.make(config, kind, bool(at.app), gatekeeper_routes) if stamped else None,
+        collector=_collector(at.traces) if at.traces else None,
         system_ca=_CA_BUNDLE,
         electric_ca=at.electric_ca or _CA_BUNDLE,
         key_variable=PROXY_KEY_VARIABLE if listen.proxy_key else None,
         max_body=config.limits.body,
         max_head=max(64 * 1024, 2 * (config.limits.token + config.limits.target)),
-        timeout=math.ceil(max(config.longest_decision, 3)) + 2,
+        timeout=stamp.timeout_for(config),
         origins=pattern_of(listed) if listed else None,
         each_origin=[pattern_of([origin]) for origin in listed],
         max_age=max_age,

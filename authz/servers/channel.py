@@ -20,6 +20,7 @@ class Report:
     gauges: dict[Series, float]
     generation: int  # of the configuration that it serves
     waiting_for_keys: list[str]
+    outdated: list[str]  # the parts of proxies' files that do not fit that configuration
 
 
 class Channel:

@@ -6,8 +6,13 @@ from time import perf_counter
 from typing import Any
 
 import grpc
+from google.protobuf.message import DecodeError
+from grpc_health.v1 import health
 
+from authz import tracing
 from authz.decision.outcomes import Allow, Deny, Headers
+from authz.decision.request import Request
+from authz.proxies import stamp
 from authz.runtime import Runtime
 from authz.servers import ext_authz_pb2 as pb
 from authz.servers.service import (
@@ -70,6 +75,42 @@ def deny_response(outcome: Deny) -> bytes:
     return pb.CheckResponse(status=status, denied_response=denied).SerializeToString()
 
 
+def _metadata(context: grpc.aio.ServicerContext[Any, Any]) -> RawHeaders:
+    pairs: dict[str, Any] = dict(context.invocation_metadata() or ())
+    return {k.encode(): v.encode(errors="replace") for k, v in pairs.items() if isinstance(v, str)}
+
+
+def _parse(message: bytes) -> tuple[pb.HttpRequest | None, RawHeaders]:
+    try:
+        http = pb.CheckRequest.FromString(message).attributes.request.http
+    except (DecodeError, UnicodeError):
+        return None, {}
+    sent = http.header_map.headers or http.headers
+    return http, merge_headers([(h.key, h.raw_value or h.value) for h in sent])
+
+
+def _read(http: pb.HttpRequest | None, headers: RawHeaders, runtime: Runtime) -> Request:
+    if http is None:
+        raise ValueError("not a CheckRequest")
+    body = None
+    if http.method == "POST":
+        content = http.raw_body or http.body
+        # This is the client's own Content-Length, which Envoy enforces.
+        empty = not content and headers.get(b"content-length") == b"0"
+        body = b"" if empty else body_from_envoy(headers, content, runtime.config.limits.body)
+    return read_request(http.method, http.path, headers, body)
+
+
+class Health(health.aio.HealthServicer):
+    def __init__(self, service: Service) -> None:
+        super().__init__()
+        self._service = service
+
+    async def Check(self, request: Any, context: Any) -> Any:
+        self._service.proxy_files.note(_metadata(context).get(stamp.KEY.encode(), b"").decode())
+        return await super().Check(request, context)
+
+
 class Authorization:
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -77,26 +118,16 @@ class Authorization:
     async def check(self, message: bytes, context: Context) -> bytes:
         service, started = self._service, perf_counter()
         runtime = service.runtime
-        headers: RawHeaders = {}
-        try:
-            http = pb.CheckRequest.FromString(message).attributes.request.http
-            sent = http.header_map.headers or http.headers
-            headers = merge_headers([(h.key, h.raw_value or h.value) for h in sent])
-            if runtime.proxy_key:
-                metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
-                service.check_proxy_key(metadata.get(PROXY_KEY, "").encode(errors="replace"))
-            method, body = http.method, None
-            if method == "POST":
-                content = http.raw_body or http.body
-                # This is the client's own Content-Length, which Envoy enforces.
-                empty = not content and headers.get(b"content-length") == b"0"
-                body = (
-                    b"" if empty else body_from_envoy(headers, content, runtime.config.limits.body)
-                )
-            outcome = await runtime.decider.decide(read_request(method, http.path, headers, body))
-        except Exception as error:
-            outcome = service.refuse(headers, error)
-        service.record(outcome, headers, started)
+        metadata = _metadata(context) if runtime.proxy_key or tracing.tracer else {}
+        http, headers = _parse(message)
+        # Envoy's own span is in the metadata, and the caller's in the headers.
+        with tracing.decision(metadata if b"traceparent" in metadata else headers):
+            try:
+                service.check_proxy_key(metadata.get(PROXY_KEY, b""))
+                outcome = await runtime.decider.decide(_read(http, headers, runtime))
+            except Exception as error:
+                outcome = service.refuse(headers, error)
+            service.record(outcome, headers, started)
         return (
             allow_response(outcome, headers, runtime)
             if isinstance(outcome, Allow)

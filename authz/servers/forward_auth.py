@@ -4,10 +4,12 @@ import base64
 from functools import lru_cache, partial
 from time import perf_counter
 
+from authz import tracing
 from authz.decision.outcomes import Allow, Deny, Headers
 from authz.decision.request import Body, Request
 from authz.electric.body import too_large
 from authz.electric.query import SHAPE_PATH
+from authz.proxies import stamp
 from authz.reasons import Reason, Refusal
 from authz.servers.http import Answer, Incoming, header_lines, text_answer
 from authz.servers.service import (
@@ -25,7 +27,7 @@ REWRITE = b"/forward-auth/rewrite"
 REWRITE_WITH_BODY = b"/forward-auth/rewrite-with-body"
 ENVOY = b"/ext-authz"
 
-_PROXY_KEY = PROXY_KEY.encode()
+_STAMPED = tuple(b"%b?%b=" % (r, stamp.KEY.encode()) for r in (b"/healthz", REWRITE, UNCHANGED))
 _recall_lines = lru_cache(256)(header_lines)
 
 
@@ -48,15 +50,18 @@ class ForwardAuth:
 
     async def __call__(self, incoming: Incoming) -> Answer:
         service, started, route = self._service, perf_counter(), incoming.path
+        if incoming.target.startswith(_STAMPED):
+            service.proxy_files.note(incoming.target.partition(b"=")[2].decode("latin-1"))
         if route == b"/healthz":  # fails while draining, so that proxies turn to another replica
             return text_answer(503, "draining") if service.draining else text_answer(200, "ok")
         headers = merge_headers(incoming.headers)
-        try:
-            service.check_proxy_key(headers.get(_PROXY_KEY, b""))
-            outcome = await service.runtime.decider.decide(self._read(route, incoming, headers))
-        except Exception as error:
-            outcome = service.refuse(headers, error)
-        service.record(outcome, headers, started)
+        with tracing.decision(headers):
+            try:
+                service.check_proxy_key(headers.get(PROXY_KEY, b""))
+                outcome = await service.runtime.decider.decide(self._read(route, incoming, headers))
+            except Exception as error:
+                outcome = service.refuse(headers, error)
+            service.record(outcome, headers, started)
         if not isinstance(outcome, Allow):
             lines = header_lines((*outcome.headers, *_for_nginx(route, outcome)))
             return outcome.status, lines, outcome.body

@@ -116,6 +116,7 @@ class Connection(asyncio.Protocol):
     def on_message_begin(self) -> None:
         self._target = b""
         self._headers: list[tuple[bytes, bytes]] = []
+        self._head = self._headers
         self._chunks: list[bytes] = []
         self._body_size = 0
 
@@ -124,6 +125,9 @@ class Connection(asyncio.Protocol):
 
     def on_header(self, name: bytes, value: bytes) -> None:
         self._headers.append((name.lower(), value.rstrip(b" \t")))
+
+    def on_headers_complete(self) -> None:
+        self._head = self._headers.copy()  # trailers come by on_header too
 
     def on_body(self, chunk: bytes) -> None:
         if self._body_size <= self._max_body:
@@ -135,7 +139,7 @@ class Connection(asyncio.Protocol):
         parser, is_plain = self._parser, not self._parser.should_upgrade()
         body = b"".join(self._chunks) if is_plain else None  # the parser skips an upgrade's
         method, keep_alive = parser.get_method().decode(), is_plain and parser.should_keep_alive()
-        self._waiting.append(Incoming(method, self._target, self._headers, body, keep_alive))
+        self._waiting.append(Incoming(method, self._target, self._head, body, keep_alive))
         self._task = self._task or self._loop.create_task(self._answer_all())
 
     async def _answer_all(self) -> None:
@@ -143,7 +147,7 @@ class Connection(asyncio.Protocol):
             while self._waiting and not self._transport.is_closing():
                 request = self._waiting.popleft()
                 self._send(await self._handler(request), request.method, request.keep_alive)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:  # a reload can cancel a shared call
             telemetry.bug(error)
             self._send(text_answer(503, "It failed; see the service's log."), "GET", False)
         self._task = None

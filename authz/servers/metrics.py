@@ -27,12 +27,14 @@ COUNTERS = {
     "reloads": ("Attempts to reload the configuration.", ["result"]),
     "worker_decisions": ("Decisions by each worker.", ["worker"]),
     "worker_restarts": ("Workers that died and were replaced.", []),
+    "proxy_restarts": ("Times that the proxy of `serve --proxy` died and was replaced.", []),
     "log_lines_dropped": ("Log lines lost to a blocked output.", []),
 }
 GAUGES = {
     "workers": ("Workers that are serving.", []),
     "config_generation": ("Oldest configuration in service; each reload adds one.", []),
     "config_stale": ("1 while the file on disk is refused.", []),
+    "proxy_file_stale": ("1 while a proxy runs a generated file that does not fit.", []),
     "cache_entries": ("Entries in the fullest worker's cache.", ["cache"]),
     "certificate_expiry_timestamp_seconds": ("When a listener's certificate expires.", ["file"]),
     "key_age_seconds": ("Age of the oldest copy of an issuer's keys.", ["issuer"]),

@@ -3,6 +3,7 @@
 import json
 from time import perf_counter
 
+from authz import tracing
 from authz.decision.gatekeeper import Issued
 from authz.decision.outcomes import Deny
 from authz.reasons import Reason, Refusal
@@ -25,14 +26,15 @@ class Public:
             return 200, lines, json.dumps(gatekeeper.jwks).encode()
         headers = merge_headers(incoming.headers)
         outcome: Issued | Deny
-        if gatekeeper and path.startswith(gatekeeper.path.encode()):
-            request = read_request(method, incoming.target, headers, incoming.body)
-            outcome = await gatekeeper.issue(request)
-        else:
-            route = f"{service.runtime.config.prefix}/gatekeeper/NAME"
-            message = f"Use POST {route}. Keys are published only with gatekeeper.private_key."
-            outcome = service.refuse(headers, Refusal(Reason.NOT_FOUND, message))
-        service.record(outcome, headers, started)
+        with tracing.decision(headers):
+            if gatekeeper and path.startswith(gatekeeper.path.encode()):
+                request = read_request(method, incoming.target, headers, incoming.body)
+                outcome = await gatekeeper.issue(request)
+            else:
+                route = f"{service.runtime.config.prefix}/gatekeeper/NAME"
+                message = f"Use POST {route}. Keys are published only with gatekeeper.private_key."
+                outcome = service.refuse(headers, Refusal(Reason.NOT_FOUND, message))
+            service.record(outcome, headers, started)
         if isinstance(outcome, Deny):
             return outcome.status, header_lines(outcome.headers), outcome.body
         return 200, header_lines(outcome.headers) + _JSON, json.dumps(outcome.document).encode()

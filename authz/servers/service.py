@@ -10,17 +10,18 @@ from functools import lru_cache
 from json.encoder import encode_basestring_ascii as quoted
 from time import perf_counter
 
-from authz import telemetry
+from authz import telemetry, tracing
 from authz.decision.gatekeeper import Issued
 from authz.decision.outcomes import Allow, Deny, Record
 from authz.decision.request import Body, Request
 from authz.electric.identifiers import Table
 from authz.reasons import Reason, Refusal
 from authz.runtime import Runtime
+from authz.servers.proxy_files import ProxyFiles
 
 RawHeaders = dict[bytes, bytes]
 
-PROXY_KEY = "x-electric-authz-key"
+PROXY_KEY = b"x-electric-authz-key"
 _PLAIN_ID = re.compile(rb"[A-Za-z0-9._:-]{1,64}").fullmatch
 
 
@@ -76,10 +77,24 @@ def _recurring_members(
     return f'"issuer":{quoted(issuer)},' if issuer else "", rest
 
 
+def _traced(record: Record, status: int, reason: str) -> str:
+    """Describes the decision's span, and returns its trace as a member of the log line."""
+    trace_id = tracing.describe(
+        failed=status >= 500,
+        status=status,
+        reason=reason,
+        issuer=record.issuer,
+        shape=record.shape,
+        rule=record.rule,
+    )
+    return f'"trace_id":"{trace_id}",'
+
+
 class Service:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
         self.draining = False
+        self.proxy_files = ProxyFiles()
         self._id_prefix = os.urandom(6).hex()
         self._ids = itertools.count(1)
 
@@ -103,6 +118,7 @@ class Service:
             status, reason = 200, "allowed" if isinstance(outcome, Allow) else "token_issued"
         record = outcome.record
         telemetry.counts["decisions", record.shape, reason] += 1
+        trace = _traced(record, status, reason) if tracing.tracer else ""
         if status < 400:
             if random.random() >= self.runtime.config.log.sample_allows:
                 return
@@ -114,6 +130,7 @@ class Service:
         given = headers.get(b"x-request-id", b"")
         request_id = given.decode() if _PLAIN_ID(given) else f"{self._id_prefix}-{next(self._ids)}"
         telemetry.write(
-            f'"level":"{level}","event":"decision","request_id":"{request_id}","status":{status},'
-            f'"reason":"{reason}",{_log_members(record)},"micros":{int(seconds * 1e6)}{message}'
+            f'"level":"{level}","event":"decision","request_id":"{request_id}",{trace}'
+            f'"status":{status},"reason":"{reason}",{_log_members(record)},'
+            f'"micros":{int(seconds * 1e6)}{message}'
         )

@@ -1,5 +1,7 @@
 """What is fixed when the service starts: checked then, and guarded on a reload."""
 
+import socket
+
 from authz.servers.certificates import Certificates
 from authz.servers.listener import bind
 from authz.settings.model import Config
@@ -17,14 +19,18 @@ def listeners(config: Config) -> dict[str, Address]:
     return {name: address for name, address in named.items() if address}
 
 
+def bind_or_explain(setting: str, address: Address) -> socket.socket:
+    try:
+        return bind(address, shared=False)
+    except OSError as error:
+        cause = (error.strerror or "").partition(" (")[0]
+        raise StartupError(f"{setting}: cannot listen on {address}: {cause}") from None
+
+
 def check_can_listen(config: Config) -> None:
     for name, address in listeners(config).items():
         # Workers share their ports, and would share them with another service just as silently.
-        try:
-            bind(address, shared=False).close()
-        except OSError as error:
-            cause = (error.strerror or "").partition(" (")[0]
-            raise StartupError(f"listen.{name}: cannot listen on {address}: {cause}") from None
+        bind_or_explain(f"listen.{name}", address).close()
 
 
 def read_certificates(config: Config) -> Certificates | None:

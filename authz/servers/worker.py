@@ -12,9 +12,9 @@ import time
 
 import grpc
 import uvloop
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from authz import telemetry
+from authz import telemetry, tracing
 from authz.runtime import Runtime
 from authz.servers import ext_authz
 from authz.servers.certificates import Certificates, CurrentTls
@@ -36,7 +36,7 @@ class Worker:
         self._tls = CurrentTls(certificates) if certificates else None
         self._generation = generation
         self._service = Service(Runtime(config))
-        self._health = health.aio.HealthServicer()
+        self._health = ext_authz.Health(self._service)
         self._grpc: grpc.aio.Server | None = None
         self._listeners: list[Listener] = []
 
@@ -120,7 +120,8 @@ class Worker:
                 gauges["key_age_seconds", key_set.settings.name] = time.time() - key_set.fetched_at
             else:
                 waiting.append(key_set.settings.name)
-        self._channel.send(Report(*telemetry.take(), gauges, self._generation, waiting))
+        outdated = self._service.proxy_files.outdated(runtime.config)
+        self._channel.send(Report(*telemetry.take(), gauges, self._generation, waiting, outdated))
         await self._channel.flush()
 
 
@@ -140,5 +141,7 @@ if __name__ == "__main__":
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     logging.basicConfig(level=logging.ERROR, handlers=[telemetry.LibraryLog()])
+    tracing.start()
     uvloop.run(_main(int(sys.argv[1])))
+    tracing.flush()
     os._exit(0)  # native threads of the servers must not run into the interpreter's shutdown

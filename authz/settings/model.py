@@ -371,7 +371,8 @@ class Config(Section):
         )
         by_gatekeeper = asking(self.gatekeeper.ask) if self.gatekeeper else 0
         granting = (sum(asking(rule.ask) for rule in s.rules) for s in self.shapes.values())
-        confirming = self.electric.timeout if self.electric.url else 0
+        calls = 2 if self.limits.shapes_per_minute else 1  # the limit may ask first
+        confirming = calls * self.electric.timeout if self.electric.url else 0
         return max([by_gatekeeper, *identifying]) + max(granting, default=0) + confirming
 
 

@@ -163,6 +163,11 @@ def test_input_past_a_limit_is_the_requests_fault(target, body, expected):
     assert reason(core().now(token(shape=SHAPE), target, "POST", body=body)) == expected
 
 
+def test_params_sent_as_text_are_counted_too():
+    body = json.dumps({"params": json.dumps(dict.fromkeys(range(30_000), 1))}).encode()
+    assert reason(core().now(token(shape=SHAPE), STATED, "POST", body=body)) == "invalid_query"
+
+
 def test_commas_inside_a_string_are_not_values():
     ids = {"where": "id = ANY($1)", "params": {"1": "{" + '"a\\",' * 100_000 + "b}"}}
     assert (

@@ -63,3 +63,10 @@ async def test_neither_new_tokens_nor_failing_calls_escape_the_limit(remote):
     async with running(electric={"url": remote.url}, **SECTIONS) as service:
         outcomes = [await ask(service, n, "1-1", token(ttl=100 + n, jti=n)) for n in range(8)]
     assert [outcome.status for outcome in outcomes] == [503] * 5 + [429] * 3
+
+
+async def test_requests_do_not_queue_without_end_behind_a_slow_electric(remote):
+    remote.routes["*"] = Reply(headers={"electric-handle": "1-1"}, delay=0.15)
+    async with running(electric={"url": remote.url, "timeout": "1s"}, **SECTIONS) as service:
+        outcomes = await asyncio.gather(*(ask(service, n, "1-1") for n in range(30)))
+    assert {reason(outcome) for outcome in outcomes} >= {"allowed", "electric_unavailable"}

@@ -14,9 +14,11 @@ from cryptography.hazmat.primitives.asymmetric import ed448
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 
 from authz import sign_shape_token
+from authz.config import cautions
 from authz.config.document import ConfigError
 from authz.config.load import load
 from authz.demo.stack import Stack
+from authz.identity.keys import fixed_keys
 from tests.support.certs import Authority
 from tests.support.core import (
     SECRET,
@@ -169,12 +171,17 @@ def test_a_secret_with_stray_characters_takes_either_signer_and_warns(tmp_path, 
         *(({"secret": form(RSA.public_pem)}, "not an HMAC secret") for form in MANGLINGS.values()),
         ({"secret": json.dumps(RSA.jwk())}, "not an HMAC secret"),
         ({"secret": public(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()}, "not an HMAC secret"),
-        ({"secret": f'"{"x" * 30}"'}, "32 bytes or more"),
+        ({"secret": json.dumps([RSA.jwk()])}, "not an HMAC secret"),
+        ({"secret_base64": b64(json.dumps({"keys": [RSA.jwk()]}))}, "not an HMAC secret"),
+        ({"secret_base64": b64(public(Encoding.OpenSSH, PublicFormat.OpenSSH))}, "not an HMAC"),
+        (
+            {"secret_base64": b64(b64(public(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)))},
+            "not an HMAC secret",
+        ),
+        ({"secret": json.dumps({"kty": "oct", "k": b64(SECRET), "alg": ["x"]})}, "works only with"),
         ({"secret_base64": b64(RSA.public_pem)}, "not an HMAC secret"),
         ({"secret_base64": b64(b"x" * 31)}, "32 bytes or more"),
         ({"secret_base64": "not base64!" * 5}, "not base64"),
-        ({"secret": SECRET, "issuer": '"https://a"'}, "no token's claim"),
-        ({"secret": SECRET, "audience": "api\r"}, "no token's claim"),
         (
             {"issuer": "https://a", "audience": "a", "ca": RSA.public_pem},
             "not the PEM text of certificates",
@@ -230,3 +237,43 @@ def test_an_optional_audience_must_still_match(audience, passing):
     assert [
         aud for aud in (..., None, "api", "other", "", []) if accepts(token(aud=aud), **issuer)
     ] == passing
+
+
+@pytest.mark.parametrize(
+    "issuer",
+    [
+        {"secret": "x" * 31 + "\n"},
+        {"secret": f'"{"x" * 30}"'},
+        {"secret": b64(private(RSA, Encoding.DER, PrivateFormat.PKCS8))},
+        {"public_key": RSA.public_pem + RSA.private_pem},
+    ],
+)
+def test_odd_keys_that_do_no_harm_load(issuer):
+    assert len(fixed_keys(config(issuers=[{"name": "a", **issuer}]).issuers[0])) == 1
+
+
+def test_spaces_around_an_audience_are_a_warning():
+    found = cautions.warnings(config(issuers=[{"name": "a", "secret": SECRET, "audience": "api "}]))
+    assert ("issuers", 0, "audience") in dict(found)
+
+
+@pytest.mark.parametrize(
+    ("login", "shape"),
+    [
+        ({"secret": SECRET + "\n"}, {}),
+        ({"secret_base64": b64(SECRET)}, {}),
+        (
+            {
+                "secret": SECRET,
+                "audience": "app",
+                "audience_claim": "azp",
+                "audience_optional": True,
+            },
+            {"audience": "shapes"},
+        ),
+    ],
+)
+def test_a_shape_token_cannot_pass_as_a_login_under_another_spelling_of_its_key(login, shape):
+    signer = {"name": "b", "secret": SECRET, "shape_tokens": True, **shape}
+    with pytest.raises(ConfigError, match="takes the same tokens"):
+        config(issuers=[{"name": "a", **login}, signer])

@@ -148,5 +148,8 @@ def test_a_callers_value_cannot_break_a_rules_pattern(pattern):
 
 def test_a_callers_value_cannot_make_a_rules_pattern_slow():
     service = core(shapes=items({"where": "title like $1 || '%'", "params": ["claims.text"]}))
-    assert reason(service.now(token(text="%5\\%%\\%%C:\\"))) == "allowed"
-    assert reason(service.now(token(text="%_%_%_%_"))) == "expression_failed"
+    assert reason(service.now(token(text="%5\\%\\%C:\\"))) == "allowed"
+    assert reason(service.now(token(text="%_%_"))) == "expression_failed"
+    search = core(shapes=items({"where": "title like '%' || $1", "params": ["claims.text"]}))
+    outcomes = [reason(search.now(token(text=text))) for text in ("a%", "%a", "_" * 201)]
+    assert outcomes == ["allowed", "expression_failed", "expression_failed"]

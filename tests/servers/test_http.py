@@ -14,6 +14,10 @@ async def echo(request):
     await asyncio.sleep(0.1 if request.path == b"/slow" else 0)
     if request.path == b"/bug":
         raise KeyError("hush")
+    if request.path == b"/cancelled":
+        raise asyncio.CancelledError
+    if request.path == b"/headers":
+        return 200, b"", b"%a" % request.headers
     return 200, b"", b"[%b %a]" % (request.target, request.body)
 
 
@@ -97,3 +101,14 @@ async def test_stopping_finishes_what_is_under_way(listener):
     await asyncio.sleep(0.05)
     await listener.stop(5)
     assert (await slow).endswith(b"connection: close\r\n\r\n[/slow b'']")
+
+
+async def test_a_trailer_is_not_a_header(listener):
+    ending = b"0\r\nX-Org: late\r\n\r\n"
+    sent = request(b"POST /headers", b"Transfer-Encoding: chunked", body=ending)
+    answer = await exchange(listener, sent + LAST)
+    assert (b"chunked" in answer, b"late" in answer) == (True, False)
+
+
+async def test_a_cancelled_decision_is_answered(listener):
+    assert (await exchange(listener, request(b"GET /cancelled"))).startswith(b"HTTP/1.1 503")

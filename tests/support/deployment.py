@@ -18,12 +18,14 @@ import yaml
 
 from authz import proxies
 from authz.config.load import load
-from authz.demo.stack import find_program, free_address, read_metric, status_of
+from authz.demo.stack import free_address, read_metric, status_of
+from authz.proxies.programs import find_program
 from tests.support.core import ELECTRIC_SECRET, ROOT, document
 
 # Prefixed, as the database may be someone's own.
 ITEMS, USERS, OTHER_ITEMS = "authz_items", "authz_users", '"Authz_Items"'
 ROOMS = "authz_rooms"  # starts empty
+OURS = '{"time":"'
 ROWS = "(1,'a','a one','note 1'), (2,'a','a two','note 2'), (3,'a','a three','note 3'), (4,'b','b one','note 4'), (5,'b','b two','note 5')"
 COLUMNS = "(id int primary key, org_id text, title text, secret_note text)"
 
@@ -136,8 +138,8 @@ class Electric:
 
 
 class Service:
-    def __init__(self, stack, electric, workers=1, listen=(), env=(), **sections):
-        self.env = dict(env)
+    def __init__(self, stack, electric, workers=1, listen=(), env=(), options=(), **sections):
+        self.env, self.options = dict(env), options
         self.stack, self.electric, self.workers = stack, electric, workers
         self.addresses = {name: free_address() for name in ("grpc", "http", "admin", "public")}
         listen = {name: str(a) for name, a in self.addresses.items()} | {
@@ -154,7 +156,7 @@ class Service:
         return yaml.safe_dump(self.document | sections)
 
     def start(self):
-        self.process = self.stack.service(self.path, self.env, workers=self.workers)
+        self.process = self.stack.service(self.path, self.env, self.workers, *self.options)
 
     def reload(self, **sections):
         generation = self.metric("config_generation")
@@ -170,8 +172,10 @@ class Service:
         return send(self.url("http"), route, bearer, headers=forwarded, **options)
 
     def events(self, name):
-        lines = [json.loads(line) for line in self.process.output().split("\n")[:-1]]
-        return [line for line in lines if line["event"] == name]
+        # A proxy that the service runs writes to the same file, through standard error.
+        whole = self.process.output().split("\n")[:-1]
+        lines = [json.loads(line) for line in whole if line.startswith(OURS)]
+        return [line for line in lines if line.get("event") == name]
 
     def metric(self, name, **labels):
         return read_metric(self.addresses["admin"], name, **labels)

@@ -38,6 +38,11 @@ class Remote:
 
             def answer(self):
                 self.body = self.rfile.read(int(self.headers.get("content-length", 0)))
+                while self.headers["transfer-encoding"] == "chunked":
+                    size = int(self.rfile.readline(), 16)
+                    self.body += self.rfile.read(size + 2)[:-2]
+                    if not size:
+                        break
                 seen = type("Seen", (), {k: getattr(self, k) for k in ("path", "headers", "body")})
                 remote.requests.append(seen)
                 remote._connections.append(self.connection)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from cachetools import TTLCache
 
-from authz import telemetry
+from authz import telemetry, tracing
 from authz.identity.caller import Caller, check_audience, invalid, is_time, subject_text
 from authz.identity.places import Credential
 from authz.outbound import SharedCalls, Unavailable, within
@@ -81,9 +81,9 @@ class LookedUp:
     async def _look_up(self, credential: Credential) -> Caller:
         name = self._issuer.name
         try:
-            caller = self._read(
-                await within(self._issuer.timeout, self._directory.claims(credential))
-            )
+            with tracing.call(f"lookup {name}"):
+                claims = await within(self._issuer.timeout, self._directory.claims(credential))
+            caller = self._read(claims)
         except Unavailable as error:
             telemetry.counts["session_errors", name] += 1
             message = f"The session lookup of issuer {name} is unavailable: {error}."

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from cachetools import TTLCache
 
-from authz import telemetry
+from authz import telemetry, tracing
 from authz.outbound import SharedCalls, Unavailable, within
 from authz.policy.authorizers.http import Http
 from authz.policy.authorizers.postgres import Postgres
@@ -81,7 +81,8 @@ class RemoteAuthorizer:
         prepared = self._backend.read(question)
         started, result = time.perf_counter(), "ok"
         try:
-            return await within(self._settings.timeout, self._in_turn(prepared))
+            with tracing.call(f"authorizer {self._name}"):
+                return await within(self._settings.timeout, self._in_turn(prepared))
         except Unavailable as error:
             result = "error"
             message = f"The authorizer {self._name} is unavailable: {error}. Try again shortly."
