@@ -94,6 +94,8 @@ static_resources:
                 route:
                   cluster: electric
                   timeout: 0s  # the default of 15 s would cut long polls and SSE streams
+                  # Electric closes a connection after some requests, with no warning.
+                  retry_policy: {retry_on: reset, num_retries: 3, retry_back_off: {base_interval: 0.002s}}
                   host_rewrite_literal: "127.0.0.1:3000"
                 request_headers_to_remove: [authorization, cookie, origin]
                 # electric-authz supplies CORS. Older versions of Electric echo the query in Location.
@@ -103,6 +105,8 @@ static_resources:
                 route:
                   cluster: electric
                   timeout: 0s  # the default of 15 s would cut long polls and SSE streams
+                  # Electric closes a connection after some requests, with no warning.
+                  retry_policy: {retry_on: reset, num_retries: 3, retry_back_off: {base_interval: 0.002s}}
                   host_rewrite_literal: "127.0.0.1:3000"
                 typed_per_filter_config:
                   envoy.filters.http.compressor:

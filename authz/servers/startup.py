@@ -1,7 +1,5 @@
 """What is fixed when the service starts: checked then, and guarded on a reload."""
 
-import socket
-
 from authz.servers.certificates import Certificates
 from authz.servers.listener import bind
 from authz.settings.model import Config
@@ -19,9 +17,10 @@ def listeners(config: Config) -> dict[str, Address]:
     return {name: address for name, address in named.items() if address}
 
 
-def bind_or_explain(setting: str, address: Address) -> socket.socket:
+def check_is_free(setting: str, address: Address) -> None:
+    # We share our ports among processes, and would share them with another service as silently.
     try:
-        return bind(address, shared=False)
+        bind(address, shared=False).close()
     except OSError as error:
         cause = (error.strerror or "").partition(" (")[0]
         raise StartupError(f"{setting}: cannot listen on {address}: {cause}") from None
@@ -29,8 +28,7 @@ def bind_or_explain(setting: str, address: Address) -> socket.socket:
 
 def check_can_listen(config: Config) -> None:
     for name, address in listeners(config).items():
-        # Workers share their ports, and would share them with another service just as silently.
-        bind_or_explain(f"listen.{name}", address).close()
+        check_is_free(f"listen.{name}", address)
 
 
 def read_certificates(config: Config) -> Certificates | None:

@@ -266,3 +266,17 @@ def test_a_20s_poll_and_a_60s_stream_pass_unbuffered(long_requests):
         status, arrivals, lasted = streams[kind].result()
         assert (status, lasted > 59.5) == (200, True), kind
         assert lasted - arrivals[0] > 20, f"{kind} buffered the stream"
+
+
+@pytest.mark.parametrize("kind", ["envoy", "envoy-http", "caddy", "nginx"])
+def test_a_connection_that_electric_closes_unannounced_costs_no_request(kind, stack, remote):
+    def drop_the_second(_):
+        if len(remote.requests) == 2:
+            raise ConnectionError
+        return []
+
+    remote.routes["*"] = drop_the_second
+    proxy = Proxy(stack, kind, Service(stack, Electric(remote.url, "s"), shapes=items()))
+    with httpx.Client(headers={"authorization": f"Bearer {token(org_id='a')}"}) as client:
+        statuses = [client.get(f"{proxy.url}/shapes/items").status_code for _ in range(3)]
+    assert (statuses, len(remote.requests)) == ([200] * 3, 4)

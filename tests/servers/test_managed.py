@@ -98,8 +98,9 @@ def test_an_open_poll_outlasts_a_change(kind, stack, remote):
 @each_proxy
 def test_a_killed_proxy_comes_back_and_stopping_leaves_nothing(kind, stack, electric):
     service = serve(stack, kind, electric)
-    service.reload(max_age="7s")
+    service.reload(max_age="9s")
     proxy_process(service).kill()
+    service.reload(max_age="7s")
     eventually(lambda: service.metric("proxy_restarts_total") == 1)
     eventually(lambda: status_of(service.url("admin") + "/readyz") == 200)
     assert "max-age=7" in send(service.front, TARGET, ANN).names("cache-control")

@@ -15,7 +15,7 @@ from authz import proxies
 from authz.proxies import programs
 from authz.servers import startup
 from authz.servers.managed.caddy import Caddy
-from authz.servers.managed.driver import Driver, Refused
+from authz.servers.managed.driver import Driver, Refused, Silent
 from authz.servers.managed.envoy import Envoy
 from authz.settings.model import Config, reveal
 
@@ -30,15 +30,11 @@ class ManagedProxy(contextlib.ExitStack):
             raise startup.StartupError(
                 f"{family} is not installed; install electric-authz[proxy], or put it on the PATH"
             )
-        listener = self.enter_context(startup.bind_or_explain("--listen", at.listen))
+        startup.check_is_free("--listen", at.listen)
         directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="electric-authz-")))
-        self._driver: Driver
-        if family == "caddy":
-            listener.listen(4096)
-            self._driver = Caddy(directory, listener)
-        else:
-            listener.close()  # Envoy binds its own
-            self._driver = Envoy(program, directory)
+        self._driver: Driver = (
+            Caddy(directory, at.listen) if family == "caddy" else Envoy(program, directory)
+        )
         self._command = [program, *self._driver.arguments]
         # Electric's secret must not pass through an egress proxy in the clear.
         self._env = {**programs.caddy_home(directory), "HTTP_PROXY": "", "http_proxy": ""}
@@ -68,7 +64,13 @@ class ManagedProxy(contextlib.ExitStack):
 
     async def _change_to(self, wanted: tuple[str, str]) -> None:
         try:
-            await (self._driver.apply if self._running else self._driver.prepare)(*wanted)
+            for _ in range(20):
+                with contextlib.suppress(Silent):
+                    await (self._driver.apply if self._running else self._driver.prepare)(*wanted)
+                    break
+                await asyncio.sleep(0.25)
+            else:
+                raise Refused("it does not answer")
         except Refused:
             if self._applied:
                 with contextlib.suppress(Refused):

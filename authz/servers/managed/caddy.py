@@ -1,33 +1,77 @@
-"""Caddy, reloaded through its admin socket. The listening socket is ours, and outlives it."""
+"""Caddy, reloaded through its admin socket.
 
+A server that Caddy retires drops the requests that it has not read yet. So a reload moves to a
+second socket on the same port, and the old server has a second to see its clients off.
+"""
+
+import array
+import asyncio
 import re
 import socket
+import struct
 from pathlib import Path
 
 from authz.proxies import programs
+from authz.servers.listener import bind
 from authz.servers.managed.driver import Refused, ask_admin, replace_file
+from authz.settings.values import Address
+
+_SO_ATTACH_REUSEPORT_CBPF, _BPF_RETURN = 51, 6
+_FAREWELL = """
+	@leaving {
+		vars {http.shutting_down} true
+		not header Upgrade *
+	}
+	header @leaving Connection close"""
 
 
 class Caddy:
-    def __init__(self, directory: Path, listener: socket.socket) -> None:
+    def __init__(self, directory: Path, address: Address) -> None:
         self._admin = directory / "admin.sock"
         self._file = directory / "Caddyfile"
-        self.descriptors = [listener.fileno()]
+        self._sockets = [bind(address, shared=True) for _ in range(2)]
+        self._serving = 0
+        try:
+            self._send_connections_to(0)
+            self._can_steer = True
+        except OSError:  # not Linux: both servers take from one queue
+            self._sockets.pop().close()
+            self._sockets.append(self._sockets[0].dup())
+            self._can_steer = False
+        for end in self._sockets:
+            end.listen(4096)
+        self.descriptors = [end.fileno() for end in self._sockets]
         self.arguments = programs.caddy_arguments(self._file)
 
+    def _send_connections_to(self, index: int) -> None:
+        """Gives the kernel a program of one instruction, which returns the socket's index."""
+        code = array.array("B", struct.pack("HBBI", _BPF_RETURN, 0, 0, index))
+        program = struct.pack("HP", 1, code.buffer_info()[0])
+        self._sockets[0].setsockopt(socket.SOL_SOCKET, _SO_ATTACH_REUSEPORT_CBPF, program)
+
     async def prepare(self, text: str, certificates: str) -> None:
-        replace_file(self._file, self._ours(text, certificates))
+        replace_file(self._file, self._ours(text, self._serving))
 
     async def apply(self, text: str, certificates: str) -> None:
-        text = self._ours(text, certificates)
-        status, said = await ask_admin(self._admin, "/load", text)
-        if status != 200 or '"error":' in said:  # after a warning, the status is 200 either way
-            raise Refused(said.strip().rpartition('"error":')[2].strip('"}')[-500:])
-        replace_file(self._file, text)
+        other = 1 - self._serving
+        text = self._ours(text, other)
+        loading = asyncio.ensure_future(ask_admin(self._admin, "/load", text))
+        try:
+            await asyncio.wait([loading], timeout=0.5)  # a refusal is quick
+            if self._can_steer and not loading.done():
+                self._send_connections_to(other)
+            status, said = await loading
+            if status != 200 or '"error":' in said:  # after a warning, it is 200 either way
+                raise Refused(said.strip().rpartition('"error":')[2].strip('"}')[-500:])
+            replace_file(self._file, text)
+            self._serving = other
+        finally:
+            if self._can_steer:
+                self._send_connections_to(self._serving)
 
-    def _ours(self, text: str, certificates: str) -> str:
-        text = text.replace("\tadmin off\n", f'\tadmin "unix/{self._admin}"\n', 1)
-        text = text.replace("\tlog default {\n", "\tlog default {\n\t\tlevel WARN\n", 1)
-        # Caddy passes over a configuration that is the same, though its files are not.
-        ours = f"\tbind fd/{self.descriptors[0]}\n\tvars certificates {certificates}"
+    def _ours(self, text: str, index: int) -> str:
+        admin = f'\tadmin "unix/{self._admin}"\n\tshutdown_delay 1s\n'
+        text = text.replace("\tadmin off\n", admin, 1)
+        text = text.replace("\tlog default {\n", "\tlog default {\n\t\tlevel ERROR\n", 1)
+        ours = f"\tbind fd/{self.descriptors[index]}{_FAREWELL}"
         return re.sub(r"^\tbind .*", ours, text, count=1, flags=re.MULTILINE)

@@ -10,6 +10,10 @@ class Refused(Exception):
     """The proxy will not run this configuration. The message gives its reason."""
 
 
+class Silent(Refused):
+    """It has just died, or is starting."""
+
+
 class Driver(Protocol):
     arguments: list[object]
     descriptors: list[int]
@@ -40,4 +44,4 @@ async def ask_admin(socket: Path, target: str, caddyfile: str | None = None) -> 
         ):
             return answer.status, await answer.text()
     except (aiohttp.ClientError, OSError):
-        raise Refused("it does not answer") from None
+        raise Silent("it does not answer") from None
