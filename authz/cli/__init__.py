@@ -2,7 +2,7 @@
 
 import click
 
-from authz.cli import deploy, policy
+from authz.cli import cases, deploy, policy, start
 from authz.cli.common import Commands
 
 
@@ -16,7 +16,7 @@ def main() -> None:
 
 
 for command in (
-    *(deploy.demo, policy.init, policy.check, policy.explain, policy.test, policy.token),
+    *(deploy.demo, start.init, policy.check, policy.explain, cases.test, policy.token),
     *(deploy.serve, deploy.proxy_config, deploy.doctor),
 ):
     main.add_command(command)

@@ -72,6 +72,29 @@ def _header(text: str) -> tuple[str, str]:
 HEADER = Parsed("'NAME: VALUE'", _header)
 
 
+def _setting(text: str) -> tuple[str, str]:
+    name, _, claim = text.partition("=")
+    if not (re.fullmatch(r"\w+(\.\w+)+", name) and claim):
+        raise ValueError("write it as app.tenant_id=org_id")
+    return name.lower(), claim.removeprefix("claims.")
+
+
+def convention_options(command: Callable[..., None]) -> Callable[..., None]:
+    """How the app tells the database who is asking."""
+    command = click.option(
+        "--setting",
+        "settings",
+        type=Parsed("NAME=CLAIM", _setting),
+        multiple=True,
+        help="With --database: current_setting(NAME) holds this claim. Repeatable.",
+    )(command)
+    return click.option(
+        "--role",
+        metavar="NAME",
+        help="With --database: every caller has this database role, whatever their role claim.",
+    )(command)
+
+
 def print_json(document: object) -> None:
     click.echo(json.dumps(document, indent=2))
 

@@ -1,8 +1,7 @@
-"""Commands that write, validate, explain and test a policy."""
+"""Commands that validate and explain a policy, and sign tokens for it."""
 
 import asyncio
 import json
-import shlex
 import sys
 import time
 from dataclasses import asdict
@@ -13,14 +12,12 @@ import click
 
 from authz import strict_json
 from authz.cli.common import (
-    FILE,
     HEADER,
     CannotRun,
     Parsed,
     config_option,
     count,
     json_option,
-    mark,
     print_json,
 )
 from authz.config.document import ConfigError, Problem
@@ -30,7 +27,6 @@ from authz.outbound import Unavailable
 from authz.policy.shape_claim import read_claim, write_claim
 from authz.settings.values import parse_duration
 from authz.signing import sign
-from authz.tools.init import json_schema, write_starter
 
 
 def _json_object(text: str) -> dict[str, Any]:
@@ -43,43 +39,14 @@ def _json_object(text: str) -> dict[str, Any]:
 OBJECT = Parsed("JSON", _json_object)
 
 
-@click.command()
-@click.option(
-    "-c",
-    "--config",
-    "path",
-    type=FILE,
-    default="electric-authz.yaml",
-    show_default=True,
-    help="The configuration to write.",
-)
-@click.option("--schema", is_flag=True, help="Only print the JSON Schema for editors.")
-@json_option
-def init(path: Path, schema: bool, as_json: bool) -> None:
-    """Write a starting policy, its tests, and fresh secrets in a file of their own."""
-    if schema:
-        return click.echo(json_schema(), nl=False)
-    try:
-        written = write_starter(path)
-    except OSError as error:
-        raise CannotRun(str(error)) from None
-    if as_json:
-        return print_json({kind: str(file) for kind, file in written.items()})
-    config, secrets = (shlex.quote(str(written[kind].absolute())) for kind in ("config", "secrets"))
-    click.echo(f"Wrote {', '.join(map(str, written.values()))}.")
-    click.echo(f"Keep {written['secrets']} out of version control. Edit the policy, then:\n")
-    click.echo(f"  . {secrets}\n  export ELECTRIC_AUTHZ_CONFIG={config}")
-    click.echo("  electric-authz check\n  electric-authz proxy-config caddy > Caddyfile")
-    click.echo("  electric-authz serve")
-
-
 def _against_database(loaded: Loaded, url: str) -> list[Problem]:
     """Reports problems, and returns warnings."""
+    from authz.postgres.session import Unreachable
     from authz.tools import database
 
     try:
         problems, warnings = database.examine(loaded.config, url)
-    except database.Unreachable as error:
+    except Unreachable as error:
         raise CannotRun(str(error)) from None
     for at, message in problems:
         loaded.document.report(at, message)
@@ -225,43 +192,6 @@ def _print_steps(report: dict[str, Any]) -> None:
         line("dropped", ", ".join(map(json.dumps, report["dropped"])))
     line("decision", f"{report['status']} {report['reason']}")
     line(*("upstream", report["upstream"]) if report["allowed"] else ("", report["message"]))
-
-
-@click.command()
-@click.argument("cases", type=FILE)
-@config_option
-@click.option("--strict", is_flag=True, help="Also exit 1 if no case reaches some rule.")
-@json_option
-def test(cases: Path, path: Path | None, strict: bool, as_json: bool) -> None:
-    """Run a YAML file of CASES through the decision core, offline. Exits 1 if one fails."""
-    from authz.tools.cases import run_cases
-
-    loaded = load(path, need_secrets=False)
-    results, unreached = asyncio.run(run_cases(loaded.config, cases))
-    failed = sum(bool(result.failures) for result in results)
-    ok = not failed and not (strict and unreached)
-    missed = [
-        {
-            "shape": name,
-            "rule": n,
-            "line": loaded.document.lines[loaded.config.rule_location(name, n - 1)],
-        }
-        for name, n in unreached
-    ]
-    if as_json:
-        print_json({"ok": ok, "cases": [asdict(result) for result in results], "unreached": missed})
-    else:
-        for result in results:
-            place = f"  ({cases}:{result.line})" if result.failures else ""
-            click.echo(f"{mark('failed' if result.failures else 'ok')}{result.name}{place}")
-            for failure in result.failures:
-                click.echo(f"{'':8}{failure}")
-        for rule in missed:
-            click.echo(
-                "{}rule {rule} of {shape}  ({}:{line})".format(mark("no case"), path, **rule)
-            )
-        click.echo(f"\n{len(results) - failed} passed, {failed} failed")
-    sys.exit(0 if ok else 1)
 
 
 @click.command()

@@ -1,7 +1,8 @@
 """Policy tests: a YAML file of cases, run through the real decision core."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,8 +13,10 @@ from authz.config import validation
 from authz.config.document import ConfigError, Document, Location, read_document
 from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow, Deny
+from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.query import parse_query
+from authz.identity.caller import Caller
 from authz.policy.shape_claim import read_params
 from authz.settings.model import Config, Section
 from authz.tools.canned import CannedLogin, caller_with, canned_authorizers, request_with
@@ -65,6 +68,12 @@ class Result:
     name: str
     line: int | None
     failures: list[str]
+    notes: list[str] = field(default_factory=list)
+    rows: dict[str, Any] | None = None  # if they were compared with a database's
+
+
+# Adds to a result, given the case's caller, request and canned answers.
+Compare = Callable[[Result, Caller, Request, dict[str, Any]], Awaitable[None]]
 
 
 def _as_in_json(_: Document, __: Location, node: yaml.ScalarNode) -> Any:
@@ -103,7 +112,9 @@ def _failures(wanted: dict[str, Any], outcome: Allow | Deny) -> list[str]:
     return [*failures, outcome.message] if failures and isinstance(outcome, Deny) else failures
 
 
-async def run_cases(config: Config, path: Path) -> tuple[list[Result], list[tuple[str, int]]]:
+async def run_cases(
+    config: Config, path: Path, compare: Compare | None = None
+) -> tuple[list[Result], list[tuple[str, int]]]:
     """Each case's result, and the (shape, rule number) of the rules whose `when` no case passed."""
     document = read_document(path, _as_in_json)
     file, errors = validation.validate(Cases, document.data)
@@ -133,6 +144,8 @@ async def run_cases(config: Config, path: Path) -> tuple[list[Result], list[tupl
         request = request_with(target_of(case.request), headers, method=case.method, body=body)
         outcome = await decider.decide(request)
         results.append(Result(case.name, document.lines.get(at), _failures(wanted, outcome)))
+        if compare:
+            await compare(results[-1], login.caller, request, answers)
         tried = enumerate(outcome.record.outcomes, 1)
         reached |= {(outcome.record.shape, n) for n, result in tried if result != "when is false"}
     document.raise_problems()

@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Iterator
-from typing import Any
 
 import psycopg
 from psycopg import pq, sql
@@ -12,9 +11,9 @@ from authz.config.findings import Problems
 from authz.electric.filters import statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import bare
+from authz.postgres.session import Connection, connect
 from authz.settings.model import Config, Rule, Shape
 
-Connection = psycopg.Connection[Any]
 Finding = tuple[Location, str]
 
 _TABLES = """
@@ -41,22 +40,13 @@ order by attnum, depth desc
 """
 
 
-class Unreachable(Exception):
-    pass
-
-
 def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
-    """The problems, and the warnings."""
-    try:
-        with psycopg.connect(url, autocommit=True, connect_timeout=10) as db:
-            db.execute("set default_transaction_read_only = on")
-            db.execute("set statement_timeout = '10s'")
-            db.execute("set search_path = public")  # where Electric looks for unqualified tables
-            return [*_check(config, db), *_statements(config, db)], list(_uncomparable(config, db))
-    except psycopg.ProgrammingError:  # its text may quote the URL's password
-        raise Unreachable("--database is not a PostgreSQL URL") from None
-    except psycopg.Error as error:
-        raise Unreachable(f"cannot use the database: {str(error).splitlines()[0]}") from None
+    """The problems, and the warnings. Raises Unreachable."""
+    with connect(url, autocommit=True) as db:
+        db.execute("set default_transaction_read_only = on")
+        db.execute("set statement_timeout = '10s'")
+        db.execute("set search_path = public")  # where Electric looks for unqualified tables
+        return [*_check(config, db), *_statements(config, db)], list(_uncomparable(config, db))
 
 
 def _check(config: Config, db: Connection) -> Problems:

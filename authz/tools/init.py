@@ -4,7 +4,9 @@ import json
 import os
 import secrets
 import shlex
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from authz.settings.model import Config
 
@@ -25,8 +27,19 @@ def json_schema() -> str:
     )
 
 
-def write_starter(config: Path) -> dict[str, Path]:
-    """Raises FileExistsError before it writes anything."""
+class Texts(NamedTuple):
+    policy: str
+    tests: str
+    database_url: str | None = None  # if the policy reads it
+
+
+def starter() -> Texts:
+    names = ("electric-authz.yaml", "electric-authz.test.yaml")
+    return Texts(*((_STARTER / name).read_text() for name in names))
+
+
+def unused_paths(config: Path) -> dict[str, Path]:
+    """Raises FileExistsError."""
     paths = {
         "config": config,
         "secrets": config.with_suffix(".env"),
@@ -36,19 +49,24 @@ def write_starter(config: Path) -> dict[str, Path]:
     for kind, path in paths.items():
         if kind != "schema" and (path.exists() or path.is_symlink()):
             raise FileExistsError(f"{path} exists already; move it, or choose a name with -c")
-    config.parent.mkdir(parents=True, exist_ok=True)
-    config.write_text((_STARTER / "electric-authz.yaml").read_text())
-    tests = (_STARTER / "electric-authz.test.yaml").read_text()
-    paths["tests"].write_text(tests.replace("electric-authz.", f"{config.stem}."))
-    paths["schema"].write_text(json_schema())
-    with open(
-        paths["secrets"], "x", opener=lambda path, flags: os.open(path, flags, 0o600)
-    ) as file:
-        file.write(
-            "# Keep this file out of version control. Start Electric with this ELECTRIC_SECRET.\n"
-        )
-        for name in ("AUTH_SECRET", "ELECTRIC_SECRET"):
-            file.write(f"export {name}={secrets.token_hex(32)}\n")
-        url = os.environ.get("ELECTRIC_URL") or "http://127.0.0.1:3000"
-        file.write(f"export ELECTRIC_URL={shlex.quote(url)}\n")
     return paths
+
+
+def write(paths: dict[str, Path], texts: Texts) -> None:
+    config = paths["config"]
+    config.parent.mkdir(parents=True, exist_ok=True)
+    usage = f"# Run with: electric-authz test -c {config.name} {paths['tests'].name}\n"
+    variables = {name: secrets.token_hex(32) for name in ("AUTH_SECRET", "ELECTRIC_SECRET")}
+    variables["ELECTRIC_URL"] = os.environ.get("ELECTRIC_URL") or "http://127.0.0.1:3000"
+    variables |= {"DATABASE_URL": texts.database_url} if texts.database_url else {}
+    env = "# Keep this file out of version control. Start Electric with this ELECTRIC_SECRET.\n"
+    env += "".join(f"export {name}={shlex.quote(value)}\n" for name, value in variables.items())
+    _create(config, texts.policy)
+    _create(paths["tests"], usage + texts.tests)
+    _create(paths["secrets"], env, mode=0o600)
+    paths["schema"].write_text(json_schema())
+
+
+def _create(path: Path, text: str, mode: int = 0o666) -> None:
+    with open(path, "x", encoding="utf-8", opener=partial(os.open, mode=mode)) as file:
+        file.write(text)

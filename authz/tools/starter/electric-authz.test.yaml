@@ -1,4 +1,3 @@
-# Run with: electric-authz test -c electric-authz.yaml electric-authz.test.yaml
 cases:
   - name: a member gets their organisation's rows
     claims: {sub: ann, org_id: acme}

@@ -1,0 +1,1 @@
+"""Row-level security: drafting a policy from it, and holding a policy against it."""

@@ -1,0 +1,54 @@
+"""An expression's value in each of the cases that it tells apart."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from authz.rls.logic import FALSE, TRUE, Condition, Exists, Untranslatable, both, either
+from authz.rls.values import Value, is_null
+
+_MAX_CASES = 64
+Tables = tuple[tuple[int, str], ...]
+
+
+@dataclass(frozen=True)
+class Case:
+    when: Condition
+    value: Value
+    tables: Tables = ()  # `when` and `value` are of some row of each of these
+
+
+def only(value: Value) -> list[Case]:
+    return [Case(TRUE, value)]
+
+
+def across(tables: Tables, when: Condition, cases: Iterable[Case]) -> list[Case]:
+    joined = (Case(both(when, case.when), case.value, tables + case.tables) for case in cases)
+    return [case for case in joined if case.when != FALSE]
+
+
+def _choices(*each: list[Case]) -> Iterator[tuple[Tables, Condition, list[Value]]]:
+    if math.prod(map(len, each)) > _MAX_CASES:
+        raise Untranslatable("has too many cases")
+    for choice in itertools.product(*each):
+        tables = tuple(table for case in choice for table in case.tables)
+        yield tables, both(*(case.when for case in choice)), [case.value for case in choice]
+
+
+def combined(function: Callable[..., list[Case]], *each: list[Case]) -> list[Case]:
+    results = (across(tables, when, function(*given)) for tables, when, given in _choices(*each))
+    return [case for result in results for case in result]
+
+
+def holds(test: Callable[..., Condition], *each: list[Case]) -> Condition:
+    found = ((tables, both(when, test(*given))) for tables, when, given in _choices(*each))
+    return either(*(Exists(t, where) if t and where != FALSE else where for t, where in found))
+
+
+def first_not_null(each: list[list[Case]]) -> list[Case]:
+    def or_later(value: Value) -> list[Case]:
+        later = across((), is_null(value, True), first_not_null(each[1:]))
+        return [Case(is_null(value, False), value), *later]
+
+    return each[0] if len(each) == 1 else combined(or_later, each[0])

@@ -1,0 +1,205 @@
+"""What the database says of its tables, policies, functions and roles. No row is read."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import postgast
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.identifiers import Table, spell
+from authz.postgres.session import Connection
+
+_USERS_OWN = "n.nspname !~ '^pg_' and n.nspname <> 'information_schema'"
+_TYPE = """case when t.typtype = 'e' then 'enum ' || t.typname
+  when t.typnamespace = 'pg_catalog'::regnamespace then t.typname else 'type ' || t.typname end"""
+_TABLES = f"""
+select c.oid, n.nspname, c.relname, pg_get_userbyid(c.relowner), c.relrowsecurity,
+  c.relforcerowsecurity, c.relispartition
+    or exists (select from pg_depend where objid = c.oid and deptype = 'e')
+from pg_class c join pg_namespace n on n.oid = c.relnamespace
+where c.relkind in ('r', 'p') and {_USERS_OWN} order by 2, 3
+"""
+_COLUMNS = f"""
+select attrelid, attname,
+  case when not collisdeterministic then 'text of a loose collation' else {_TYPE} end,
+  not attnotnull, attgenerated <> ''
+from pg_attribute join pg_type t on t.oid = atttypid
+left join pg_collation c on c.oid = attcollation
+where attrelid = any(%s) and attnum > 0 and not attisdropped order by attnum
+"""
+_VIEWS = """
+select nspname, relname from pg_class join pg_namespace n on n.oid = relnamespace
+where relkind in ('v', 'm', 'f')
+"""
+_KEYS = """
+select indrelid, indisprimary, array(select attname::text from pg_attribute
+  where attrelid = indrelid and attnum = any((indkey::int2[])[0:indnkeyatts - 1]))
+from pg_index where indrelid = any(%s) and indisunique and indisvalid and indpred is null
+  and indexprs is null
+"""
+_POLICIES = """
+select polrelid, polname, polpermissive, pg_get_expr(polqual, polrelid),
+  array(select pg_get_userbyid(role)::text from unnest(polroles) role where role <> 0)
+from pg_policy where polcmd in ('r', '*') and polqual is not null order by oid
+"""
+_FUNCTIONS = f"""
+select n.nspname, p.oid, proname, lanname, coalesce(pg_get_function_sqlbody(p.oid), prosrc),
+  case when prosecdef then pg_get_userbyid(proowner) end, coalesce(proconfig, '{{}}'),
+  proisstrict, proretset, (select {_TYPE} from pg_type t where t.oid = prorettype),
+  coalesce(proargnames, '{{}}'), proargmodes is null, pg_get_expr(proargdefaults, 0),
+  array(select {_TYPE} from unnest(proargtypes) with ordinality given(oid, position)
+    join pg_type t using (oid) order by position)
+from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
+where prokind = 'f' and {_USERS_OWN}
+"""
+_GRANTEES = """
+select pg_get_userbyid((aclexplode(acl)).grantee) from (
+  select coalesce(relacl, acldefault('r', relowner)) from pg_class where relrowsecurity
+  union select attacl from pg_attribute join pg_class c on c.oid = attrelid where relrowsecurity
+) given(acl)
+"""
+_ROLES = """
+select rolname, rolsuper or rolbypassrls,
+  array(select rolname::text from pg_roles o where pg_has_role(r.oid, o.oid, 'usage')),
+  pg_has_role(to_regrole('authenticator'), r.oid, 'member')
+from pg_roles r where rolname !~ '^pg_'
+"""
+_READABLE = """
+select attrelid, attname, has_schema_privilege(%(role)s, relnamespace, 'usage')
+from pg_attribute join pg_class c on c.oid = attrelid
+where attrelid = any(%(tables)s) and attnum > 0 and not attisdropped
+  and has_column_privilege(%(role)s, attrelid, attnum, 'select')
+"""
+
+
+@lru_cache(4096)
+def name_in_sql(name: str) -> str:
+    spelled = spell(name)
+    is_reserved = (
+        spelled == name and postgast.scan(name).tokens[0].keyword_kind > pg.UNRESERVED_KEYWORD
+    )
+    return f'"{name}"' if is_reserved else spelled
+
+
+@dataclass(frozen=True)
+class Attribute:
+    type: str
+    is_nullable: bool
+    is_generated: bool
+
+
+@dataclass(frozen=True)
+class Policy:
+    name: str
+    is_permissive: bool
+    using: str
+    roles: list[str]  # none for PUBLIC
+
+
+@dataclass(eq=False)
+class Relation:
+    oid: int
+    name: Table
+    owner: str
+    is_secured: bool
+    binds_owner: bool
+    is_part: bool  # of a partitioned table, or of an extension
+    columns: dict[str, Attribute] = field(default_factory=dict)
+    primary_key: list[str] = field(default_factory=list)
+    unique_keys: list[list[str]] = field(default_factory=list)
+    policies: list[Policy] = field(default_factory=list)
+
+    @property
+    def sql(self) -> str:
+        return ".".join(map(name_in_sql, self.name[self.name.schema == "public" :]))
+
+
+@dataclass(frozen=True)
+class Function:
+    oid: int
+    name: str
+    language: str
+    body: str
+    runs_as: str | None  # its owner, if it is SECURITY DEFINER
+    settings: list[str]
+    is_strict: bool
+    returns_rows: bool
+    returns: str
+    parameter_names: list[str]
+    has_plain_parameters: bool
+    defaults: str | None
+    parameter_types: list[str]
+
+
+@dataclass(frozen=True)
+class Role:
+    bypasses: bool
+    inherits: list[str]  # itself too
+    is_for_tokens: bool | None  # PostgREST may switch to it; None where there is no PostgREST
+
+
+def schemas_in(search_path: str) -> list[str]:
+    names = re.findall(r'"((?:[^"]|"")*)"|([^",\s]+)', search_path)
+    return [quoted.replace('""', '"') or plain for quoted, plain in names]
+
+
+class Catalog:
+    def __init__(self, db: Connection) -> None:
+        self._db = db
+        (path,) = db.execute("select current_setting('search_path')").fetchall()[0]
+        self.search_path = schemas_in(path)
+        db.execute("set local search_path = ''")  # so that policies are printed with whole names
+        by_oid = {
+            oid: Relation(oid, Table(schema, name), *rest)
+            for oid, schema, name, *rest in db.execute(_TABLES)
+        }
+        self._oids = list(by_oid)
+        for oid, name, *rest in db.execute(_COLUMNS, [self._oids]):
+            by_oid[oid].columns[name] = Attribute(*rest)
+        for oid, is_primary, names in db.execute(_KEYS, [self._oids]):
+            by_oid[oid].unique_keys.append(names)
+            by_oid[oid].primary_key += names if is_primary else []
+        for oid, *rest in db.execute(_POLICIES):
+            if oid in by_oid:
+                by_oid[oid].policies.append(Policy(*rest))
+        self.tables = {relation.name: relation for relation in by_oid.values()}
+        self.views = {Table(*row) for row in db.execute(_VIEWS)}
+        self.functions: defaultdict[tuple[str, str], list[Function]] = defaultdict(list)
+        for schema, *rest in db.execute(_FUNCTIONS):
+            self.functions[schema, rest[1]].append(Function(*rest))
+        self.enums = {
+            row[0] for row in db.execute("select typname from pg_type where typtype = 'e'")
+        }
+        self.roles = {name: Role(*rest) for name, *rest in db.execute(_ROLES)}
+        self.grantees = {name for (name,) in db.execute(_GRANTEES)}
+        self._readable: dict[str, dict[int, dict[str, bool]]] = {}
+        self._may_call: dict[tuple[str, int], bool] = {}
+
+    def readable(self, role: str, table: Relation, by_name: bool = True) -> list[str]:
+        """The columns that a role may select. To name a table also takes the use of its schema."""
+        if role not in self._readable:
+            found = self._readable[role] = defaultdict(dict)
+            asked = {"role": role, "tables": self._oids}
+            for oid, name, may_use_schema in self._db.execute(_READABLE, asked):
+                found[oid][name] = may_use_schema
+        granted = self._readable[role][table.oid]
+        return [
+            name for name in table.columns if name in granted and (granted[name] or not by_name)
+        ]
+
+    def may_call(self, role: str, function: Function) -> bool:
+        key = role, function.oid
+        if key not in self._may_call:
+            asked = self._db.execute("select has_function_privilege(%s, %s::oid, 'execute')", key)
+            self._may_call[key] = asked.fetchall()[0][0]
+        return self._may_call[key]
+
+    def policies_for(self, role: str, table: Relation) -> list[Policy] | None:
+        """None if PostgreSQL would skip row-level security."""
+        held = self.roles[role]
+        is_owner = table.owner in held.inherits and not table.binds_owner
+        if not table.is_secured or held.bypasses or is_owner:
+            return None
+        return [p for p in table.policies if not p.roles or set(p.roles) & set(held.inherits)]

@@ -1,0 +1,93 @@
+"""What a policy reads of its caller, as claims and headers."""
+
+import re
+from dataclasses import dataclass, field
+
+from pydantic import TypeAdapter, ValidationError
+
+from authz.rls import callers, logic
+from authz.rls.cases import Case, only
+from authz.rls.catalog import Function
+from authz.rls.logic import Condition, Guard, Untranslatable
+from authz.rls.values import EXAMPLES, Claim, Constant, Json, Value, cel_of, cel_text, presence
+from authz.settings.values import OwnHeader
+
+_SUPABASE = {"auth.uid": "sub", "auth.role": "role", "auth.email": "email", "auth.jwt": ""}
+_HEADER: TypeAdapter[str] = TypeAdapter(OwnHeader)
+
+
+@dataclass
+class Claims:
+    convention: callers.Convention
+    role: str | None  # the claim; it is not fixed where the convention has a role
+    required: list[Guard] = field(default_factory=list)  # without these, the query fails
+
+    def _text(self, path: tuple[str, ...]) -> list[Case]:
+        if path == ("claims", "role") and not self.convention.role:
+            return only((self.role and Constant(self.role, "text")) or None)
+        if path[0] == "headers":
+            _check_header(path)
+        is_there = presence(path)
+        return [Case(is_there, Claim(path)), Case(logic.opposite(is_there), None)]
+
+    def of_supabase(self, name: str, function: Function) -> list[Case] | None:
+        claim = _SUPABASE.get(name)
+        if claim is None or "request.jwt.claim" not in function.body:
+            return None
+        if not claim:
+            return only(Json(("claims",)))
+        if f"{claim}'" not in function.body:
+            return None
+        if function.returns != "uuid":
+            return self._text(("claims", claim))
+        is_there = presence(("claims", claim), EXAMPLES["uuid"], may_be_null=False)
+        return [Case(is_there, Claim(("claims", claim))), Case(logic.opposite(is_there), None)]
+
+    def setting(self, name: Value, missing_ok: Value = None) -> list[Case]:
+        if not isinstance(name, Constant):
+            raise Untranslatable("reads a setting whose name is computed")
+        if name.text in (callers.CLAIMS, callers.HEADERS):
+            return only(Json(("claims" if name.text == callers.CLAIMS else "headers",)))
+        path = self.convention.path_of(name.text)
+        if path is None:
+            raise Untranslatable(f"reads a setting; pass --setting {name.text}=CLAIM")
+        if missing_ok != Constant("true", "bool"):
+            self.required.append(presence(path))
+        return self._text(path)
+
+    def member(self, sign: str, document: Value, key: Value) -> list[Case]:
+        if not (isinstance(document, Json) and isinstance(key, Constant)):
+            raise Untranslatable("reads the JSON of a column")
+        keys = [key.text]
+        if sign == "#>>" and re.fullmatch(r"\{[a-z_]\w*(,[a-z_]\w*)*\}", key.text, re.I):
+            keys = key.text[1:-1].split(",")
+        elif sign == "#>>" or key.type not in ("", "text"):
+            raise Untranslatable("reads a claim by position")
+        path = (*document.path, *keys)
+        return only(Json(path)) if sign == "->" else self._text(path)
+
+    def elements(self, document: Value) -> list[Case]:
+        path = _inner_claim(document)
+        return [Case(presence(path, []), Claim(path, is_list=True))]
+
+    def has_key(self, document: Value, key: Value, wanted: bool) -> Condition:
+        path = _inner_claim(document)
+        if not isinstance(key, Constant):
+            raise Untranslatable("uses ? with a column")
+        has_it = Guard(f"{cel_text(key.text)} in {cel_of(path)}", example=(path, [key.text]))
+        return logic.both(presence(path, []), has_it if wanted else logic.opposite(has_it))
+
+
+def _inner_claim(document: Value) -> tuple[str, ...]:
+    if not isinstance(document, Json) or document.path[0] != "claims" or len(document.path) < 2:
+        raise Untranslatable("looks inside JSON that is not a claim")
+    return document.path
+
+
+def _check_header(path: tuple[str, ...]) -> None:
+    try:
+        is_usable = path[1:] == (_HEADER.validate_python(path[1]),)
+    except ValidationError:
+        is_usable = False
+    if not is_usable:
+        raise Untranslatable("reads a header that a shape cannot")

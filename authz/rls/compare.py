@@ -1,0 +1,220 @@
+"""Holding a case's grant against what row-level security shows the same caller.
+
+Both are cursors in one snapshot, which the database walks side by side. Only counts and a few
+keys leave it.
+"""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import psycopg
+from psycopg import sql
+
+from authz.decision.decider import Decider
+from authz.decision.outcomes import Allow, Deny
+from authz.decision.request import Request
+from authz.electric.identifiers import parse_table
+from authz.electric.shape import Grant
+from authz.electric.sql import bare
+from authz.identity.caller import Caller
+from authz.identity.issuers.lookup import dig
+from authz.policy.expressions import Failed
+from authz.postgres.session import Connection, Unreachable, read_only
+from authz.rls import callers
+from authz.rls.catalog import Catalog, Relation
+from authz.rls.files import printable
+from authz.settings.model import Config
+from authz.tools.canned import CannedAuthorizer, CannedLogin, canned_authorizers
+from authz.tools.cases import Result
+
+_WALK = """
+do $$ declare
+  granted refcursor := 'granted'; visible refcursor := 'visible';
+  one text collate "C"; other text collate "C";
+  alike bigint := 0; extra bigint := 0; missing bigint := 0;
+  extra_keys text[] := '{}'; missing_keys text[] := '{}';
+begin
+  fetch granted into one; fetch visible into other;
+  while one is not null or other is not null loop
+    if one = other then
+      alike := alike + 1;
+      fetch granted into one; fetch visible into other;
+    elsif other is null or one < other then
+      extra := extra + 1;
+      if extra <= 5 then extra_keys := extra_keys || one; end if;
+      fetch granted into one;
+    else
+      missing := missing + 1;
+      if missing <= 5 then missing_keys := missing_keys || other; end if;
+      fetch visible into other;
+    end if;
+  end loop;
+  perform set_config('electric_authz.result',
+    json_build_array(alike, extra, missing, extra_keys, missing_keys)::text, true);
+end $$
+"""
+_NOTHING = "select null::text where false"
+
+
+@dataclass
+class Rows:
+    in_both: int
+    only_in_shape: int
+    only_in_database: int
+    keys_only_in_shape: list[str]
+    keys_only_in_database: list[str]
+
+
+@dataclass
+class _InSnapshot:
+    """A postgres authorizer, asked of the snapshot."""
+
+    db: Connection
+    statement: str
+    canned: CannedAuthorizer
+
+    async def ask(self, question: Any) -> Any:
+        query = f"select coalesce(json_agg(found.*), '[]') from ({bare(self.statement)}) found"
+        try:
+            with self.db.transaction():
+                asked = psycopg.RawCursor(self.db)
+                asked.execute(query.encode(), self.canned.backend.read(question))
+                return {"rows": asked.fetchall()[0][0]}
+        except psycopg.DataError:
+            raise Failed("a value does not fit its type in the statement") from None
+        except psycopg.Error as error:
+            self.db.close()  # or the decision would pass this off as a denial
+            raise Failed(type(error).__name__) from None
+
+
+class Comparison:
+    def __init__(
+        self,
+        config: Config,
+        catalog: Catalog,
+        convention: callers.Convention,
+        url: str,
+        limit: float,
+    ) -> None:
+        self._config, self._catalog, self._convention = config, catalog, convention
+        self._url, self._limit = url, limit
+
+    async def __call__(
+        self, result: Result, caller: Caller, request: Request, answers: dict[str, Any]
+    ) -> None:
+        # A connection for each: a setting that was once set is never null again.
+        with read_only(self._url, self._limit) as db:
+            # With this off, a role that policies bind gets an error, not fewer rows.
+            db.execute("set local row_security = off; set local search_path = public")
+            authorizers: dict[str, Any] = canned_authorizers(self._config, answers)
+            for name, settings in self._config.authorizers.items():
+                if settings.sql:
+                    authorizers[name] = _InSnapshot(db, settings.sql, authorizers[name])
+            outcome = await Decider(self._config, CannedLogin(caller), authorizers).decide(request)
+            if db.closed and isinstance(outcome, Deny):
+                raise Unreachable(f"an authorizer's statement cannot be run. {outcome.message}")
+            grant = outcome.record.grant if isinstance(outcome, Allow) else None
+            shape = self._config.shapes.get(outcome.record.shape)
+            named = grant.table if grant else parse_table(shape.table) if shape else None
+            if named in self._catalog.tables:
+                self._compare(db, result, self._catalog.tables[named], grant, caller, request)
+            elif named:
+                result.failures.append(f"the database has no table {printable(str(named))}")
+
+    def _role_of(self, caller: Caller) -> str | None:
+        name = self._convention.role or caller.claims.get("role", callers.ANON)
+        role = self._catalog.roles.get(name) if isinstance(name, str) else None
+        is_usable = role and (self._convention.role or role.is_for_tokens is not False)
+        return name if is_usable else None
+
+    def _compare(
+        self,
+        db: Connection,
+        result: Result,
+        table: Relation,
+        grant: Grant | None,
+        caller: Caller,
+        request: Request,
+    ) -> None:
+        role = self._role_of(caller)
+        settings = self._settings(caller, request, role) if role else None
+        try:
+            try:
+                rows = _walk(db, table, grant, settings)
+            except psycopg.Error as error:
+                if isinstance(error, psycopg.errors.QueryCanceled) or db.closed:
+                    raise
+                rows = _walk(db, table, grant, None)
+                result.notes.append(f"the database refuses this caller: {type(error).__name__}")
+        except psycopg.errors.QueryCanceled:
+            raise Unreachable(f"a comparison took over {self._limit:g}s; raise --timeout") from None
+        except (psycopg.DataError, psycopg.ProgrammingError) as error:  # its text may hold a value
+            if isinstance(error, psycopg.errors.InsufficientPrivilege):
+                raise Unreachable(
+                    f"the role of --database must read all of {printable(table.sql)}, and what its "
+                    "rules read: it needs SELECT, and to own them or have BYPASSRLS"
+                ) from None
+            result.failures.append(f"the shape's filter fails with {type(error).__name__}")
+            return
+        result.rows = vars(rows)
+        _describe(result, rows, is_keyed=bool(table.primary_key))
+        if role is None:
+            result.notes.append("this caller has no database role: give a role claim, or --role")
+        elif self._catalog.policies_for(role, table) is None:
+            result.notes.append(f"no row-level security holds for {printable(role)} on this table")
+        if role and grant and rows.in_both:
+            shown = grant.columns or grant.queryable_columns or table.columns
+            if hidden := sorted(set(shown) - set(self._catalog.readable(role, table))):
+                result.failures.append(f"only the shape gives {printable(', '.join(hidden))}")
+
+    def _settings(self, caller: Caller, request: Request, role: str) -> dict[str, str]:
+        claims = caller.claims if self._convention.role else {**caller.claims, "role": role}
+        headers = {name.decode(): value.decode() for name, value in request.headers.items()}
+        found: dict[str, Any] = {callers.CLAIMS: claims, callers.HEADERS: headers}
+        plain = (name for name in claims if re.fullmatch(r"[a-z_][a-z0-9_]*", name))
+        found |= {callers.ONE_CLAIM + name: claims[name] for name in plain}
+        for setting, path in self._convention.settings.items():
+            found[setting] = dig(claims, path)
+        texts = {
+            k: v if isinstance(v, str) else json.dumps(v) for k, v in found.items() if v is not None
+        }
+        return texts | {"row_security": "on", "role": role}
+
+
+def _walk(
+    db: Connection, table: Relation, grant: Grant | None, settings: dict[str, str] | None
+) -> Rows:
+    key = ", ".join(
+        sql.Identifier(n).as_string() for n in table.primary_key or ("tableoid", "ctid")
+    )
+    select = f'select row({key})::text collate "C" from {sql.Identifier(*table.name).as_string()}'
+    cursor = psycopg.RawCursor(db)
+    with db.transaction():
+        granted = f"{select} where ({bare(grant.where or 'true')})" if grant else _NOTHING
+        params = grant.params if grant else ()
+        cursor.execute(f"declare granted cursor for {granted} order by 1".encode(), params)
+        db.execute("set local search_path to default")
+        for name, value in (settings or {}).items():
+            try:
+                db.execute("select set_config(%s, %s, true)", [name, value])
+            except psycopg.errors.InsufficientPrivilege:
+                wanted = f"a member of {value}" if name == "role" else f"able to set {name}"
+                raise Unreachable(f"the role of --database must be {printable(wanted)}") from None
+        visible = select if settings else _NOTHING
+        cursor.execute(f"declare visible cursor for {visible} order by 1".encode())
+        db.execute(_WALK)
+        (text,) = db.execute("select current_setting('electric_authz.result')").fetchall()[0]
+    return Rows(*json.loads(text))
+
+
+def _describe(result: Result, rows: Rows, is_keyed: bool) -> None:
+    def line(count: int, side: str, keys: list[str]) -> str:
+        listed = ": " + printable(" ".join(keys)) + " ..." * (count > len(keys)) if is_keyed else ""
+        return f"rows that only the {side} gives: {count}{listed}"
+
+    if rows.only_in_shape:
+        result.failures.append(line(rows.only_in_shape, "shape", rows.keys_only_in_shape))
+    if rows.only_in_database:
+        result.notes.append(line(rows.only_in_database, "database", rows.keys_only_in_database))

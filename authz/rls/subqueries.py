@@ -1,0 +1,122 @@
+"""Turning EXISTS and NOT into what Electric takes: `column IN (SELECT column FROM one_table)`."""
+
+from dataclasses import replace
+from itertools import permutations
+
+from authz.rls import logic
+from authz.rls.logic import (
+    FALSE,
+    All,
+    Column,
+    Condition,
+    Either,
+    Exists,
+    Fact,
+    Gap,
+    In,
+    Link,
+    Not,
+    Test,
+    both,
+    either,
+)
+
+MAX_JOINED = 4
+_MAX_SPLITS = 8
+
+
+def lowered(condition: Condition) -> Condition:
+    """The same condition with no Exists and no Not."""
+
+    def change(part: Condition) -> Condition | None:
+        if isinstance(part, Not):
+            return _negated(lowered(part.where))
+        return _without_exists(part) if isinstance(part, Exists) else None
+
+    return logic.rewrite(condition, change)
+
+
+def sources_of(condition: Condition) -> frozenset[int]:
+    if isinstance(condition, All | Either):
+        return frozenset().union(*map(sources_of, condition.parts))
+    if isinstance(condition, Link | In):
+        return frozenset(column.source for column in condition.columns)
+    return condition.sources if isinstance(condition, Test) else frozenset()
+
+
+def _without_exists(exists: Exists) -> Condition:
+    if len(exists.tables) > MAX_JOINED:
+        return Gap(f"joins more than {MAX_JOINED} tables")
+    where, attempts = lowered(exists.where), []
+    for order in permutations(exists.tables):  # a join comes apart only from its ends
+        attempt = where
+        for source, table in order:
+            attempt = _eliminate(source, table, attempt, _MAX_SPLITS)
+        attempts.append(attempt)
+    return min(attempts, key=lambda attempt: len(logic.gaps_in(attempt)))
+
+
+def _eliminate(source: int, table: str, where: Condition, splits: int) -> Condition:
+    """Some row of the table meets `where`, said without naming that row."""
+    parts = logic.conjuncts(where)
+    outside = [part for part in parts if source not in sources_of(part)]
+    inside = [part for part in parts if sources_of(part) == {source}]
+    mixed = [part for part in parts if part not in outside and part not in inside]
+    if where == FALSE:
+        return FALSE
+    for part in mixed:
+        if isinstance(part, Either) and splits:
+            rest = [other for other in parts if other != part]
+            choices = (both(*rest, choice) for choice in part.parts)
+            return either(*(_eliminate(source, table, one, splits - 1) for one in choices))
+    own = logic.rewrite(both(*inside), _anonymous)
+    if not mixed:
+        return both(*outside, Fact(table, own))
+    links = [part.columns for part in mixed if isinstance(part, Link)]
+    pairs = [(b, a) if a.source == source else (a, b) for a, b in links]
+    if len(links) < len(mixed) or len({outer.source for outer, _ in pairs}) > 1:
+        return Gap("ties a subquery to the row by more than equal columns")
+    if any(outer.type != inner.type for outer, inner in pairs):
+        return Gap("joins columns of different types")
+    columns, selected = zip(*pairs, strict=True)
+    return both(*outside, In(columns, _unplaced(selected), table, own))
+
+
+def _unplaced(columns: tuple[Column, ...]) -> tuple[Column, ...]:
+    return tuple(replace(column, source=0) for column in columns)
+
+
+def _anonymous(part: Condition) -> Condition | None:
+    """Without the source's number, so that equal subqueries compare as equal."""
+    if isinstance(part, In):
+        return replace(part, columns=_unplaced(part.columns))
+    return Test(part.text, frozenset({0})) if isinstance(part, Test) else None
+
+
+def _negated(condition: Condition, splits: int = _MAX_SPLITS) -> Condition:
+    if gaps := logic.gaps_in(condition):  # to leave a part out here would widen
+        return gaps[0]
+    # Brought to the top first, so that nothing under a NOT IN depends on a later choice.
+    if part := logic.about_the_caller(condition):
+        if not splits:
+            return Gap("has too many tests of the caller under a NOT")
+        when_true, when_false = (
+            logic.assume(logic.assume(condition, part, is_so), logic.opposite(part), not is_so)
+            for is_so in (True, False)
+        )
+        if_so, if_not = _negated(when_true, splits - 1), _negated(when_false, splits - 1)
+        return either(both(part, if_so), both(logic.opposite(part), if_not))
+    if isinstance(condition, All | Either):
+        join = either if isinstance(condition, All) else both
+        return join(*map(_negated, condition.parts))
+    if isinstance(condition, Test):
+        return Test(("(", *condition.text, ") IS NOT TRUE"), condition.sources)
+    if not isinstance(condition, In) or len(condition.columns) > 1:
+        return Gap("negates a comparison of several columns")
+    is_null = logic.null_test(condition.columns[0], True)
+    if condition.is_negated:
+        return either(is_null, replace(condition, is_negated=False))
+    where = both(condition.where, logic.null_test(condition.selected[0], False))
+    is_absent = replace(condition, where=where, is_negated=True)
+    # Of a null, NOT IN is true or unknown, by whether the subquery is empty.
+    return either(is_null, both(logic.null_test(condition.columns[0], False), is_absent))

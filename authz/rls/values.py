@@ -1,0 +1,231 @@
+"""Values, and the comparisons of them that Electric makes just as PostgreSQL does."""
+
+import json
+import operator
+import re
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from authz.rls import logic
+from authz.rls.logic import Column, Condition, Guard, Link, Parameter, Test, Text, Untranslatable
+
+_INTEGERS = ("int2", "int4", "int8")
+_NUMBERS = (*_INTEGERS, "numeric")
+_ORDERED = (*_NUMBERS, "date", "timestamp", "timestamptz")  # not text: Electric has no collations
+_FORMS = {
+    "uuid": "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$",
+    "bool": "^(true|false)$",
+    **dict.fromkeys(_NUMBERS, "^-?[0-9]+$"),
+}
+EXAMPLES = {"uuid": "00000000-0000-4000-8000-000000000001", "bool": True, "text": "example"}
+NEGATIONS = {"=": "<>", "<>": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
+_CEL_WORDS = {"in", "true", "false", "null", "as", "if", "else", "for", "while", "break", "const"}
+_CEL_WORDS |= {"continue", "function", "import", "let", "loop", "package", "namespace", "return"}
+_CEL_WORDS |= {"var", "void"}
+
+
+@dataclass(frozen=True)
+class Constant:
+    text: str
+    type: str = ""  # none, until it meets another value
+
+
+@dataclass(frozen=True)
+class Computed:
+    text: Text
+    type: str
+    sources: frozenset[int]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Text from the caller, which is there."""
+
+    path: tuple[str, ...]  # from claims or headers
+    casts: tuple[str, ...] = ()
+    is_list: bool = False  # it stands for each element in turn
+
+    @property
+    def type(self) -> str:
+        return self.casts[-1] if self.casts else "text"
+
+
+@dataclass(frozen=True)
+class Json:
+    path: tuple[str, ...]
+    type: str = "json"
+
+
+Value: TypeAlias = Column | Constant | Computed | Claim | Json | None  # None is SQL's null
+
+
+def cel_text(text: str) -> str:
+    quoted = json.dumps(text, ensure_ascii=False)
+    # The loader looks for these names in an expression's text, quoted or not.
+    named = re.compile(r"\b(?=(?:path|params|query|headers)\W.)\w")
+    return named.sub(lambda first: f"\\x{ord(first[0]):x}", quoted)
+
+
+def _is_field(path: tuple[str, ...]) -> bool:
+    is_word = re.fullmatch(r"[A-Za-z_]\w*", path[-1], re.ASCII)
+    return bool(is_word) and path[-1] not in _CEL_WORDS and path[0] != "headers"
+
+
+def cel_of(path: tuple[str, ...]) -> str:
+    if len(path) == 1:
+        return path[0]
+    return cel_of(path[:-1]) + (f".{path[-1]}" if _is_field(path) else f"[{cel_text(path[-1])}]")
+
+
+def presence(path: tuple[str, ...], example: object = "example", may_be_null: bool = True) -> Guard:
+    steps = [
+        f"has({cel_of(start)})"
+        if _is_field(start)
+        else f"{cel_text(start[-1])} in {cel_of(start[:-1])}"
+        for start in (path[:end] for end in range(2, len(path) + 1))
+    ]
+    steps += [f"{cel_of(path)} != null"] * (may_be_null and path[0] == "claims")
+    return Guard(" && ".join(steps), example=(path, example))
+
+
+def _family(name: str) -> str:
+    return "numeric" if name in _NUMBERS else "text" if name == "varchar" else name
+
+
+def _is_enum(name: str) -> bool:
+    return name.startswith("enum ")
+
+
+def cast(value: Value, to: str) -> Value:
+    if value is None or _family(value.type) == _family(to) == "text" or value.type == to:
+        return value
+    if isinstance(value, Json) and to in ("json", "jsonb", "text") and len(value.path) == 1:
+        return value
+    if isinstance(value, Json) and to in ("json", "jsonb"):
+        return value
+    if value.type in _INTEGERS and to in _NUMBERS[_NUMBERS.index(value.type) :]:
+        return value
+    if isinstance(value, Constant) and (value.type in ("", "text") or _is_enum(value.type)):
+        return Constant(value.text, _family(to) if to == "varchar" else to)
+    if isinstance(value, Claim) and (
+        _family(to) == "text" or (value.type, to in _FORMS) == ("text", True)
+    ):
+        return replace(value, casts=(*value.casts, _family(to) if to == "varchar" else to))
+    is_printable = _is_enum(value.type) or value.type in ("uuid", *_INTEGERS)
+    if isinstance(value, Column) and _family(to) == "text" and is_printable:
+        return Computed((f"{value.sql}::text",), "text", frozenset({value.source}))
+    raise Untranslatable(f"casts {value.type or 'text'} to {to}")
+
+
+def _sql(value: Value, beside: str = "") -> Text:
+    """`beside` is the type of the column that it is compared with, which a parameter takes."""
+    if isinstance(value, Column):
+        return (value.sql,)
+    if isinstance(value, Computed):
+        return value.text
+    if isinstance(value, Claim) and not value.is_list:
+        casts = value.casts or ("text",)
+        shown = () if casts == (beside,) else casts
+        return Parameter(cel_of(value.path), casts[0]), "".join(f"::{name}" for name in shown)
+    if not isinstance(value, Constant):
+        raise Untranslatable("uses JSON other than by ->> or ?")
+    if value.type not in (*_NUMBERS, "bool"):
+        return (quoted(value.text),)
+    if not re.fullmatch(r"-?\d+(\.\d+)?|true|false", value.text, re.ASCII):
+        raise Untranslatable("has a number or boolean that is not written plainly")
+    return (value.text,)
+
+
+def quoted(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def _sources(*values: Value) -> frozenset[int]:
+    columns = {value.source for value in values if isinstance(value, Column)}
+    return frozenset(columns).union(*(v.sources for v in values if isinstance(v, Computed)))
+
+
+def changed_case(function: str, value: Value) -> Value:
+    if value is None:
+        return None
+    if _family(value.type or "text") != "text":
+        raise Untranslatable(f"calls {function}() on {value.type}")
+    return Computed((f"{function}(", *_sql(value), ")"), "text", _sources(value))
+
+
+def is_null(value: Value, wanted: bool) -> Condition:
+    if isinstance(value, Column):
+        return logic.null_test(value, wanted)
+    if isinstance(value, Computed):
+        return Test((*value.text, " IS NULL" if wanted else " IS NOT NULL"), value.sources)
+    if (isinstance(value, Json) and value.path[1:]) or (isinstance(value, Claim) and value.is_list):
+        raise Untranslatable("asks whether JSON is null")
+    if isinstance(value, Claim) and value.casts and value.casts[0] in _FORMS and not wanted:
+        # The database would fail on one that is not of its type.
+        pattern, example = _FORMS[value.casts[0]], EXAMPLES.get(value.casts[0], 1)
+        cel = f'string({cel_of(value.path)}).matches("{pattern}")'
+        return Guard(cel, example=(value.path, example))
+    return logic.known((value is None) == wanted)
+
+
+def compare(sign: str, left: Value, right: Value) -> Condition:
+    """That the comparison is true."""
+    if left is None or right is None:
+        return logic.FALSE
+    if isinstance(right, Column | Computed) and not isinstance(left, Column | Computed):
+        return compare({"<": ">", ">": "<", "<=": ">=", ">=": "<="}.get(sign, sign), right, left)
+    if isinstance(left, Constant):
+        left = Constant(left.text, left.type or right.type)
+    if isinstance(right, Constant):
+        right = Constant(right.text, right.type or left.type)
+    kind = _family(left.type or "text")
+    if kind != _family(right.type or "text"):
+        raise Untranslatable(f"compares {left.type} with {right.type}")
+    is_equality = sign in ("=", "<>")
+    if kind not in _ORDERED and not (
+        is_equality and (kind in ("text", "uuid", "bool") or _is_enum(kind))
+    ):
+        raise Untranslatable(f"uses {sign} on {kind}")
+    if is_equality and (
+        found := _without_sql(sign, left, right) or _without_sql(sign, right, left)
+    ):
+        return found
+    joins = sign == "=" and len(_sources(left, right)) == 2
+    if joins and isinstance(left, Column) and isinstance(right, Column):
+        return Link((left, right))
+    if sign == "=" and isinstance(right, Claim) and right.is_list and _sources(left):
+        if len(right.casts) > 1:
+            raise Untranslatable("casts the elements of a claim twice")
+        elements = Parameter(cel_of(right.path), f"{right.type}[]")
+        shown = "" if right.type == left.type else f"::{right.type}[]"
+        return Test((*_sql(left), " = ANY(", elements, f"{shown})"), _sources(left))
+    pins = left if sign == "=" and isinstance(left, Column) and not _sources(right) else None
+    if _is_enum(kind):  # Electric compares one only as text
+        left, right = cast(left, "text"), cast(right, "text")
+    beside = _family(left.type) if left and left.type == "varchar" else left.type if left else ""
+    text = (*_sql(left), f" {sign} ", *_sql(right, beside if _sources(left) else ""))
+    return Test(text, _sources(left, right), pins)
+
+
+def _without_sql(sign: str, one: Value, other: Value) -> Condition | None:
+    if not isinstance(other, Constant):
+        return None
+    is_plain = other.type in ("", "text", "varchar") or _is_enum(other.type)
+    if isinstance(one, Constant) and (is_plain or {one.text, other.text} <= {"true", "false"}):
+        return logic.known((operator.eq if sign == "=" else operator.ne)(one.text, other.text))
+    if not isinstance(one, Claim) or one.casts or one.is_list:
+        return None
+    # To SQL, the claim 1 is the text '1'.
+    could_be_json = re.fullmatch(r"true|false|[-\d\[{].*", other.text, re.DOTALL)
+    claim = f"string({cel_of(one.path)})" if could_be_json else cel_of(one.path)
+    equal = Guard(f"{claim} == {cel_text(other.text)}", example=(one.path, other.text))
+    return equal if sign == "=" else logic.opposite(equal)
+
+
+def is_element(value: Value, array: Value) -> Condition:
+    if value is None:
+        return logic.FALSE
+    kind = value.type or "text"
+    if not isinstance(array, Column) or array.type != f"_{kind}" or kind not in (*_FORMS, "text"):
+        raise Untranslatable("looks in an array that is not a list of values or a plain column")
+    return Test((*_sql(value), f" = ANY({array.sql})"), _sources(value, array))

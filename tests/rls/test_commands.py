@@ -1,0 +1,125 @@
+"""`init --database` and `test --database`."""
+
+import json
+from pathlib import Path
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from authz.cli import main
+from tests.support.rls import ANN, BOB, run
+
+SCHEMA = f"""
+create table docs (id int primary key, user_id uuid, note text);
+insert into docs select n, case when n <= 2 then '{ANN}' else '{BOB}' end::uuid, 'hush' from generate_series(1, 20) n;
+create table admins (id uuid primary key); insert into admins values ('{BOB}');
+alter table docs enable row level security;
+create policy own on docs to authenticated using (user_id = auth.uid());
+create policy "the admins" on docs to authenticated using (exists (select from admins where id = auth.uid()));
+"""
+POLICY, CASES = Path("electric-authz.yaml"), Path("electric-authz.test.yaml")
+TEST = ("test", str(CASES), "-c", str(POLICY))
+
+
+def command(*args, status=0):
+    result = CliRunner().invoke(main, args, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return json.loads(result.stdout) if "--json" in args else result.output
+
+
+@pytest.fixture(autouse=True)
+def schema(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(url, SCHEMA)
+
+
+def write_cases(*subjects, role="authenticated"):
+    answers = {"question_1": {"rows": []}}
+    base = {"request": "/shapes/docs", "answers": answers, "expect": {"status": 200}}
+    cases = [base | {"name": sub, "claims": {"role": role, "sub": sub}} for sub in subjects]
+    CASES.write_text(yaml.safe_dump({"cases": cases}))
+
+
+def test_a_draft_comes_with_tests_that_pass_and_a_summary(url):
+    run(url, "create policy recent on docs using (now() > '2020-01-01')")
+    said = command("init", "--database", url)
+    assert 'narrowed  docs: policy "recent" calls now()' in said
+    assert "2 tables: 0 translated in full" in said
+    assert "2 passed, 0 failed" in command(*TEST, "--strict")
+    assert "rows that only the database gives: 20: (1) (10)" in command(*TEST, "--database", url)
+    assert "is valid" in command("check", "-c", str(POLICY), "--no-secrets", "--database", url)
+    assert ("authz_" in POLICY.read_text(), "authz_" in Path("electric-authz.env").read_text()) == (
+        False,
+        True,
+    )
+
+
+def test_a_row_that_only_the_shape_gives_fails_with_keys_and_no_other_value(url):
+    command("init", "--database", url)
+    write_cases(ANN, BOB)
+    cases = command(*TEST, "--database", url, "--json")["cases"]
+    assert [case["rows"]["in_both"] for case in cases] == [2, 20]
+    run(url, "create policy newer on docs as restrictive using (id > 7)")
+    said = command(*TEST, "--database", url, status=1)
+    assert "only the shape gives: 2: (1) (2)\n" in said
+    assert "only the shape gives: 7: (1) (2) (3) (4) (5) ...\n" in said
+    assert "hush" not in said
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        ("revoke select on docs from authenticated", "refuses this caller: InsufficientPrivilege"),
+        ("create policy odd on docs as restrictive using (note::int = 1)", "refuses this caller: InvalidTextRepresentation"),
+        ("revoke select on docs from authenticated; grant select (id, user_id) on docs to authenticated", "only the shape gives note"),
+        ("alter table docs rename to gone", "no table public.docs"),
+        ("alter table docs rename user_id to owner", "filter fails with UndefinedColumn"),
+        ("alter table docs drop constraint docs_pkey; drop policy own on docs", "only the shape gives: 2\n"),
+        ("create function writes() returns bool language sql as 'delete from admins returning true' security definer; create policy w on docs as restrictive using (writes())", "ReadOnlySqlTransaction"),
+    ],
+)  # fmt: skip
+def test_other_ways_for_the_database_to_give_less(url, change, said):
+    command("init", "--database", url)
+    write_cases(ANN)
+    run(url, change)
+    output = command(*TEST, "--database", url, status=1)
+    assert (said in output, "hush" in output) == (True, False), output
+
+
+def test_what_cannot_be_compared_is_an_error_and_never_a_pass(url):
+    command("init", "--database", url)
+    write_cases(ANN)
+    run(url, "drop role if exists visitor; create role visitor login")
+    as_visitor = (*TEST, "--database", f"{url} user=visitor")
+    assert "statement cannot be run" in command(*as_visitor, status=2)
+    run(url, "grant select on docs, admins to public")
+    assert "BYPASSRLS" in command(*as_visitor, status=2)
+    run(url, "alter role visitor bypassrls")
+    assert "must be a member of authenticated" in command(*as_visitor, status=2)
+    run(url, "create policy slow on docs as restrictive using (pg_sleep(60) is null)")
+    assert "raise --timeout" in command(*TEST, "--database", url, "--timeout", "1s", status=2)
+
+
+def test_a_failed_init_says_why_and_writes_nothing(url):
+    gone = "postgresql://ann:hunter2@127.0.0.1:1/db"
+    assert "cannot use the database" in (said := command("init", "--database", gone, status=2))
+    assert "not a PostgreSQL URL" in (other := command("init", "--database", "hunter2", status=2))
+    assert "hunter2" not in said + other
+    assert "names no role" in command("init", "--database", url, "--role", "nobody", status=2)
+    run(url, "revoke select on pg_policy from public")
+    as_anon = f"{url} options='-c role=anon'"
+    assert "permission denied" in command("init", "--database", as_anon, status=2)
+    assert list(Path().iterdir()) == []
+    CASES.write_text("mine")
+    assert "exists already" in command("init", "--database", url, status=2)
+    assert (list(Path().iterdir()), CASES.read_text()) == ([CASES], "mine")
+
+
+def test_five_hundred_tables_share_their_rules(url):
+    table = """create table t{0} (id int, doc int); alter table t{0} enable row level security;
+      create policy p on t{0} to authenticated using (doc in (select id from docs));"""
+    run(url, "".join(map(table.format, range(500))))
+    tables = command("init", "--database", url, "--json")["tables"]
+    assert sum(table["status"] == "translated" for table in tables) == 501
+    assert list(yaml.safe_load(POLICY.read_text())["rule_sets"]) == ["like_t0"]

@@ -1,0 +1,145 @@
+"""What particular policies become."""
+
+import pytest
+
+from authz.rls.callers import NoRole
+from tests.support.rls import ANN, BOB, Drafting, run, scratch_database
+
+SIGNED_IN = {"role": "authenticated", "sub": ANN}
+TEAMS = f"""
+create table members (id int primary key, team int not null, user_id uuid, is_admin bool, since date);
+create table docs (id int primary key, team int, user_id uuid, note text);
+insert into members values (1, 1, '{ANN}', false), (2, 2, '{ANN}', true), (3, 3, '{BOB}', true);
+insert into docs values (1, 1, '{BOB}'), (2, 2, '{BOB}'), (3, 3, '{ANN}'), (4, null, null);
+alter table members enable row level security;
+alter table docs enable row level security;
+create policy own on members to authenticated using (user_id = auth.uid() and not is_admin);
+create function is_member(of_team int) returns bool language sql security definer set search_path = public
+  as 'select exists (select from members where team = of_team and user_id = auth.uid())';
+create function is_admin() returns bool language sql security definer
+  as 'select exists (select from members where is_admin and user_id = auth.uid())';
+create function opaque() returns bool language plpgsql as 'begin perform 1; return true; end';
+"""
+MINE = "user_id = auth.uid()"
+
+
+def drafted(url, *usings, more="", **convention):
+    policies = (f'create policy "p {n}" on docs {using};' for n, using in enumerate(usings))
+    run(url, TEAMS + "".join(policies) + more)
+    return Drafting(url, **convention)
+
+
+@pytest.mark.parametrize(
+    ("using", "where", "ids"),
+    [
+        (MINE, "user_id = $1", {3}),
+        ("exists (select from members m where m.team = docs.team)", "team IN (SELECT team FROM members WHERE user_id = $1 AND is_admin = false)", {1}),
+        ("is_member(team)", "team IN (SELECT team FROM members WHERE user_id = $1)", {1, 2}),
+        ("is_admin()", None, {1, 2, 3, 4}),
+        ("true or opaque()", None, {1, 2, 3, 4}),
+    ],
+)  # fmt: skip
+def test_a_policy_becomes_sql_that_electric_takes(url, using, where, ids):
+    draft = drafted(url, f"for select to authenticated using ({using})")
+    assert (draft.tables["docs"].status, draft.grants(SIGNED_IN)["docs"].where) == (
+        "translated",
+        where,
+    )
+    assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"] == ids
+    assert [draft.grants(claims)["docs"] for claims in (None, {"role": "postgres"})] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("second", "status", "cause"),
+    [
+        ("using (opaque())", "narrowed", "calls opaque(), which is more than one plain SELECT"),
+        ("using (note ~ 'a')", "narrowed", "uses the operator ~"),
+        ("using (team = current_setting('app.team')::int)", "narrowed", "pass --setting app.team=CLAIM"),
+        ("using (team = (select team from members))", "narrowed", "may give several rows"),
+        ("using (not exists (select from members where since < now()))", "narrowed", "calls now()"),
+        ("as restrictive using (opaque())", "closed", "calls opaque()"),
+        ("as restrictive using (not (note > 'a' and id = 1) and note > 'b')", "closed", "uses > on text"),
+        ("using (exists (select from docs))", "closed", "is recursive"),
+    ],
+)  # fmt: skip
+def test_what_cannot_be_translated_is_left_out_or_closes_and_is_named(url, second, status, cause):
+    draft = drafted(
+        url,
+        f"to authenticated using ({MINE})",
+        second.replace("using", "to authenticated using", 1),
+    )
+    assert draft.tables["docs"].status == status
+    assert draft.rows(SIGNED_IN)["docs"] == ({3} if status == "narrowed" else set())
+    assert [line for line in draft.text.splitlines() if 'policy "p 1"' in line and cause in line]
+
+
+def test_grants_decide_the_columns_and_who_gets_any(url):
+    more = """
+    alter table docs add twice int generated always as (id * 2) stored, add tags json[];
+    revoke select on docs, members from anon; grant select (id, team) on docs to anon;
+    revoke select on members from authenticated; grant select (team) on members to authenticated;
+    """
+    draft = drafted(url, "using (true)", more=more)
+    assert draft.grants(None)["docs"].columns == {"id", "team"}
+    grant = draft.grants(SIGNED_IN)["docs"]
+    assert (grant.columns, grant.subsets) == ({"id", "team", "user_id", "note", "tags"}, False)
+    assert "members is closed: Electric needs the primary key" in draft.text
+
+
+def test_a_subquery_does_not_tag_rows_with_a_hidden_column(url):
+    more = "revoke select on docs from authenticated; grant select (id) on docs to authenticated"
+    draft = drafted(url, "to authenticated using (is_member(team))", more=more)
+    assert draft.tables["docs"].status == "closed"
+
+
+def test_a_negated_question_fails_closed_under_a_role_that_policies_bind(url):
+    draft = drafted(url, "to authenticated using (not is_admin())")
+    stranger = {"role": "authenticated", "sub": "0" * 32}
+    assert [bool(draft.grants(claims)["docs"]) for claims in (stranger, SIGNED_IN)] == [True, False]
+    draft.url += " options='-c role=anon'"
+    assert draft.grants(SIGNED_IN)["docs"] is None
+
+
+def test_an_app_with_one_role_and_its_own_settings(database):
+    schema = """
+    create table a (id int primary key, org int); insert into a values (1, 1), (2, 2);
+    create table b (like a); create table plain (id int, tenant_id int);
+    alter table a enable row level security; alter table b enable row level security;
+    create policy p on a using (org = current_setting('app.org')::int);
+    create policy p on b using (org = current_setting('app.org')::int);
+    """
+    with scratch_database(database.url, schema) as url:
+        with pytest.raises(NoRole):
+            Drafting(url)
+        run(url, "grant select on a, b to keeper")
+        draft = Drafting(url, settings={"app.org": "user.org"})
+        assert draft.rows({"role": "anything", "user": {"org": 2}})["a"] == {2}
+        assert [draft.grants(claims)["a"] for claims in ({"user": {}}, None)] == [None, None]
+    assert [shape.rule_set for shape in draft.config.shapes.values()] == ["like_a", "like_a"]
+    assert "  #     - where: tenant_id = $1\n" in draft.text
+
+
+@pytest.mark.parametrize("text", ["a\nshapes: {x: 1}\u2028#", "${HOME} $${", "it's \"so\" \\ 🙂", "$1 -- /* ;", "x headers.a \"b\" in query // y", "null", "select"])  # fmt: skip
+def test_names_and_text_stay_text(url, text):
+    name, literal = '"' + text.replace('"', '""') + '"', "'" + text.replace("'", "''") + "'"
+    run(
+        url,
+        f"""
+        create schema {name}; create table {name}.{name} ({name} text, owner_id int);
+        create table {name} (id int primary key, {name} text, hidden int);
+        insert into {name} values (1, {literal}), (2, 'other');
+        revoke select on {name} from authenticated; grant select (id, {name}) on {name} to authenticated;
+        alter table {name} enable row level security;
+        create policy {name} on {name} to authenticated using (length({name}) = 0);
+        create policy p on {name} to authenticated using ({name} = {literal} and auth.jwt() ->> {literal} = {literal}
+          and {name} in (select {name} from {name}.{name}));
+        insert into {name}.{name} values ({literal}); grant select on {name}.{name} to public;
+        """,
+    )
+    draft = Drafting(url)
+    (shape,) = draft.config.shapes
+    assert draft.config.shapes[shape].columns == ["id", text]
+    assert [draft.rows(SIGNED_IN | {text: value})[shape] for value in (text, "other")] == [
+        {1},
+        set(),
+    ]

@@ -1,0 +1,319 @@
+"""Databases with row-level security, and a generator of policies, rows and callers for them."""
+
+import contextlib
+import json
+import secrets
+import uuid
+
+import psycopg
+from psycopg.conninfo import make_conninfo
+
+from authz.decision.decider import Decider
+from authz.decision.outcomes import Allow
+from authz.policy.authorizers import backend_for
+from authz.postgres import Databases
+from authz.postgres.session import read_only
+from authz.rls.callers import Convention
+from authz.rls.catalog import Catalog
+from authz.rls.draft import draft
+from authz.rls.files import Files
+from authz.tools.canned import CannedLogin, caller_with, request_with
+from authz.tools.init import starter
+from tests.support.core import finish, load_text
+
+ANN, BOB = (str(uuid.UUID(int=n)) for n in (1, 2))
+ROLES = ("anon", "authenticated", "staff", "keeper")
+LIKE_SUPABASE = """
+create schema auth;
+grant usage on schema auth, public to public;
+create function auth.jwt() returns jsonb language sql stable
+  return current_setting('request.jwt.claims', true)::jsonb;
+create function auth.uid() returns uuid language sql stable
+  return (current_setting('request.jwt.claims', true)::jsonb ->> 'sub')::uuid;
+create function auth.role() returns text language sql stable
+  return current_setting('request.jwt.claims', true)::jsonb ->> 'role';
+alter default privileges in schema public grant select on tables to anon, authenticated;
+"""
+
+
+def run(url, statements):
+    with psycopg.connect(url, autocommit=True) as db:
+        db.execute(statements.encode())
+
+
+@contextlib.contextmanager
+def scratch_database(server, prelude=LIKE_SUPABASE):
+    name = f"authz_{secrets.token_hex(4)}"
+    for role in ROLES:
+        with contextlib.suppress(psycopg.errors.DuplicateObject):
+            run(server, f"create role {role}")
+    run(server, "grant authenticated to staff")
+    run(server, f"create database {name} encoding utf8 template template0")
+    run(
+        server,
+        f"alter database {name} set jit = off; alter database {name} set max_stack_depth = '200kB'",
+    )
+    try:
+        run(url := make_conninfo(server, dbname=name), prelude)
+        yield url
+    finally:
+        run(server, f"drop database {name} with (force)")
+
+
+class Drafting:
+    """A database's draft, as written to a file and loaded again."""
+
+    def __init__(self, url, **convention):
+        self.url = url
+        with read_only(url, 30) as db:
+            found = draft(Catalog(db), Convention(**convention))
+        files = Files(found)
+        self.text = files.policy(starter().policy.partition("\nshapes:")[0])
+        self.config = load_text(self.text, need_secrets=False)
+        self.tables = {files.names[one.table]: one for one in found.tables}
+
+    def grants(self, claims, headers=None):
+        """Each shape's grant for this caller, or None."""
+        with psycopg.connect(self.url, autocommit=True, cursor_factory=psycopg.RawCursor) as db:
+            asked = {name: _Asked(db, one) for name, one in self.config.authorizers.items()}
+            decider = Decider(
+                self.config, CannedLogin(caller_with(self.config, claims, None)), asked
+            )
+            requests = {
+                n: request_with(f"/shapes/{n}", headers or {}, method="GET") for n in self.tables
+            }
+            outcomes = {name: finish(decider.decide(one)) for name, one in requests.items()}
+        return {n: o.record.grant if isinstance(o, Allow) else None for n, o in outcomes.items()}
+
+    def rows(self, claims, headers=None):
+        with psycopg.connect(self.url, cursor_factory=psycopg.RawCursor) as db:
+            return {
+                name: _ids(db, f"{grant.table} where {grant.where or 'true'}", grant.params)
+                if grant
+                else set()
+                for name, grant in self.grants(claims, headers).items()
+            }
+
+    def rows_by_the_database(self, claims, headers=None):
+        """What PostgREST would show. A query that is refused, or recurses, shows nothing."""
+        claims = {"role": "anon", **(claims or {})}
+        settings = {
+            "request.jwt.claims": json.dumps(claims),
+            "request.headers": json.dumps(headers or {}),
+        }
+        settings |= {"app.org": str(claims["org"])} if claims.get("org") is not None else {}
+        found = {}
+        with psycopg.connect(self.url, cursor_factory=psycopg.RawCursor) as db:
+            for setting in (settings | {"role": claims["role"]}).items():
+                db.execute("select set_config($1, $2, true)", setting)
+            for name, one in self.tables.items():
+                try:
+                    with db.transaction():
+                        found[name] = _ids(db, one.table.name)
+                except (
+                    psycopg.errors.CardinalityViolation
+                ):  # an accident of the rows, not a refusal
+                    found[name] = None
+                except (
+                    psycopg.errors.InsufficientPrivilege,
+                    psycopg.errors.InvalidObjectDefinition,
+                    psycopg.errors.StatementTooComplex,
+                ):
+                    found[name] = set()
+        return found
+
+
+class _Asked:
+    def __init__(self, db, settings):
+        self._db, self._sql = db, settings.sql
+        self._read = backend_for(settings, Databases(1)).read
+
+    async def ask(self, question):
+        return {"rows": [{} for _ in self._db.execute(self._sql, self._read(question))]}
+
+
+def _ids(db, source, params=()):
+    return {row[0] for row in db.execute(f"select id from {source}", params)}
+
+
+COLUMNS = {
+    "uuid": ["owner"],
+    "int": ["id", "org", "ref"],
+    "text": ["tag", "label"],
+    "bool": ["flag"],
+    "mood": ["mood"],
+}
+CONSTANTS = {
+    "uuid": [f"'{ANN}'::uuid", f"'{BOB}'::uuid"],
+    "int": ["1", "2", "3"],
+    "text": ["'a'", "'b'", "'it''s ${X}'", "'1'", "'authenticated'"],
+    "bool": ["true", "false"],
+    "mood": ["'glad'::mood", "'sad'::mood"],
+}
+OF_THE_CALLER = {
+    "uuid": ["auth.uid()", "(select auth.uid())"],
+    "int": ["(auth.jwt() ->> 'org')::int", "current_setting('app.org', true)::int"],
+    "text": [
+        "auth.jwt() ->> 'tag'",
+        "auth.jwt() -> 'app' ->> 'a plan'",
+        "auth.role()",
+        "auth.uid()::text",
+        "current_setting('request.headers', true)::json ->> 'x-tag'",
+    ],
+    "bool": ["(auth.jwt() ->> 'admin')::bool"],
+    "mood": ["'glad'::mood"],
+}
+
+
+class Generator:
+    """Tables read earlier ones, and now and then any, which may recurse."""
+
+    def __init__(self, random, prefix="t", tables=6):
+        self.random, self.prefix = random, prefix
+        self.names = [f"{prefix}{n}" for n in range(tables)]
+        self.readable, self.functions = [], []
+
+    def pick(self, *choices):
+        return self.random.choice(choices)
+
+    def chance(self, share):
+        return self.random.random() < share
+
+    def schema(self):
+        statements = [self.table(name) for name in self.names]
+        for index, name in enumerate(self.names):
+            self.readable = self.names if index and self.chance(0.05) else self.names[:index]
+            statements += [self.function(f"{name}_f{n}") for n in range(2 * bool(index))]
+            statements += [self.policy(name, n) for n in range(self.pick(1, 1, 2, 3))]
+        return ";\n".join(statements)
+
+    def table(self, name):
+        kinds = [kind for kind, names in COLUMNS.items() for column in names if column != "id"]
+        rows = (
+            f"({n}, {', '.join(self.pick('null', *CONSTANTS[kind]) for kind in kinds)})"
+            for n in range(1, 9)
+        )
+        statements = [
+            f"create table {name} (id int primary key, owner uuid, org int, ref int, tag text, label varchar(20), flag bool, mood mood)",
+            f"insert into {name} values {', '.join(rows)}",
+            f"alter table {name} enable row level security",
+            f"grant select on {name} to keeper",
+        ]
+        for share, statement in [
+            (0.08, "revoke select on {} from anon"),
+            (0.08, "revoke select on {0} from anon; grant select (id, org, owner) on {0} to anon"),
+            (0.3, "alter table {} owner to keeper"),
+            (0.3, "alter table {} force row level security"),
+        ]:
+            statements += [statement.format(name)] * self.chance(share)
+        return ";\n".join(statements)
+
+    def policy(self, table, number):
+        kind = "restrictive" if number and self.chance(0.3) else "permissive"
+        command = self.pick("select", "select", "select", "all", "update" if number else "all")
+        roles = self.pick("public", "public", "public", "authenticated", "anon, staff")
+        using = self.condition([table], 2)
+        return (
+            f"create policy p{number} on {table} as {kind} for {command} to {roles} using ({using})"
+        )
+
+    def function(self, name):
+        table, returns = self.pick(*self.readable), self.pick("bool", "bool", "setof int", "text")
+        where = self.condition(["f"], 0)
+        body = {
+            "bool": f"select exists (select from {table} f where f.{self.pick('org', 'id')} = given and {where})",
+            "setof int": f"select ref from {table} f where {where}",
+            "text": f"select tag from {table} f where id = $1 and {where}",
+        }[returns]
+        language = "sql"
+        if returns == "bool" and self.chance(0.3):
+            language, body = "plpgsql", f"begin return ({body}); end"
+        self.functions.append((name, returns))
+        security = self.pick("invoker", "definer", "definer")
+        owner = f"; alter function {name} owner to keeper" * self.chance(0.4)
+        return f"create function {name}(given int default 1) returns {returns} language {language} stable security {security} as $body$ {body} $body${owner}"
+
+    def column(self, kind, rows):
+        return f"{rows[-1] if self.chance(0.95) else self.pick(*rows)}.{self.pick(*COLUMNS[kind])}"
+
+    def value(self, kind, rows):
+        caller, constant = self.pick(*OF_THE_CALLER[kind]), self.pick(*CONSTANTS[kind])
+        return self.pick(
+            *[f"({caller})"] * 5,
+            *[constant] * 3,
+            self.column(kind, rows),
+            f"coalesce({self.pick(caller, self.column(kind, rows))}, {constant})",
+            f"nullif({caller}, {constant})",
+        )
+
+    def comparison(self, rows):
+        kind = self.pick("uuid", "uuid", "int", "int", "text", "text", "bool", "mood")
+        left = self.column(kind, rows) if self.chance(0.8) else self.value(kind, rows)
+        right, no = self.value(kind, rows), self.pick("", "not")
+        return self.pick(
+            *[f"{left} = {right}"] * 6,
+            f"{left} <> {right}",
+            f"{left} is {no} null",
+            f"{left} is {no} distinct from {right}",
+            f"{left} {no} in ({right}, {self.pick('null', *CONSTANTS[kind])})",
+            f"{self.column('int', rows)} {self.pick('<', '>=')} {self.value('int', rows)}",
+            self.column("bool", rows),
+            self.pick(
+                f"length({self.column('text', rows)}) = 1",
+                "auth.jwt() -> 'groups' ? 'a'",
+                f"{self.column('text', rows)} in (select jsonb_array_elements_text(auth.jwt() -> 'groups'))",
+                f"lower({self.column('text', rows)}) = lower({self.value('text', rows)})",
+            ),
+        )
+
+    def condition(self, rows, depth):
+        if not depth or self.chance(0.15):
+            return self.comparison(rows)
+        if self.readable and self.chance(0.5):
+            return self.subquery(rows, depth)
+        one, other = self.condition(rows, depth - 1), self.condition(rows, depth - 1)
+        return self.pick(
+            *[f"({one} or {other})"] * 3,
+            f"({one} and {other})",
+            f"(not ({one}))",
+            f"(({one}) is {self.pick('not true', 'false', 'not false')})",
+            f"(case when {one} then {other} else {self.pick('true', 'null')} end)",
+        )
+
+    def subquery(self, rows, depth):
+        table, alias, no = self.pick(*self.readable), f"s{len(rows)}", self.pick("", "", "not")
+        kind = self.pick("int", "int", "uuid", "text")
+        outer, inner = self.column(kind, rows), self.column(kind, [alias])
+        where, source = self.condition([*rows, alias], depth - 1), f"from {table} {alias}"
+        name, returns = self.pick(*self.functions)
+        argument = self.pick(
+            "", self.column("int", rows), self.column("int", rows), self.value("int", rows)
+        )
+        call = {
+            "bool": f"{no} {name}({argument})",
+            "setof int": f"{self.column('int', rows)} {no} in (select {name}())",
+            "text": f"{name}({argument}) {self.pick('=', '<>')} {self.value('text', rows)}",
+        }[returns]
+        return self.pick(
+            call,
+            call,
+            f"{outer} {no} in (select {inner} {source} where {where})",
+            f"{no} exists (select 1 {source} where {inner} = {outer} and {where})",
+            f"{no} exists (select 1 {source} where {where})",
+            f"{no} exists (select 1 {source} join {self.pick(*self.readable)} j on j.id = {alias}.ref where j.org = {self.column('int', rows)} and {where})",
+            f"{outer} = (select {inner} {source} where {alias}.{self.pick('id', 'id', 'id', 'org')} = {self.value('int', rows)})",
+        )
+
+    def caller(self):
+        """Claims, and headers."""
+        claims = {
+            "role": self.pick("authenticated", "authenticated", "staff", "anon"),
+            "sub": self.pick(ANN, BOB),
+            "org": self.pick(1, 2, "3", None),
+            "tag": self.pick("a", "b", 1, "it's ${X}", None),
+            "admin": self.pick(True, False),
+            "app": self.pick({"a plan": "a"}, {"a plan": "b"}, {}),
+            "groups": self.pick(["a"], ["b", "1"], []),
+        }
+        claims = {name: value for name, value in claims.items() if self.chance(0.75)}
+        return claims if self.chance(0.93) else None, self.pick({}, {"x-tag": "a"})
