@@ -68,7 +68,9 @@ class Claims:
 
     def elements(self, document: Value) -> list[Case]:
         path = _inner_claim(document)
-        return [Case(presence(path, []), Claim(path, is_list=True))]
+        # Beside a subquery, Electric fails on an empty list.
+        has_some = Guard(f"size({cel_of(path)}) > 0", example=(path, [EXAMPLES["uuid"]]))
+        return [Case(logic.both(presence(path, []), has_some), Claim(path, is_list=True))]
 
     def has_key(self, document: Value, key: Value, wanted: bool) -> Condition:
         path = _inner_claim(document)

@@ -79,6 +79,8 @@ def _eliminate(source: int, table: str, where: Condition, splits: int) -> Condit
     if any(outer.type != inner.type for outer, inner in pairs):
         return Gap("joins columns of different types")
     columns, selected = zip(*pairs, strict=True)
+    if len(set(selected)) < len(selected):  # Electric cannot select one twice
+        return Gap("ties one column of a subquery to two of the row")
     return both(*outside, In(columns, _unplaced(selected), table, own))
 
 

@@ -17,6 +17,7 @@ _FORMS = {
     "bool": "^(true|false)$",
     **dict.fromkeys(_NUMBERS, "^-?[0-9]+$"),
 }
+_UUID_AS_TEXT = ("uuid", "text")
 EXAMPLES = {"uuid": "00000000-0000-4000-8000-000000000001", "bool": True, "text": "example"}
 NEGATIONS = {"=": "<>", "<>": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
 _CEL_WORDS = {"in", "true", "false", "null", "as", "if", "else", "for", "while", "break", "const"}
@@ -107,10 +108,11 @@ def cast(value: Value, to: str) -> Value:
         return value
     if isinstance(value, Constant) and (value.type in ("", "text") or _is_enum(value.type)):
         return Constant(value.text, _family(to) if to == "varchar" else to)
-    if isinstance(value, Claim) and (
-        _family(to) == "text" or (value.type, to in _FORMS) == ("text", True)
-    ):
-        return replace(value, casts=(*value.casts, _family(to) if to == "varchar" else to))
+    if isinstance(value, Claim) and not value.casts and to in _FORMS:
+        return replace(value, casts=(to,))
+    is_one_uuid = isinstance(value, Claim) and value.casts == ("uuid",) and not value.is_list
+    if isinstance(value, Claim) and is_one_uuid and _family(to) == "text":
+        return replace(value, casts=_UUID_AS_TEXT)
     is_printable = _is_enum(value.type) or value.type in ("uuid", *_INTEGERS)
     if isinstance(value, Column) and _family(to) == "text" and is_printable:
         return Computed((f"{value.sql}::text",), "text", frozenset({value.source}))
@@ -124,9 +126,9 @@ def _sql(value: Value, beside: str = "") -> Text:
     if isinstance(value, Computed):
         return value.text
     if isinstance(value, Claim) and not value.is_list:
-        casts = value.casts or ("text",)
-        shown = () if casts == (beside,) else casts
-        return Parameter(cel_of(value.path), casts[0]), "".join(f"::{name}" for name in shown)
+        # Electric fails on a parameter that is cast twice.
+        cel = cel_of(value.path) + ".lowerAscii()" * (value.casts == _UUID_AS_TEXT)
+        return Parameter(cel, value.type), "" if value.type == beside else f"::{value.type}"
     if not isinstance(value, Constant):
         raise Untranslatable("uses JSON other than by ->> or ?")
     if value.type not in (*_NUMBERS, "bool"):
@@ -194,8 +196,6 @@ def compare(sign: str, left: Value, right: Value) -> Condition:
     if joins and isinstance(left, Column) and isinstance(right, Column):
         return Link((left, right))
     if sign == "=" and isinstance(right, Claim) and right.is_list and _sources(left):
-        if len(right.casts) > 1:
-            raise Untranslatable("casts the elements of a claim twice")
         elements = Parameter(cel_of(right.path), f"{right.type}[]")
         shown = "" if right.type == left.type else f"::{right.type}[]"
         return Test((*_sql(left), " = ANY(", elements, f"{shown})"), _sources(left))
@@ -204,7 +204,9 @@ def compare(sign: str, left: Value, right: Value) -> Condition:
         left, right = cast(left, "text"), cast(right, "text")
     beside = _family(left.type) if left and left.type == "varchar" else left.type if left else ""
     text = (*_sql(left), f" {sign} ", *_sql(right, beside if _sources(left) else ""))
-    return Test(text, _sources(left, right), pins)
+    printed = [v for v in (left, right) if isinstance(v, Claim) and v.casts == _UUID_AS_TEXT]
+    are_uuids = (is_null(claim, False) for claim in printed)
+    return logic.both(*are_uuids, Test(text, _sources(left, right), pins))
 
 
 def _without_sql(sign: str, one: Value, other: Value) -> Condition | None:
