@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from postgast import pg_query_pb2 as pg
 
+from authz.electric.identifiers import Table
 from authz.electric.sql import (
     BadSql,
     Node,
@@ -103,6 +104,24 @@ def subquery_columns(where: str | None) -> set[str]:
     parts = list(walk(parse_filter(where), skip="subselect")) if where else []
     tested = (p for link in parts if isinstance(link, pg.SubLink) for p in walk(link.testexpr))
     return {p.fields[-1].string.sval for p in tested if isinstance(p, pg.ColumnRef)}
+
+
+def selected_as_is(where: str) -> Iterator[tuple[Table, str]]:
+    """The columns that its subqueries select without saying IS NOT NULL of them."""
+    for select in (part for part in walk(parse_filter(where)) if isinstance(part, pg.SelectStmt)):
+        condition = select.where_clause
+        terms = (
+            condition.bool_expr.args if condition.bool_expr.boolop == pg.AND_EXPR else [condition]
+        )
+        tests = (term.null_test for term in terms if term.null_test.nulltesttype == pg.IS_NOT_NULL)
+        tested = {_column_name(test.arg) for test in tests}
+        for source in (item.range_var for item in select.from_clause if item.range_var.relname):
+            names = {_column_name(target.res_target.val) for target in select.target_list} - tested
+            yield from ((Table(source.schemaname or "public", source.relname), n) for n in names)
+
+
+def _column_name(node: Node) -> str:
+    return "".join(part.string.sval for part in node.column_ref.fields[-1:])
 
 
 def joined(*wheres: str) -> str | None:

@@ -39,7 +39,8 @@ def roles_for_tokens(catalog: Catalog) -> list[str]:
         is_named = not named.isdisjoint(role.inherits)
         return is_named if role.is_for_tokens is None else role.is_for_tokens
 
-    return sorted(name for name, role in catalog.roles.items() if is_meant(role) and is_bound(name))
+    meant = (name for name, role in catalog.roles.items() if is_meant(role))
+    return sorted(name for name in meant if is_bound(name) and not name.startswith("pg_"))
 
 
 def _sole_role(catalog: Catalog) -> str | None:

@@ -14,6 +14,8 @@ from authz.postgres.session import Connection
 _USERS_OWN = "n.nspname !~ '^pg_' and n.nspname <> 'information_schema'"
 _TYPE = """case when t.typtype = 'e' then 'enum ' || t.typname
   when t.typnamespace = 'pg_catalog'::regnamespace then t.typname else 'type ' || t.typname end"""
+# Their children need not keep their constraints.
+_INHERITED = "select oid from pg_class where relhassubclass and relkind = 'r'"
 _TABLES = f"""
 select c.oid, n.nspname, c.relname, pg_get_userbyid(c.relowner), c.relrowsecurity,
   c.relforcerowsecurity, c.relispartition
@@ -24,7 +26,7 @@ where c.relkind in ('r', 'p') and {_USERS_OWN} order by 2, 3
 _COLUMNS = f"""
 select attrelid, attname,
   case when not collisdeterministic then 'text of a loose collation' else {_TYPE} end,
-  not attnotnull, attgenerated <> ''
+  not attnotnull or attrelid in ({_INHERITED}), attgenerated <> ''
 from pg_attribute join pg_type t on t.oid = atttypid
 left join pg_collation c on c.oid = attcollation
 where attrelid = any(%s) and attnum > 0 and not attisdropped order by attnum
@@ -33,11 +35,11 @@ _VIEWS = """
 select nspname, relname from pg_class join pg_namespace n on n.oid = relnamespace
 where relkind in ('v', 'm', 'f')
 """
-_KEYS = """
+_KEYS = f"""
 select indrelid, indisprimary, array(select attname::text from pg_attribute
   where attrelid = indrelid and attnum = any((indkey::int2[])[0:indnkeyatts - 1]))
 from pg_index where indrelid = any(%s) and indisunique and indisvalid and indpred is null
-  and indexprs is null
+  and indexprs is null and indrelid not in ({_INHERITED})
 """
 _POLICIES = """
 select polrelid, polname, polpermissive, pg_get_expr(polqual, polrelid),
@@ -54,6 +56,7 @@ select n.nspname, p.oid, proname, lanname, coalesce(pg_get_function_sqlbody(p.oi
 from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
 where prokind = 'f' and {_USERS_OWN}
 """
+_BUILT_IN = "select proname from pg_proc where pronamespace = 'pg_catalog'::regnamespace"
 _GRANTEES = """
 select pg_get_userbyid((aclexplode(acl)).grantee) from (
   select coalesce(relacl, acldefault('r', relowner)) from pg_class where relrowsecurity
@@ -63,12 +66,12 @@ select pg_get_userbyid((aclexplode(acl)).grantee) from (
 _ROLES = """
 select rolname, rolsuper or rolbypassrls,
   array(select rolname::text from pg_roles o where pg_has_role(r.oid, o.oid, 'usage')),
+  array(select nspname::text from pg_namespace n where has_schema_privilege(r.oid, n.oid, 'usage')),
   pg_has_role(to_regrole('authenticator'), r.oid, 'member')
-from pg_roles r where rolname !~ '^pg_'
+from pg_roles r
 """
 _READABLE = """
-select attrelid, attname, has_schema_privilege(%(role)s, relnamespace, 'usage')
-from pg_attribute join pg_class c on c.oid = attrelid
+select attrelid, attname from pg_attribute
 where attrelid = any(%(tables)s) and attnum > 0 and not attisdropped
   and has_column_privilege(%(role)s, attrelid, attnum, 'select')
 """
@@ -113,7 +116,7 @@ class Relation:
 
     @property
     def sql(self) -> str:
-        return ".".join(map(name_in_sql, self.name[self.name.schema == "public" :]))
+        return ".".join(map(name_in_sql, self.name))
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,7 @@ class Function:
 class Role:
     bypasses: bool
     inherits: list[str]  # itself too
+    schemas: list[str]  # those that it may use
     is_for_tokens: bool | None  # PostgREST may switch to it; None where there is no PostgREST
 
 
@@ -172,22 +176,20 @@ class Catalog:
         self.enums = {
             row[0] for row in db.execute("select typname from pg_type where typtype = 'e'")
         }
+        self.built_in = {name for (name,) in db.execute(_BUILT_IN)}
         self.roles = {name: Role(*rest) for name, *rest in db.execute(_ROLES)}
         self.grantees = {name for (name,) in db.execute(_GRANTEES)}
-        self._readable: dict[str, dict[int, dict[str, bool]]] = {}
+        self._readable: dict[str, set[tuple[int, str]]] = {}
         self._may_call: dict[tuple[str, int], bool] = {}
 
     def readable(self, role: str, table: Relation, by_name: bool = True) -> list[str]:
         """The columns that a role may select. To name a table also takes the use of its schema."""
         if role not in self._readable:
-            found = self._readable[role] = defaultdict(dict)
             asked = {"role": role, "tables": self._oids}
-            for oid, name, may_use_schema in self._db.execute(_READABLE, asked):
-                found[oid][name] = may_use_schema
-        granted = self._readable[role][table.oid]
-        return [
-            name for name in table.columns if name in granted and (granted[name] or not by_name)
-        ]
+            self._readable[role] = set(self._db.execute(_READABLE, asked))
+        if by_name and table.name.schema not in self.roles[role].schemas:
+            return []
+        return [name for name in table.columns if (table.oid, name) in self._readable[role]]
 
     def may_call(self, role: str, function: Function) -> bool:
         key = role, function.oid

@@ -32,12 +32,10 @@ class Claims:
 
     def of_supabase(self, name: str, function: Function) -> list[Case] | None:
         claim = _SUPABASE.get(name)
-        if claim is None or "request.jwt.claim" not in function.body:
+        if claim is None or not _is_stock(function, claim):
             return None
         if not claim:
             return only(Json(("claims",)))
-        if f"{claim}'" not in function.body:
-            return None
         if function.returns != "uuid":
             return self._text(("claims", claim))
         is_there = presence(("claims", claim), EXAMPLES["uuid"], may_be_null=False)
@@ -78,6 +76,17 @@ class Claims:
             raise Untranslatable("uses ? with a column")
         has_it = Guard(f"{cel_text(key.text)} in {cel_of(path)}", example=(path, [key.text]))
         return logic.both(presence(path, []), has_it if wanted else logic.opposite(has_it))
+
+
+def _is_stock(function: Function, claim: str) -> bool:
+    """Supabase has spelled these in several ways. One that does more is read like any function."""
+    words = re.findall(r"'[^']*'|\w+|[^\w\s(),;:']+", function.body.lower())
+    words = [word for word in words if word not in ("jsonb", "json", "uuid", "text")]
+    settings = {f"'{callers.CLAIMS}'", f"'{callers.ONE_CLAIM}{claim}'".replace(".'", "'")}
+    stock = {"select", "return", "coalesce", "nullif", "current_setting", "true", "''", *settings}
+    stock |= {"->>", f"'{claim}'"} if claim else set()
+    keeps_empty_text = function.returns != "text" or words[-1:] == [f"'{claim}'"]
+    return set(words) <= stock and not settings.isdisjoint(words) and keeps_empty_text
 
 
 def _inner_claim(document: Value) -> tuple[str, ...]:

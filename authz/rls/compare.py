@@ -140,13 +140,16 @@ class Comparison:
     ) -> None:
         role = self._role_of(caller)
         settings = self._settings(caller, request, role) if role else None
+        readable = self._catalog.readable(role, table) if role else []
+        is_partial = 0 < len(readable) < len(table.columns)  # then it may not read ctid either
+        key = table.primary_key or (readable if is_partial else ["tableoid", "ctid"])
         try:
             try:
-                rows = _walk(db, table, grant, settings)
+                rows = _walk(db, table, key, grant, settings)
             except psycopg.Error as error:
                 if isinstance(error, psycopg.errors.QueryCanceled) or db.closed:
                     raise
-                rows = _walk(db, table, grant, None)
+                rows = _walk(db, table, key, grant, None)
                 result.notes.append(f"the database refuses this caller: {type(error).__name__}")
         except psycopg.errors.QueryCanceled:
             raise Unreachable(f"a comparison took over {self._limit:g}s; raise --timeout") from None
@@ -159,14 +162,14 @@ class Comparison:
             result.failures.append(f"the shape's filter fails with {type(error).__name__}")
             return
         result.rows = vars(rows)
-        _describe(result, rows, is_keyed=bool(table.primary_key))
+        _describe(result, rows)
         if role is None:
             result.notes.append("this caller has no database role: give a role claim, or --role")
         elif self._catalog.policies_for(role, table) is None:
             result.notes.append(f"no row-level security holds for {printable(role)} on this table")
-        if role and grant and rows.in_both:
+        if grant and readable:
             shown = grant.columns or grant.queryable_columns or table.columns
-            if hidden := sorted(set(shown) - set(self._catalog.readable(role, table))):
+            if hidden := sorted(set(shown) - set(readable)):
                 result.failures.append(f"only the shape gives {printable(', '.join(hidden))}")
 
     def _settings(self, caller: Caller, request: Request, role: str) -> dict[str, str]:
@@ -184,11 +187,13 @@ class Comparison:
 
 
 def _walk(
-    db: Connection, table: Relation, grant: Grant | None, settings: dict[str, str] | None
+    db: Connection,
+    table: Relation,
+    names: list[str],
+    grant: Grant | None,
+    settings: dict[str, str] | None,
 ) -> Rows:
-    key = ", ".join(
-        sql.Identifier(n).as_string() for n in table.primary_key or ("tableoid", "ctid")
-    )
+    key = ", ".join(sql.Identifier(name).as_string() for name in names)
     select = f'select row({key})::text collate "C" from {sql.Identifier(*table.name).as_string()}'
     cursor = psycopg.RawCursor(db)
     with db.transaction():
@@ -206,12 +211,13 @@ def _walk(
         cursor.execute(f"declare visible cursor for {visible} order by 1".encode())
         db.execute(_WALK)
         (text,) = db.execute("select current_setting('electric_authz.result')").fetchall()[0]
-    return Rows(*json.loads(text))
+    alike, extra, missing, *keys = json.loads(text)
+    return Rows(alike, extra, missing, *(some if table.primary_key else [] for some in keys))
 
 
-def _describe(result: Result, rows: Rows, is_keyed: bool) -> None:
+def _describe(result: Result, rows: Rows) -> None:
     def line(count: int, side: str, keys: list[str]) -> str:
-        listed = ": " + printable(" ".join(keys)) + " ..." * (count > len(keys)) if is_keyed else ""
+        listed = ": " + printable(" ".join(keys)) + " ..." * (count > len(keys)) if keys else ""
         return f"rows that only the {side} gives: {count}{listed}"
 
     if rows.only_in_shape:

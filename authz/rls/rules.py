@@ -28,6 +28,7 @@ class Rule:
 
 @dataclass
 class _Printer:
+    implied_schema: str = ""
     parameters: list[Parameter] = field(default_factory=list)
 
     def sql(self, condition: Condition, before: str = "") -> Sql:
@@ -50,12 +51,12 @@ class _Printer:
             return word.join(f"({text})" if is_nested else text for text, is_nested in inner)
         assert isinstance(part, In | Fact)
         where = "" if part.where == logic.TRUE else f" WHERE {self._text(part.where)}"
-        negation = "NOT " * part.is_negated
+        negation, table = "NOT " * part.is_negated, part.table.removeprefix(self.implied_schema)
         if isinstance(part, Fact):
-            return f"{negation}EXISTS (SELECT FROM {part.table}{where})"
+            return f"{negation}EXISTS (SELECT FROM {table}{where})"
         tested, selected = (", ".join(c.sql for c in cs) for cs in (part.columns, part.selected))
         tested = f"({tested})" if len(part.columns) > 1 else tested
-        return f"{tested} {negation}IN (SELECT {selected} FROM {part.table}{where})"
+        return f"{tested} {negation}IN (SELECT {selected} FROM {table}{where})"
 
 
 def rules_of(condition: Condition) -> list[Rule]:
@@ -70,7 +71,7 @@ def rules_of(condition: Condition) -> list[Rule]:
                 raise Untranslatable("has more alternatives than Electric takes")
         guards = tuple(part for part in assumed if isinstance(part, Guard))
         facts = [part for part in assumed if isinstance(part, Fact)]
-        where = None if rest == logic.TRUE else _Printer().sql(rest)
+        where = None if rest == logic.TRUE else _Printer("public.").sql(rest)
         found.append(Rule(guards, _question(facts) if facts else None, where))
     return found
 

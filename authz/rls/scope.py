@@ -48,28 +48,42 @@ class Scope:
     function: Function | None = None
     arguments: tuple[Argument, ...] = ()
     entered: tuple[object, ...] = ()  # the policies and functions that this is inside
+    fails_on_policies: bool = False  # row_security is off
 
     def inside(self, *sources: Source) -> "Scope":
         return replace(self, levels=(sources, *self.levels))
 
     def find(self, reference: pg.ColumnRef) -> Column | Argument:
         *qualifiers, name = (part.string.sval for part in reference.fields)
+        function = self.function
+        is_argument = (
+            function and qualifiers in ([], [function.name]) and name in function.parameter_names
+        )
         for source in (source for level in self.levels for source in level):
             if qualifiers[-1:] not in ([], [source.alias]) or name not in source.table.columns:
                 continue
             attribute = source.table.columns[name]
+            if function and is_argument and function.language != "sql":
+                raise Untranslatable("has a name that is both a column and a parameter")
             if name not in source.readable:
                 raise Denied(f"reads {source.table.sql}.{name}, which {self.role} may not")
             if attribute.is_generated:
                 raise Untranslatable("reads a generated column")
             return Column(source.number, name_in_sql(name), attribute.type, attribute.is_nullable)
-        function = self.function
-        if function and qualifiers in ([], [function.name]) and name in function.parameter_names:
+        if function and is_argument:
             return self.arguments[function.parameter_names.index(name)]
         raise Untranslatable("reads a whole row, or a name that is no column")
 
+    def _schemas(self, named: str) -> list[str]:
+        """Where a name is looked for. A policy's own were settled when it was made."""
+        usable = self.catalog.roles[self.role].schemas
+        if named and self.function and named not in usable:
+            raise Denied(f"uses the schema {named}, which {self.role} may not")
+        path = (self.role if one == "$user" else one for one in self.search_path)
+        return [named] if named else [one for one in path if one in usable and self.function]
+
     def table(self, named: pg.RangeVar) -> Relation:
-        for schema in [named.schemaname] if named.schemaname else self.search_path:
+        for schema in self._schemas(named.schemaname):
             if Table(schema, named.relname) in self.catalog.views:
                 break
             if found := self.catalog.tables.get(Table(schema, named.relname)):
@@ -78,13 +92,13 @@ class Scope:
 
     def function_of(self, call: pg.FuncCall) -> Function | None:
         *qualifiers, name = (part.string.sval for part in call.funcname)
-        schemas = qualifiers[-1:] or self.search_path
+        schemas = self._schemas("".join(qualifiers[-1:]))
         found = [
             one for schema in schemas for one in self.catalog.functions.get((schema, name), ())
         ]
         given = len(call.args)
         found = [f for f in found if given <= len(f.parameter_types) <= given + len(_defaults(f))]
-        if len(found) > 1:
+        if len(found) > 1 or (found and not qualifiers and name in self.catalog.built_in):
             raise Untranslatable(f"calls {name}(), which is overloaded")
         if found and not self.catalog.may_call(self.role, found[0]):
             raise Denied(f"calls {name}(), which {self.role} may not")
@@ -94,7 +108,7 @@ class Scope:
         """The function's one SELECT, and the scope in which to read it."""
         settings = dict(setting.split("=", 1) for setting in function.settings)
         path = settings.pop("search_path", None)
-        settings.pop("row_security", None)  # see `fails_on_policies`
+        row_security = settings.pop("row_security", "off" if self.fails_on_policies else "on")
         by_name = any(kind_of(argument) == "named_arg_expr" for argument in call.args)
         is_odd = settings or by_name or not function.has_plain_parameters
         if function.oid in self.entered or len(self.entered) > _MAX_DEPTH:
@@ -112,11 +126,8 @@ class Scope:
             function=function,
             arguments=tuple(map(Argument, given, [self] * len(given), function.parameter_types)),
             entered=(*self.entered, function.oid),
+            fails_on_policies=row_security not in ("on", "true"),
         )
-
-    @property
-    def fails_on_policies(self) -> bool:
-        return bool(self.function and "row_security=off" in self.function.settings)
 
 
 def _defaults(function: Function) -> list[Node]:

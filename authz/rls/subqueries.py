@@ -81,7 +81,12 @@ def _eliminate(source: int, table: str, where: Condition, splits: int) -> Condit
     columns, selected = zip(*pairs, strict=True)
     if len(set(selected)) < len(selected):  # Electric cannot select one twice
         return Gap("ties one column of a subquery to two of the row")
-    return both(*outside, In(columns, _unplaced(selected), table, own))
+    if any(column.type.startswith(("enum ", "type ")) for column in selected):
+        return Gap("joins on a type of its own, which Electric cannot")
+    # On a live change, Electric takes one null to match another.
+    selected = _unplaced(selected)
+    own = both(own, *(logic.null_test(column, False) for column in selected))
+    return both(*outside, In(columns, selected, table, own))
 
 
 def _unplaced(columns: tuple[Column, ...]) -> tuple[Column, ...]:

@@ -215,14 +215,16 @@ class Translator:
             else:
                 raise Untranslatable("reads from more than tables and inner joins with ON")
         inner = scope.inside(*sources)
+        for key in select.sort_clause:
+            _check_is_plain(key.sort_by.node, inner)
         stated = [self.truth(test, True, inner) for test in tests if kind_of(test)]
         shown = [self.visible(source, scope) for source in sources]
         return Rows(inner, tuple(sources), both(*stated, *shown))
 
     def _exists(self, select: pg.SelectStmt, scope: Scope) -> Condition:
-        if {kind_of(t.res_target.val) for t in select.target_list} - {"a_const", "column_ref"}:
-            raise Untranslatable("computes something inside EXISTS")  # an aggregate is always a row
         rows = self._rows(select, scope, may_limit=True)
+        for target in select.target_list:
+            _check_is_plain(target.res_target.val, rows.scope)
         return Exists(rows.tables, rows.where) if rows.tables else rows.where
 
     def _each_row(self, select: pg.SelectStmt, scope: Scope) -> list[Case]:
@@ -235,9 +237,9 @@ class Translator:
         if kind_of(node) == "type_cast":
             to = _type(node.type_cast.type_name, scope)
             return _cast(self._each_value(node.type_cast.arg, scope), to)
-        if re.fullmatch("jsonb?_array_elements_text", name_of(call.funcname)):
-            return combined(self._claims.elements, self.cases(call.args[0], scope))
         function = scope.function_of(call) if call.funcname else None
+        if re.fullmatch("jsonb?_array_elements_text", name_of(call.funcname)) and call.args:
+            return combined(self._claims.elements, self.cases(call.args[0], scope))
         if function and function.returns_rows:
             return _cast(self._each_row(*scope.calling(function, call)), function.returns)
         return self.cases(node, scope)
@@ -305,13 +307,9 @@ class Translator:
         return [*across((), is_first, self.cases(first.result, scope)), *later]
 
     def _call(self, call: pg.FuncCall, scope: Scope) -> list[Case]:
-        name = name_of(call.funcname)
-        if name == "current_setting":
+        name, function = name_of(call.funcname), scope.function_of(call)
+        if name == "current_setting" and len(call.args) in (1, 2):
             return combined(self._claims.setting, *(self.cases(one, scope) for one in call.args))
-        if name in ("lower", "upper") and len(call.args) == 1:
-            cases = self.cases(call.args[0], scope)
-            return combined(lambda value: only(values.changed_case(name, value)), cases)
-        function = scope.function_of(call)
         if function is None or function.returns_rows:
             raise Untranslatable(f"calls {name}()")
         known = self._claims.of_supabase(name, function)
@@ -329,6 +327,16 @@ def _blamed(condition: Condition, policy: str) -> Condition:
         return Gap(part.cause, part.policy or policy) if isinstance(part, Gap) else None
 
     return logic.rewrite(condition, name)
+
+
+def _check_is_plain(node: Node, scope: Scope) -> None:
+    """For a value that is not used. It takes a grant all the same, and an aggregate makes a row."""
+    if kind_of(node) not in ("a_const", "column_ref"):
+        raise Untranslatable("computes something in an ORDER BY, or inside EXISTS")
+    if kind_of(node) == "column_ref" and kind_of(node.column_ref.fields[-1]) != "a_star":
+        scope.find(node.column_ref)
+    elif node.column_ref.fields and any(s.readable != [*s.table.columns] for s in scope.levels[0]):
+        raise Denied(f"selects * where {scope.role} may not")
 
 
 def _target(select: pg.SelectStmt) -> Node:

@@ -11,7 +11,8 @@ from authz.rls.logic import Column, Condition, Guard, Link, Parameter, Test, Tex
 
 _INTEGERS = ("int2", "int4", "int8")
 _NUMBERS = (*_INTEGERS, "numeric")
-_ORDERED = (*_NUMBERS, "date", "timestamp", "timestamptz")  # not text: Electric has no collations
+_TIMES = ("date", "timestamp", "timestamptz")
+_ORDERED = (*_NUMBERS, *_TIMES)  # not text: Electric has no collations
 _FORMS = {
     "uuid": "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$",
     "bool": "^(true|false)$",
@@ -147,15 +148,9 @@ def _sources(*values: Value) -> frozenset[int]:
     return frozenset(columns).union(*(v.sources for v in values if isinstance(v, Computed)))
 
 
-def changed_case(function: str, value: Value) -> Value:
-    if value is None:
-        return None
-    if _family(value.type or "text") != "text":
-        raise Untranslatable(f"calls {function}() on {value.type}")
-    return Computed((f"{function}(", *_sql(value), ")"), "text", _sources(value))
-
-
 def is_null(value: Value, wanted: bool) -> Condition:
+    if isinstance(value, Column) and value.type.startswith("type "):  # a row can be neither
+        raise Untranslatable(f"asks whether a {value.type.removeprefix('type ')} is null")
     if isinstance(value, Column):
         return logic.null_test(value, wanted)
     if isinstance(value, Computed):
@@ -192,6 +187,10 @@ def compare(sign: str, left: Value, right: Value) -> Condition:
         found := _without_sql(sign, left, right) or _without_sql(sign, right, left)
     ):
         return found
+    if isinstance(left, Constant) and isinstance(right, Constant) and kind != "numeric":
+        raise Untranslatable(f"compares two constants of type {kind}")  # Electric would, as text
+    if sign == "<>" and kind in _TIMES:  # Electric lacks it
+        return logic.either(compare("<", left, right), compare(">", left, right))
     joins = sign == "=" and len(_sources(left, right)) == 2
     if joins and isinstance(left, Column) and isinstance(right, Column):
         return Link((left, right))
@@ -217,11 +216,12 @@ def _without_sql(sign: str, one: Value, other: Value) -> Condition | None:
         return logic.known((operator.eq if sign == "=" else operator.ne)(one.text, other.text))
     if not isinstance(one, Claim) or one.casts or one.is_list:
         return None
-    # To SQL, the claim 1 is the text '1'.
+    # To SQL, the claim 1 is the text '1', and 1.0 is not.
     could_be_json = re.fullmatch(r"true|false|[-\d\[{].*", other.text, re.DOTALL)
     claim = f"string({cel_of(one.path)})" if could_be_json else cel_of(one.path)
     equal = Guard(f"{claim} == {cel_text(other.text)}", example=(one.path, other.text))
-    return equal if sign == "=" else logic.opposite(equal)
+    is_exact = [Guard(f"type({cel_of(one.path)}) != double")] * bool(could_be_json)
+    return logic.both(*is_exact, equal if sign == "=" else logic.opposite(equal))
 
 
 def is_element(value: Value, array: Value) -> Condition:

@@ -8,7 +8,7 @@ from psycopg import pq, sql
 
 from authz.config.document import Location
 from authz.config.findings import Problems
-from authz.electric.filters import statement_placeholders
+from authz.electric.filters import selected_as_is, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import bare
 from authz.postgres.session import Connection, connect
@@ -23,6 +23,9 @@ join pg_namespace n on n.oid = c.relnamespace
 join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
 left join pg_index i on i.indrelid = c.oid and i.indisprimary
 where c.relkind in ('r', 'p')
+"""
+_NULLABLE = """
+select from pg_attribute where attrelid = to_regclass(%s) and attname = %s and not attnotnull
 """
 _COLUMN_TYPES = """
 with recursive layers as (  -- each column's type, then what is inside its domains and arrays
@@ -46,7 +49,8 @@ def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
         db.execute("set default_transaction_read_only = on")
         db.execute("set statement_timeout = '10s'")
         db.execute("set search_path = public")  # where Electric looks for unqualified tables
-        return [*_check(config, db), *_statements(config, db)], list(_uncomparable(config, db))
+        problems = [*_check(config, db), *_statements(config, db)]
+        return problems, [*_uncomparable(config, db), *_null_matches(config, db)]
 
 
 def _check(config: Config, db: Connection) -> Problems:
@@ -152,6 +156,22 @@ def _uncomparable(config: Config, db: Connection) -> Problems:
                 f"a client's comparison with {', '.join(risky)} can fail on a row outside the "
                 "grant; leave that out of the columns, or set subsets: false",
             )
+
+
+def _null_matches(config: Config, db: Connection) -> Problems:
+    """On a live change, Electric takes `null IN (SELECT null)` to be true."""
+    found: dict[Location, str] = {}
+    for name, shape in config.shapes.items():
+        for index, rule in enumerate(shape.rules):
+            for table, column in (one for where in rule.wheres for one in selected_as_is(where)):
+                if db.execute(_NULLABLE, [sql.Identifier(*table).as_string(), column]).fetchall():
+                    found[config.rule_location(name, index)] = column
+    for at, column in found.items():
+        yield (
+            at,
+            f"if its subquery selects a null {column}, Electric sends rows that have a null there; "
+            f"add AND {column} IS NOT NULL to the subquery",
+        )
 
 
 def _has_equality(db: Connection, array_type: str) -> bool:

@@ -123,3 +123,13 @@ def test_five_hundred_tables_share_their_rules(url):
     tables = command("init", "--database", url, "--json")["tables"]
     assert sum(table["status"] == "translated" for table in tables) == 501
     assert list(yaml.safe_load(POLICY.read_text())["rule_sets"]) == ["like_t0"]
+
+
+def test_rows_with_no_key_are_counted_and_never_shown(url):
+    run(url, "alter table docs drop constraint docs_pkey; revoke select on docs from authenticated")
+    run(url, "grant select (user_id, note) on docs to authenticated")
+    command("init", "--database", url)
+    write_cases(ANN)
+    assert "(rows in both: 2)" in command(*TEST, "--database", url)
+    run(url, "drop policy own on docs")
+    assert "hush" not in str(command(*TEST, "--database", url, "--json", status=1))

@@ -3,6 +3,8 @@
 import pytest
 
 from authz.rls.callers import NoRole
+from authz.tools import database
+from tests.support.core import load_text
 from tests.support.rls import ANN, BOB, Drafting, run, scratch_database
 
 SIGNED_IN = {"role": "authenticated", "sub": ANN}
@@ -100,7 +102,7 @@ def test_a_negated_question_fails_closed_under_a_role_that_policies_bind(url):
     assert draft.grants(SIGNED_IN)["docs"] is None
 
 
-def test_an_app_with_one_role_and_its_own_settings(database):
+def test_an_app_with_one_role_and_its_own_settings(url):
     schema = """
     create table a (id int primary key, org int); insert into a values (1, 1), (2, 2);
     create table b (like a); create table plain (id int, tenant_id int);
@@ -108,7 +110,7 @@ def test_an_app_with_one_role_and_its_own_settings(database):
     create policy p on a using (org = current_setting('app.org')::int);
     create policy p on b using (org = current_setting('app.org')::int);
     """
-    with scratch_database(database.url, schema) as url:
+    with scratch_database(url, schema) as url:
         with pytest.raises(NoRole):
             Drafting(url)
         run(url, "grant select on a, b to keeper")
@@ -143,3 +145,36 @@ def test_names_and_text_stay_text(url, text):
         {1},
         set(),
     ]
+
+
+def test_a_subquery_never_selects_a_null_and_a_rule_that_does_is_warned_of(url):
+    draft = drafted(url, "to authenticated using (user_id in (select user_id from members))")
+    assert draft.grants(SIGNED_IN)["docs"].where.endswith(" AND user_id IS NOT NULL)")
+    assert database.examine(draft.config, url) == ([], [])
+    by_hand = load_text(draft.text.replace(" AND user_id IS NOT NULL", ""), need_secrets=False)
+    ((_, warning),) = database.examine(by_hand, url)[1]
+    assert "add AND user_id IS NOT NULL" in warning
+
+
+def function(body, how="language sql", parameters="team int"):
+    return f"create function f({parameters}) returns bool {how} as $$ {body} $$;"
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        function("begin return exists (select from members m where m.team = team); end", "language plpgsql"),
+        function("select starts_with('a', 'b')") + "create function public.starts_with(text, text) returns bool language sql return true;",
+        "create schema keeper authorization keeper; create table public.ids as select 1 id; create table keeper.ids (id int); grant select on keeper.ids, ids to keeper;" + function("select exists (select from ids)", "language sql security definer") + "alter function f owner to keeper;",
+        "create schema hidden; create function hidden.g() returns bool language sql return true;" + function("select hidden.g()"),
+        "create function g() returns bool language sql return exists (select from members);" + function("select g()", "language sql set row_security = off"),
+        "revoke select on members from authenticated; grant select (id) on members to authenticated;" + function("select exists (select * from members)"),
+        function("select not exists (select 1 from members where false order by count(*))"),
+        function("select '2020-02-01'::date < '2020-1-10'::date"),
+        function("select exists (select from members)", "language sql security definer") + "alter function f owner to pg_database_owner;",
+        "create or replace function auth.uid() returns uuid language sql as $$ select (current_setting('request.jwt.claims')::jsonb ->> 'sub')::uuid where not exists (select from members where false) and false $$;" + function("select auth.uid() is not null"),
+    ],
+)  # fmt: skip
+def test_functions_are_read_as_postgresql_reads_them(url, setup):
+    draft = drafted(url, more=f"{setup} create policy p on docs to authenticated using (f(team))")
+    assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"] == set()

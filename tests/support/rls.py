@@ -118,6 +118,7 @@ class Drafting:
                     psycopg.errors.InsufficientPrivilege,
                     psycopg.errors.InvalidObjectDefinition,
                     psycopg.errors.StatementTooComplex,
+                    psycopg.errors.AmbiguousColumn,
                 ):
                     found[name] = set()
         return found
