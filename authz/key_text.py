@@ -11,7 +11,7 @@ import re
 import ssl
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import Any, AnyStr
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -20,6 +20,9 @@ from cryptography.hazmat.primitives import serialization
 _BLOCK = re.compile(r"-----BEGIN\s+([A-Z0-9\s]+?)-----(.*?)-----END\s+[A-Z0-9\s]+?-----", re.DOTALL)
 _ESCAPED_BREAK = re.compile(r"\\+[rn]")
 _ENDS = re.compile(r"\A[\s\ufeff]+|(?:\s|\\+[rn])+\Z")
+_MARKS_OF_A_KEY = re.compile(
+    r"""---- ?BEGIN|\bkty[\\"']*\s*:|ssh-(rsa|ed25519)|ecdsa-sha2-nistp|\bk[1-4][.]public[.]"""
+)
 _UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm)
 
 
@@ -43,7 +46,7 @@ def _unwrapped(text: str) -> str:
     """PEM and JSON are often kept as base64, to have them on one line."""
     with contextlib.suppress(ValueError):
         inner = from_base64(text).decode()
-        if "-----BEGIN" in inner or inner.lstrip().startswith(("{", "[{")):
+        if "-----BEGIN" in inner or inner.lstrip().startswith("{"):
             return trimmed(inner)
     return trimmed(text)
 
@@ -69,7 +72,7 @@ def _blocks(text: str) -> list[tuple[str, bytes]]:
     return found
 
 
-def _first(data: bytes, *readers: Callable[[bytes], Any]) -> Any:
+def _first(data: AnyStr, *readers: Callable[[AnyStr], Any]) -> Any:
     for read in readers:
         with contextlib.suppress(*_UNREADABLE):
             return read(data)
@@ -114,14 +117,17 @@ def private_key(text: str) -> Any:
 
 
 def is_private_key(text: str) -> bool:
-    return bool(_first(b"", lambda _: private_key(text)))
+    return bool(_first(text, private_key))
 
 
-def may_be_published(text: str) -> bool:
-    """Whether it is a public key in any form, or PEM or a JWK of any kind."""
-    if re.search(r'-----BEGIN|"(kty|keys)\\?"\s*:', _unwrapped(text)):
+def may_be_published(data: bytes, layers: int = 2) -> bool:
+    """Whether it holds a public key, PEM or a JWK, also under hex or base64."""
+    text, readers = data.decode("latin-1"), (bytes.fromhex, from_base64)
+    is_der = _first(data, serialization.load_der_public_key, x509.load_der_x509_certificate)
+    if is_der or _MARKS_OF_A_KEY.search(text):
         return True
-    return bool(_first(b"", lambda _: public_keys(text)))
+    inner = (_first(text.strip("[] \n"), read) for read in readers) if layers else ()
+    return any(may_be_published(one, layers - 1) for one in inner if one)
 
 
 def authorities(text: str) -> str:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 _OFF = contextlib.nullcontext()
-_CONTEXT_HEADERS = ("traceparent", "tracestate")
 _provider: Any = None
 tracer: Any = None
 
@@ -97,7 +96,8 @@ def decision(headers: Mapping[bytes, bytes]) -> contextlib.AbstractContextManage
         return _OFF
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-    sent = {name: headers.get(name.encode(), b"").decode("latin-1") for name in _CONTEXT_HEADERS}
+    # Not tracestate, which is any text that a client likes.
+    sent = {"traceparent": headers.get(b"traceparent", b"").decode("latin-1")}
     return _span("decide", "SERVER", TraceContextTextMapPropagator().extract(sent))
 
 

@@ -120,7 +120,6 @@ static_resources:
                 - exact: origin
                 - exact: x-request-id
                 - exact: traceparent
-                - exact: tracestate
                 - exact: x-envoy-auth-partial-body
                 - prefix: access-control-request-
                 - prefix: x-electric-  # so that they can be removed

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import signal
 import sys
 import textwrap
 from collections.abc import Callable
@@ -113,6 +114,7 @@ def serve(path: Path | None, workers: int, proxy: str | None, **options: Any) ->
         raise CannotRun(f"--{given[0].replace('_', '-')} goes with --proxy")
     logging.basicConfig(level=logging.ERROR, handlers=[telemetry.LibraryLog()])
     at = _deployment(options, electric="", traces=tracing.is_asked_for() and not tracing.obstacle())
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # cleans up, until the supervisor runs
     try:
         with ManagedProxy(proxy, at) if proxy else contextlib.nullcontext() as managed:
             sys.exit(asyncio.run(Supervisor(path, workers, managed).run()))

@@ -52,26 +52,16 @@ def problems(config: Config) -> Problems:
 
 
 def _take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
-    same_source = one.fetches_keys and other.fetches_keys and one.jwks_url == other.jwks_url
-    same_keys = same_source or not _fingerprints(one).isdisjoint(_fingerprints(other))
-    if one.audience_claim == other.audience_claim:
-        is_unchecked = one.audience_optional and other.audience_optional
-    else:
-        is_unchecked = one.audience_optional or other.audience_optional
+    """The plain case. Each token is also checked, for keys that are spelled differently."""
+    same = all(getattr(one, k) == getattr(other, k) for k in (*_FIXED_KEYS, "jwks_url", "issuer"))
+    either_may_lack_one = one.audience_optional and other.audience_optional
     apart = (
-        not is_unchecked
+        not either_may_lack_one
         and one.audience
         and other.audience
         and set(one.audience).isdisjoint(other.audience)
     )
-    return same_keys and one.issuer == other.issuer and not apart
-
-
-def _fingerprints(issuer: Issuer) -> set[bytes]:
-    try:
-        return {key.fingerprint for key in keys.fixed_keys(issuer)}
-    except ValueError:  # reported on its own
-        return set()
+    return same and not (apart or one.lookup or other.lookup)
 
 
 def _issuer(issuer: Issuer) -> Problems:

@@ -73,7 +73,7 @@ class Process(programs.Program):
     def __init__(self, command: Sequence[object], log: Path, env: Mapping[str, str]) -> None:
         self.log = log
         with log.open("ab") as output:
-            super().__init__(command, output, env)
+            super().__init__(command, output, {**os.environ, **env})
 
     def output(self) -> str:
         return self.log.read_text(errors="replace")

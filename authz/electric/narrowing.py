@@ -1,17 +1,32 @@
 """`client_where: narrow`: the client's own filter, ANDed to its grant."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+
+from postgast import pg_query_pb2 as pg
 
 from authz.electric import filters
 from authz.electric.client_filter import read_filter
 from authz.electric.comparisons import QUICK_PATTERN, check_only_compares, is_quick_pattern
 from authz.electric.literals import is_storable
 from authz.electric.shape import Grant
-from authz.electric.sql import BadSql
+from authz.electric.sql import BadSql, Node, name_of, walk
 from authz.reasons import Reason, Refusal
 
 _MAX_LENGTH = 8000  # it has to fit in Electric's URL
 _MAX_PATTERNS = 5
+
+
+def _matched_texts(condition: Node) -> Iterator[Node]:
+    operators = (part for part in walk(condition) if isinstance(part, pg.A_Expr))
+    return (part.lexpr for part in operators if "~~" in name_of(part.name))
+
+
+def _is_a_column(text: Node) -> bool:
+    """With long text of the client's own, even a short pattern is slow."""
+    leaves = [
+        part for part in walk(text) if isinstance(part, pg.ColumnRef | pg.A_Const | pg.ParamRef)
+    ]
+    return len(leaves) == 1 and isinstance(leaves[0], pg.ColumnRef)
 
 
 def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
@@ -24,6 +39,8 @@ def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
         patterns = check_only_compares(condition, params)
         if len(patterns) > _MAX_PATTERNS or not all(map(is_quick_pattern, patterns)):
             raise BadSql(f"may have {_MAX_PATTERNS} LIKE patterns, each with {QUICK_PATTERN}")
+        if not all(map(_is_a_column, _matched_texts(condition))):
+            raise BadSql("may have only a column before LIKE")
         used = {str(number) for number in filters.placeholders_in(condition)}
         if not used == params.keys() == set(numbers):
             raise BadSql("and its params[N] must both be numbered from 1, with no gap")

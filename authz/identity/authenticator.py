@@ -40,7 +40,9 @@ class Authenticator:
     def _add(self, place: places.Place, uses_it: Callable[[model.Issuer], bool]) -> None:
         # Signed tokens come first, so that no lookup is shown another issuer's JWT.
         signers = [signer for signer in self._signers if uses_it(signer.settings)]
-        verifiers: list[Verifier] = [SignedTokens(signers, self.signatures)] if signers else []
+        of_shapes = [signer for signer in self._signers if signer.settings.shape_tokens]
+        verifiers: list[Verifier] = []
+        verifiers += [SignedTokens(signers, self.signatures, of_shapes)] if signers else []
         verifiers += [lookup for issuer, lookup in self._lookups if uses_it(issuer)]
         self._places.append((place, verifiers))
 

@@ -1,6 +1,5 @@
 """Keys, each bound to the algorithms that it may be used with."""
 
-import base64
 import contextlib
 import hashlib
 from collections.abc import Sequence
@@ -80,8 +79,7 @@ def secret_key(secret: str, algorithms: Sequence[str] | None = None) -> Key:
 
 def _hmac_key(secret: bytes, algorithms: Sequence[str] | None) -> Key:
     # With a public key as the secret, anyone could sign.
-    readings = (secret.decode("latin-1"), base64.b64encode(secret).decode())
-    if any(map(key_text.may_be_published, readings)):
+    if key_text.may_be_published(secret):
         raise ValueError(
             "this is a JWK or PEM key, not an HMAC secret; use public_key or private_key"
         )

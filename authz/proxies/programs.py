@@ -57,7 +57,7 @@ class Program:
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,
-            env={**os.environ, **env},
+            env=env,
             pass_fds=descriptors,
             start_new_session=True,  # so that Ctrl-C reaches only us, and the parts stop in order
             preexec_fn=end_with_parent if is_lasting else None,

@@ -50,6 +50,7 @@ def test_no_where_or_the_grants_own_changes_nothing():
         {"where": "id IN (SELECT 1)"},
         {"where": "true --"},
         {"where": "room LIKE '%_%t'"},
+        {"where": "concat(room, 'a long line') LIKE '%_%'"},
         {"where": f"room LIKE '%{'_' * 201}'"},
         {"where": " OR ".join(["room LIKE '%a'"] * 6)},
         {"where": " "},

@@ -172,6 +172,13 @@ def test_a_secret_with_stray_characters_takes_either_signer_and_warns(tmp_path, 
         ({"secret": json.dumps(RSA.jwk())}, "not an HMAC secret"),
         ({"secret": public(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()}, "not an HMAC secret"),
         ({"secret": json.dumps([RSA.jwk()])}, "not an HMAC secret"),
+        ({"secret": yaml.safe_dump(RSA.jwk())}, "not an HMAC secret"),
+        (
+            {"secret": public(Encoding.OpenSSH, PublicFormat.OpenSSH).split()[1].decode()},
+            "not an HMAC",
+        ),
+        ({"secret": b64(public(Encoding.OpenSSH, PublicFormat.OpenSSH))}, "not an HMAC secret"),
+        ({"secret": public(Encoding.DER, PublicFormat.SubjectPublicKeyInfo).hex()}, "not an HMAC"),
         ({"secret_base64": b64(json.dumps({"keys": [RSA.jwk()]}))}, "not an HMAC secret"),
         ({"secret_base64": b64(public(Encoding.OpenSSH, PublicFormat.OpenSSH))}, "not an HMAC"),
         (
@@ -262,6 +269,8 @@ def test_spaces_around_an_audience_are_a_warning():
     [
         ({"secret": SECRET + "\n"}, {}),
         ({"secret_base64": b64(SECRET)}, {}),
+        ({"secret": SECRET, "issuer": "x"}, {}),
+        ({"secret": SECRET}, {"issuer": "x"}),
         (
             {
                 "secret": SECRET,
@@ -273,7 +282,11 @@ def test_spaces_around_an_audience_are_a_warning():
         ),
     ],
 )
-def test_a_shape_token_cannot_pass_as_a_login_under_another_spelling_of_its_key(login, shape):
+def test_a_shape_token_cannot_pass_as_a_login_that_shares_its_key(login, shape):
     signer = {"name": "b", "secret": SECRET, "shape_tokens": True, **shape}
-    with pytest.raises(ConfigError, match="takes the same tokens"):
-        config(issuers=[{"name": "a", **login}, signer])
+    service = core(issuers=[{"name": "a", "cookie": "sid", **login}, signer], shapes=OPEN)
+    claims = {"iss": "x", "aud": shape.get("audience", ...)}
+    scoped = token(shape={"table": "other"}, **claims)
+    assert reason(service.now(cookie=f"sid={token(**claims)}")) == "allowed"
+    assert reason(service.now(cookie=f"sid={scoped}")) == "invalid_token"
+    assert reason(service.now(scoped)) in ("invalid_token", "shape_token_scope")

@@ -156,3 +156,11 @@ def test_what_cannot_start_says_why(args, has_url, said, stack, remote):
     command += ["--listen", str(free_address()), *args]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert (result.returncode, said in result.stderr) == (2, True), result.stderr
+
+
+def test_the_proxy_has_none_of_our_secrets_and_keeps_its_electric(stack, remote, monkeypatch):
+    monkeypatch.setenv("AUTH_SECRET", "hush")
+    service = serve(stack, "caddy", Electric(remote.url, "s"))
+    assert "hush" not in proxy_process(service).environ().values()
+    service.path.write_text(service.text(electric={"url": "http://127.0.0.1:1", "secret": "new"}))
+    assert "needs a restart" in str(eventually(lambda: service.events("reload_refused")))

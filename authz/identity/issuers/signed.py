@@ -67,6 +67,15 @@ class Signer:
     def keys_for(self, kid: str | None) -> list[keys.Key]:
         return self.key_set.known(kid) if self.key_set else self._fixed
 
+    def would_take(self, token: jws.Unverified, key: keys.Key) -> bool:
+        """Whether a token that this key signed is good here too."""
+        has_key = any(own.fingerprint == key.fingerprint for own in self.keys_for(token.kid))
+        is_named = self._for_any_tenant or self.settings.issuer in (None, token.claims.get("iss"))
+        try:
+            return has_key and is_named and bool(self.caller(token.claims, key))
+        except Refusal:
+            return False
+
     def caller(self, claims: dict[str, Any], key: keys.Key) -> Caller:
         """Checks the claims of a token that this issuer signed."""
         settings, now, expiry = self.settings, time.time(), claims.get("exp")
@@ -92,7 +101,10 @@ class Signer:
 class SignedTokens:
     """The issuers of JWTs that share one place."""
 
-    def __init__(self, signers: Sequence[Signer], signatures: Signatures) -> None:
+    def __init__(
+        self, signers: Sequence[Signer], signatures: Signatures, of_shapes: Sequence[Signer]
+    ) -> None:
+        self._of_shapes = of_shapes  # in any place
         self._signatures = signatures
         self._by_iss: dict[str | None, dict[str, list[Signer]]] = {None: {}}
         for signer in signers:
@@ -124,12 +136,18 @@ class SignedTokens:
             for key in signer.keys_for(token.kid):
                 if token.algorithm in key.algorithms and self._signatures.is_by(key, token):
                     try:
+                        if "shape" in token.claims and not signer.settings.shape_tokens:
+                            self._refuse_shape_token(token, key)
                         return signer.caller(token.claims, key)
                     except Refusal as error:  # another issuer with this key may take its audience
                         refusal = refusal or error
         if refusal:
             raise refusal
         return None
+
+    def _refuse_shape_token(self, token: jws.Unverified, key: keys.Key) -> None:
+        if any(signer.would_take(token, key) for signer in self._of_shapes):
+            raise invalid("This is another issuer's shape token, and cannot be used to sign in.")
 
     async def _by_new_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller:
         behind = [s.key_set for s in signers if s.key_set and not s.key_set.known(token.kid)]

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import dataclasses
 import hashlib
+import os
+import re
 import signal
 import sys
 import tempfile
@@ -18,6 +20,11 @@ from authz.servers.managed.caddy import Caddy
 from authz.servers.managed.driver import Driver, Refused, Silent
 from authz.servers.managed.envoy import Envoy
 from authz.settings.model import Config, reveal
+
+# None of our secrets. Nor HTTP_PROXY, which would be shown Electric's in the clear.
+_INHERITED = re.compile(
+    r"(?i)PATH|HOME|TZ|GO[A-Z]+|(OTEL|SSL_CERT|LD)_.*|(HTTPS|NO)_PROXY"
+).fullmatch
 
 
 class ManagedProxy(contextlib.ExitStack):
@@ -36,8 +43,9 @@ class ManagedProxy(contextlib.ExitStack):
             Caddy(directory, at.listen) if family == "caddy" else Envoy(program, directory)
         )
         self._command = [program, *self._driver.arguments]
-        # Electric's secret must not pass through an egress proxy in the clear.
-        self._env = {**programs.caddy_home(directory), "HTTP_PROXY": "", "http_proxy": ""}
+        self._env = {name: value for name, value in os.environ.items() if _INHERITED(name)}
+        self._env |= programs.caddy_home(directory)
+        self._fixed: tuple[str | None, str | None] | None = None
         self._running: programs.Program | None = None
         self._applied: tuple[str, str] | None = None
         self._headers: set[str] = set()
@@ -52,9 +60,12 @@ class ManagedProxy(contextlib.ExitStack):
 
     async def follow(self, config: Config) -> None:
         """Raises Refused, and then the proxy serves what it did before."""
-        key, variable = reveal(config.listen.proxy_key) or "", proxies.PROXY_KEY_VARIABLE
-        if self._env.setdefault(variable, key) != key:
-            raise Refused("a change to listen.proxy_key needs a restart")
+        # The proxy changes before the workers, so a new Electric would be sent the old secret.
+        key = reveal(config.listen.proxy_key)
+        self._fixed = self._fixed or (key, config.electric.url)
+        if self._fixed != (key, config.electric.url):
+            raise Refused("a change to listen.proxy_key or electric.url needs a restart")
+        self._env[proxies.PROXY_KEY_VARIABLE] = key or ""
         wanted = self._render(config), self._digest_of_files()
         if wanted != self._applied:
             await self._change_to(wanted)

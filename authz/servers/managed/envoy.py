@@ -7,6 +7,10 @@ change to the listener lets the old one finish its requests.
 import asyncio
 import hashlib
 import json
+import os
+import signal
+import subprocess
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -46,13 +50,18 @@ class Envoy:
     async def _validate(self, text: str) -> None:
         candidate = self._directory / "candidate.yaml"
         candidate.write_text(text)
-        process = await asyncio.create_subprocess_exec(
-            *(self._program, "--mode", "validate", "-l", "error", "-c", candidate),
-            stdout=asyncio.subprocess.DEVNULL,
-            stderr=asyncio.subprocess.PIPE,
-        )
-        said = (await process.communicate())[1].decode(errors="replace")
-        if process.returncode:
+        command = [self._program, "--mode", "validate", "-l", "error", "-c", candidate]
+        with tempfile.TemporaryFile(dir=self._directory) as output:
+            check = programs.Program(command, output, os.environ, orphan_signal=signal.SIGKILL)
+            try:
+                status = await asyncio.to_thread(check.popen.wait, 20)
+            except subprocess.TimeoutExpired:
+                raise Refused("it did not check the change in 20s") from None
+            finally:
+                check.stop(patience=0)
+            output.seek(0)
+            said = output.read().decode(errors="replace")
+        if status:
             raise Refused(said.strip().rpartition("candidate.yaml': ")[2][-500:])
 
     async def _serves(self, version: str) -> bool:
