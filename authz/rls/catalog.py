@@ -25,7 +25,10 @@ where c.relkind in ('r', 'p') and {_USERS_OWN} order by 2, 3
 """
 _COLUMNS = f"""
 select attrelid, attname,
-  case when not collisdeterministic then 'text of a loose collation' else {_TYPE} end,
+  case when not collisdeterministic then 'text of a loose collation'
+    when atttypid = 'numeric'::regtype and (atttypmod - 4) >> 16 not between 1 and 15
+    then 'a numeric of over 15 digits'  -- Electric compares it as a float
+    else {_TYPE} end,
   not attnotnull or attrelid in ({_INHERITED}), attgenerated <> ''
 from pg_attribute join pg_type t on t.oid = atttypid
 left join pg_collation c on c.oid = attcollation

@@ -80,13 +80,25 @@ class Claims:
 
 def _is_stock(function: Function, claim: str) -> bool:
     """Supabase has spelled these in several ways. One that does more is read like any function."""
-    words = re.findall(r"'[^']*'|\w+|[^\w\s(),;:']+", function.body.lower())
-    words = [word for word in words if word not in ("jsonb", "json", "uuid", "text")]
-    settings = {f"'{callers.CLAIMS}'", f"'{callers.ONE_CLAIM}{claim}'".replace(".'", "'")}
-    stock = {"select", "return", "coalesce", "nullif", "current_setting", "true", "''", *settings}
-    stock |= {"->>", f"'{claim}'"} if claim else set()
-    keeps_empty_text = function.returns != "text" or words[-1:] == [f"'{claim}'"]
-    return set(words) <= stock and not settings.isdisjoint(words) and keeps_empty_text
+    words = re.findall(r"'[^']*'|\w+|[^\w\s(),;:']+", function.body)
+    words = [word if word[0] == "'" else word.lower() for word in words]
+    text = " ".join(word for word in words if word not in ("jsonb", "json", "uuid", "text"))
+    one = f"{callers.ONE_CLAIM}{claim}".rstrip(".")
+    parts = [rf"current_setting '({one}|{callers.CLAIMS})'( true)?", "nullif", "coalesce", "''"]
+    parts += [f"->> '{claim}'"] if claim else []
+    # Outside the member, a NULLIF would make null of a claim that is empty.
+    keeps_empty_text = function.returns == "uuid" or not claim or text.endswith(f"'{claim}'")
+    is_plain = re.fullmatch(rf"(select|return)( ({'|'.join(parts)}))+", text)
+    return (
+        bool(is_plain)
+        and "current_setting" in text
+        and keeps_empty_text
+        and not _sets_more(function)
+    )
+
+
+def _sets_more(function: Function) -> bool:
+    return any(not setting.startswith("search_path=") for setting in function.settings)
 
 
 def _inner_claim(document: Value) -> tuple[str, ...]:

@@ -141,8 +141,7 @@ class Comparison:
         role = self._role_of(caller)
         settings = self._settings(caller, request, role) if role else None
         readable = self._catalog.readable(role, table) if role else []
-        is_partial = 0 < len(readable) < len(table.columns)  # then it may not read ctid either
-        key = table.primary_key or (readable if is_partial else ["tableoid", "ctid"])
+        key = table.primary_key or _key_in_its_place(db, table, role, readable)
         try:
             try:
                 rows = _walk(db, table, key, grant, settings)
@@ -184,6 +183,14 @@ class Comparison:
             k: v if isinstance(v, str) else json.dumps(v) for k, v in found.items() if v is not None
         }
         return texts | {"row_security": "on", "role": role}
+
+
+def _key_in_its_place(
+    db: Connection, table: Relation, role: str | None, readable: list[str]
+) -> list[str]:
+    """A row's address, or its values where the role has grants on columns alone."""
+    asked = db.execute("select has_table_privilege(%s, %s::oid, 'select')", [role, table.oid])
+    return readable if readable and not asked.fetchall()[0][0] else ["tableoid", "ctid"]
 
 
 def _walk(

@@ -65,10 +65,7 @@ def rules_of(condition: Condition) -> list[Rule]:
     for assumed, rest in _branches(condition, ()):
         if len(found) == _MAX_RULES:
             raise Untranslatable(f"would take over {_MAX_RULES} rules")
-        if any(isinstance(part, In) for part in logic.every_part(rest)):
-            sizes = (_alternatives(part) for part in logic.every_part(rest))
-            if max(sizes) > _MAX_ALTERNATIVES:
-                raise Untranslatable("has more alternatives than Electric takes")
+        _check_subqueries(rest)
         guards = tuple(part for part in assumed if isinstance(part, Guard))
         facts = [part for part in assumed if isinstance(part, Fact)]
         where = None if rest == logic.TRUE else _Printer("public.").sql(rest)
@@ -93,6 +90,19 @@ def _branches(
     if when_true != when_false:
         yield from _branches(when_true, (*assumed, part))
     yield from _branches(when_false, assumed)
+
+
+def _check_subqueries(where: Condition) -> None:
+    parts = list(logic.every_part(where))
+    subqueries = [part for part in parts if isinstance(part, In)]
+    if subqueries and max(map(_alternatives, parts)) > _MAX_ALTERNATIVES:
+        raise Untranslatable("has more alternatives than Electric takes")
+    with_in, with_not_in = (
+        {(one.table, one.selected, one.where) for one in subqueries if one.is_negated == is_so}
+        for is_so in (False, True)
+    )
+    if with_in & with_not_in:
+        raise Untranslatable("has one subquery under both IN and NOT IN, which Electric refuses")
 
 
 def _alternatives(condition: Condition) -> int:

@@ -12,6 +12,7 @@ from authz.rls.catalog import Catalog, Function, Relation, name_in_sql, schemas_
 from authz.rls.logic import Column, Untranslatable
 
 _MAX_DEPTH = 12
+_SYSTEM_COLUMNS = ("tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
 _ONE_STATEMENT = {
     "sql": re.compile(r"\s*(?:begin\s+atomic\s+([^;]*);\s*end|return\b(.*)|(.*))\s*", re.I | re.S),
     "plpgsql": re.compile(r"\s*begin\s+(?:return\s+query\b(.*)|return\b(.*));\s*end", re.I | re.S),
@@ -63,14 +64,14 @@ class Scope:
             if qualifiers[-1:] not in ([], [source.alias]) or name not in source.table.columns:
                 continue
             attribute = source.table.columns[name]
-            if function and is_argument and function.language != "sql":
+            if function and function.language != "sql" and (is_argument or name == "found"):
                 raise Untranslatable("has a name that is both a column and a parameter")
             if name not in source.readable:
                 raise Denied(f"reads {source.table.sql}.{name}, which {self.role} may not")
             if attribute.is_generated:
                 raise Untranslatable("reads a generated column")
             return Column(source.number, name_in_sql(name), attribute.type, attribute.is_nullable)
-        if function and is_argument:
+        if function and is_argument and name not in _SYSTEM_COLUMNS:
             return self.arguments[function.parameter_names.index(name)]
         raise Untranslatable("reads a whole row, or a name that is no column")
 
@@ -84,7 +85,8 @@ class Scope:
 
     def table(self, named: pg.RangeVar) -> Relation:
         for schema in self._schemas(named.schemaname):
-            if Table(schema, named.relname) in self.catalog.views:
+            is_built_in = named.relname.startswith("pg_") and not named.schemaname
+            if is_built_in or Table(schema, named.relname) in self.catalog.views:
                 break
             if found := self.catalog.tables.get(Table(schema, named.relname)):
                 return found

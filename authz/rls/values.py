@@ -136,7 +136,8 @@ def _sql(value: Value, beside: str = "") -> Text:
         return (quoted(value.text),)
     if not re.fullmatch(r"-?\d+(\.\d+)?|true|false", value.text, re.ASCII):
         raise Untranslatable("has a number or boolean that is not written plainly")
-    return (value.text,)
+    is_long = value.text.lstrip("-").isdecimal() and abs(int(value.text)) >= 2**31
+    return (quoted(value.text) if is_long else value.text,)  # Electric fails on a bare one
 
 
 def quoted(text: str) -> str:

@@ -10,7 +10,7 @@ from tests.support.rls import ANN, BOB, Drafting, run, scratch_database
 SIGNED_IN = {"role": "authenticated", "sub": ANN}
 TEAMS = f"""
 create table members (id int primary key, team int not null, user_id uuid, is_admin bool, since date);
-create table docs (id int primary key, team int, user_id uuid, note text);
+create table docs (id int primary key, team int, user_id uuid, note text, amount numeric);
 insert into members values (1, 1, '{ANN}', false), (2, 2, '{ANN}', true), (3, 3, '{BOB}', true);
 insert into docs values (1, 1, '{BOB}'), (2, 2, '{BOB}'), (3, 3, '{ANN}'), (4, null, null);
 alter table members enable row level security;
@@ -55,6 +55,7 @@ def test_a_policy_becomes_sql_that_electric_takes(url, using, where, ids):
     ("second", "status", "cause"),
     [
         ("using (opaque())", "narrowed", "calls opaque(), which is more than one plain SELECT"),
+        ("using (amount = 1.5)", "narrowed", "a numeric of over 15 digits"),
         ("using (note ~ 'a')", "narrowed", "uses the operator ~"),
         ("using (team = current_setting('app.team')::int)", "narrowed", "pass --setting app.team=CLAIM"),
         ("using (team = (select team from members))", "narrowed", "may give several rows"),
@@ -84,7 +85,10 @@ def test_grants_decide_the_columns_and_who_gets_any(url):
     draft = drafted(url, "using (true)", more=more)
     assert draft.grants(None)["docs"].columns == {"id", "team"}
     grant = draft.grants(SIGNED_IN)["docs"]
-    assert (grant.columns, grant.subsets) == ({"id", "team", "user_id", "note", "tags"}, False)
+    assert (grant.columns, grant.subsets) == (
+        {"id", "team", "user_id", "note", "amount", "tags"},
+        False,
+    )
     assert "members is closed: Electric needs the primary key" in draft.text
 
 
@@ -170,6 +174,8 @@ def function(body, how="language sql", parameters="team int"):
         "create function g() returns bool language sql return exists (select from members);" + function("select g()", "language sql set row_security = off"),
         "revoke select on members from authenticated; grant select (id) on members to authenticated;" + function("select exists (select * from members)"),
         function("select not exists (select 1 from members where false order by count(*))"),
+        "create table pg_prepared_xacts as select 1 id;" + function("select exists (select from pg_prepared_xacts)"),
+        "alter function auth.uid set request.jwt.claims = '{}';" + function("select auth.uid() is not null"),
         function("select '2020-02-01'::date < '2020-1-10'::date"),
         function("select exists (select from members)", "language sql security definer") + "alter function f owner to pg_database_owner;",
         "create or replace function auth.uid() returns uuid language sql as $$ select (current_setting('request.jwt.claims')::jsonb ->> 'sub')::uuid where not exists (select from members where false) and false $$;" + function("select auth.uid() is not null"),

@@ -145,13 +145,15 @@ def test_a_refused_change_keeps_all_as_it_was_and_a_renewal_is_served(kind, stac
         (["--listen", "127.0.0.1:1"], True, "--listen goes with --proxy"),
         (["--proxy", "caddy", "--listen", "TAKEN"], True, "--listen: cannot listen on"),
         (["--proxy", "envoy", "--tls-cert", "/no", "--tls-key", "/no"], True, "cannot read /no"),
+        (["--proxy", "envoy", "--listen", "OURS"], True, "the service's own listeners"),
         (["--proxy", "envoy"], False, "needs electric.url"),
     ],
 )
 def test_what_cannot_start_says_why(args, has_url, said, stack, remote):
     service = Service(stack, Electric(remote.url if has_url else "", "s"))
     service.process.stop()
-    args = [str(remote.address) if arg == "TAKEN" else arg for arg in args]
+    addresses = {"TAKEN": remote.address, "OURS": service.addresses["http"]}
+    args = [str(addresses.get(arg, arg)) for arg in args]
     command = [sys.executable, "-m", "authz", "serve", "-c", service.path]
     command += ["--listen", str(free_address()), *args]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60)

@@ -23,7 +23,7 @@ from authz.settings.model import Config, reveal
 
 # None of our secrets. Nor HTTP_PROXY, which would be shown Electric's in the clear.
 _INHERITED = re.compile(
-    r"(?i)PATH|HOME|TZ|GO[A-Z]+|(OTEL|SSL_CERT|LD)_.*|(HTTPS|NO)_PROXY"
+    r"(?i)PATH|HOME|TZ|GOMAXPROCS|GOMEMLIMIT|(OTEL|SSL_CERT|LD)_.*|(HTTPS|NO)_PROXY"
 ).fullmatch
 
 
@@ -90,6 +90,8 @@ class ManagedProxy(contextlib.ExitStack):
         self._applied = wanted
 
     def _render(self, config: Config) -> str:
+        if self.at.listen.port in {own.port for own in startup.listeners(config).values()}:
+            raise Refused("--listen has the port of one of the service's own listeners")
         if not (electric := self.at.electric or config.electric.url):
             raise Refused("it needs electric.url, ELECTRIC_URL or --electric")
         at = dataclasses.replace(self.at, electric=electric, more_headers=sorted(self._headers))
