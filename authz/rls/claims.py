@@ -84,21 +84,15 @@ def _is_stock(function: Function, claim: str) -> bool:
     words = [word if word[0] == "'" else word.lower() for word in words]
     text = " ".join(word for word in words if word not in ("jsonb", "json", "uuid", "text"))
     one = f"{callers.ONE_CLAIM}{claim}".rstrip(".")
-    parts = [rf"current_setting '({one}|{callers.CLAIMS})'( true)?", "nullif", "coalesce", "''"]
-    parts += [f"->> '{claim}'"] if claim else []
-    # Outside the member, a NULLIF would make null of a claim that is empty.
-    keeps_empty_text = function.returns == "uuid" or not claim or text.endswith(f"'{claim}'")
-    is_plain = re.fullmatch(rf"(select|return)( ({'|'.join(parts)}))+", text)
-    return (
-        bool(is_plain)
-        and "current_setting" in text
-        and keeps_empty_text
-        and not _sets_more(function)
-    )
-
-
-def _sets_more(function: Function) -> bool:
-    return any(not setting.startswith("search_path=") for setting in function.settings)
+    read = rf"current_setting '({one}|{callers.CLAIMS})'( true)?"
+    member = f" ->> '{claim}'" if claim and f"'{callers.CLAIMS}'" in text else ""
+    # Outside the member, a NULLIF makes null of an empty claim, which no uuid is.
+    before, after = ("( nullif)?", "( '')?") if function.returns == "uuid" else ("", "")
+    form = rf"(select|return){before}( coalesce)?( {read}| nullif {read} ''){{1,2}}{member}{after}"
+    is_alone = all(s in ('search_path=""', "search_path=pg_catalog") for s in function.settings)
+    is_of_its_type = claim != "sub" or ("uuid" in words) == (function.returns == "uuid")
+    keeps_empty_text = function.returns == "uuid" or not claim or bool(member)
+    return bool(re.fullmatch(form, text)) and is_alone and is_of_its_type and keeps_empty_text
 
 
 def _inner_claim(document: Value) -> tuple[str, ...]:

@@ -71,7 +71,7 @@ class Scope:
             if attribute.is_generated:
                 raise Untranslatable("reads a generated column")
             return Column(source.number, name_in_sql(name), attribute.type, attribute.is_nullable)
-        if function and is_argument and name not in _SYSTEM_COLUMNS:
+        if function and is_argument and name not in (*_SYSTEM_COLUMNS, "found"):
             return self.arguments[function.parameter_names.index(name)]
         raise Untranslatable("reads a whole row, or a name that is no column")
 

@@ -136,6 +136,8 @@ def _sql(value: Value, beside: str = "") -> Text:
         return (quoted(value.text),)
     if not re.fullmatch(r"-?\d+(\.\d+)?|true|false", value.text, re.ASCII):
         raise Untranslatable("has a number or boolean that is not written plainly")
+    if "." in value.text and len(value.text) > 16:  # Electric would round it to a float
+        raise Untranslatable("has a number of over 15 digits")
     is_long = value.text.lstrip("-").isdecimal() and abs(int(value.text)) >= 2**31
     return (quoted(value.text) if is_long else value.text,)  # Electric fails on a bare one
 

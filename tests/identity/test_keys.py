@@ -283,10 +283,22 @@ def test_spaces_around_an_audience_are_a_warning():
     ],
 )
 def test_a_shape_token_cannot_pass_as_a_login_that_shares_its_key(login, shape):
-    signer = {"name": "b", "secret": SECRET, "shape_tokens": True, **shape}
-    service = core(issuers=[{"name": "a", "cookie": "sid", **login}, signer], shapes=OPEN)
+    signer = {"name": "b", "secret": SECRET, "shape_tokens": True, "leeway": "1s", **shape}
+    service = core(
+        issuers=[{"name": "a", "cookie": "sid", "leeway": "60s", **login}, signer], shapes=OPEN
+    )
     claims = {"iss": "x", "aud": shape.get("audience", ...)}
     scoped = token(shape={"table": "other"}, **claims)
     assert reason(service.now(cookie=f"sid={token(**claims)}")) == "allowed"
     assert reason(service.now(cookie=f"sid={scoped}")) == "invalid_token"
+    just_expired = token(shape={"table": "other"}, ttl=-5, **claims)
+    assert reason(service.now(cookie=f"sid={just_expired}")) == "invalid_token"
     assert reason(service.now(scoped)) in ("invalid_token", "shape_token_scope")
+
+
+def test_nor_while_the_keys_of_its_own_issuer_are_out_of_reach(remote):
+    login = {"name": "a", "issuer": "x", "public_key": RSA.public_pem}
+    signer = {"name": "b", "jwks_url": remote.url, "audience": "api", "shape_tokens": True}
+    service = core(issuers=[login | {"audience": "api"}, signer], shapes=OPEN)
+    tokens = [RSA.token(iss="x", aud="api", shape=shape) for shape in (..., {"table": "other"})]
+    assert [reason(service.now(one)) for one in tokens] == ["allowed", "invalid_token"]

@@ -55,6 +55,7 @@ def test_a_policy_becomes_sql_that_electric_takes(url, using, where, ids):
     ("second", "status", "cause"),
     [
         ("using (opaque())", "narrowed", "calls opaque(), which is more than one plain SELECT"),
+        ("using (team >= 9.00000000000000000001)", "narrowed", "a number of over 15 digits"),
         ("using (amount = 1.5)", "narrowed", "a numeric of over 15 digits"),
         ("using (note ~ 'a')", "narrowed", "uses the operator ~"),
         ("using (team = current_setting('app.team')::int)", "narrowed", "pass --setting app.team=CLAIM"),

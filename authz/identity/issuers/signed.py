@@ -68,13 +68,15 @@ class Signer:
         return self.key_set.known(kid) if self.key_set else self._fixed
 
     def would_take(self, token: jws.Unverified, key: keys.Key) -> bool:
-        """Whether a token that this key signed is good here too."""
-        has_key = any(own.fingerprint == key.fingerprint for own in self.keys_for(token.kid))
+        """Whether a token that this key signed could be this issuer's, now or at another time."""
+        held = self.keys_for(token.kid)  # none, while they are out of reach
+        has_key = not held or any(own.fingerprint == key.fingerprint for own in held)
         is_named = self._for_any_tenant or self.settings.issuer in (None, token.claims.get("iss"))
         try:
-            return has_key and is_named and bool(self.caller(token.claims, key))
+            check_audience(self.settings, token.claims)
         except Refusal:
             return False
+        return has_key and is_named
 
     def caller(self, claims: dict[str, Any], key: keys.Key) -> Caller:
         """Checks the claims of a token that this issuer signed."""
