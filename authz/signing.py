@@ -12,8 +12,8 @@ from authz.policy.shape_claim import read_claim, write_claim
 
 
 def signing_key(text: str) -> keys.Key:
-    is_private = key_text.is_private_key(text) or "d" in (key_text.json_in(text) or ())
-    is_private = is_private or "-----BEGIN" in text  # so that the error says what is wrong with it
+    is_pem = "-----BEGIN" in text  # a broken one too, so that the error says what is wrong with it
+    is_private = is_pem or key_text.is_private_key(text) or "d" in (key_text.json_in(text) or ())
     return keys.private_key(text) if is_private else keys.secret_key(text)
 
 

@@ -65,6 +65,10 @@ def _leading_parameter(node: Node) -> int:
     return int(node.param_ref.number)
 
 
+def likes_in(tree: Node) -> list[pg.A_Expr]:
+    return [p for p in walk(tree) if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name)]
+
+
 class PatternPart(NamedTuple):
     is_last: bool
     follows_wildcard: bool
@@ -72,8 +76,7 @@ class PatternPart(NamedTuple):
 
 def pattern_parameters(where: str | None) -> dict[int, PatternPart]:
     """Each `$n` in the pattern of a LIKE, and where it stands."""
-    parts = walk(parse_filter(where)) if where else ()
-    patterns = [p.rexpr for p in parts if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name)]
+    patterns = [like.rexpr for like in likes_in(parse_filter(where))] if where else []
     endings = {_final_parameter(pattern) for pattern in patterns}
     following = {n for pattern in patterns for n in _after_a_wildcard(pattern)}
     numbers = (n for pattern in patterns for n in placeholders_in(pattern))
@@ -109,15 +112,17 @@ def subquery_columns(where: str | None) -> set[str]:
 def selected_as_is(where: str) -> Iterator[tuple[Table, str]]:
     """The columns that its subqueries select without saying IS NOT NULL of them."""
     for select in (part for part in walk(parse_filter(where)) if isinstance(part, pg.SelectStmt)):
-        condition = select.where_clause
-        terms = (
-            condition.bool_expr.args if condition.bool_expr.boolop == pg.AND_EXPR else [condition]
-        )
+        terms = _terms(select.where_clause)
         tests = (term.null_test for term in terms if term.null_test.nulltesttype == pg.IS_NOT_NULL)
         tested = {_column_name(test.arg) for test in tests}
         for source in (item.range_var for item in select.from_clause if item.range_var.relname):
             names = {_column_name(target.res_target.val) for target in select.target_list} - tested
             yield from ((Table(source.schemaname or "public", source.relname), n) for n in names)
+
+
+def _terms(condition: Node) -> list[Node]:
+    is_and = condition.bool_expr.boolop == pg.AND_EXPR
+    return list(condition.bool_expr.args) if is_and else [condition]
 
 
 def _column_name(node: Node) -> str:
@@ -140,8 +145,7 @@ def conjunction(conditions: list[Node]) -> str:
         for reference in references:
             reference.number += taken
         taken = max((reference.number for reference in references), default=taken)
-        is_and = condition.bool_expr.boolop == pg.AND_EXPR
-        terms += condition.bool_expr.args if is_and else [condition]
+        terms += _terms(condition)
     if len(terms) == 1:
         return condition_text(terms[0])
     return condition_text(Node(bool_expr=pg.BoolExpr(boolop=pg.AND_EXPR, args=terms)))

@@ -1,6 +1,6 @@
 """`client_where: narrow`: the client's own filter, ANDed to its grant."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from postgast import pg_query_pb2 as pg
 
@@ -9,16 +9,11 @@ from authz.electric.client_filter import read_filter
 from authz.electric.comparisons import QUICK_PATTERN, check_only_compares, is_quick_pattern
 from authz.electric.literals import is_storable
 from authz.electric.shape import Grant
-from authz.electric.sql import BadSql, Node, name_of, walk
+from authz.electric.sql import BadSql, Node, walk
 from authz.reasons import Reason, Refusal
 
 _MAX_LENGTH = 8000  # it has to fit in Electric's URL
 _MAX_PATTERNS = 5
-
-
-def _matched_texts(condition: Node) -> Iterator[Node]:
-    operators = (part for part in walk(condition) if isinstance(part, pg.A_Expr))
-    return (part.lexpr for part in operators if "~~" in name_of(part.name))
 
 
 def _is_a_column(text: Node) -> bool:
@@ -39,7 +34,7 @@ def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
         patterns = check_only_compares(condition, params)
         if len(patterns) > _MAX_PATTERNS or not all(map(is_quick_pattern, patterns)):
             raise BadSql(f"may have {_MAX_PATTERNS} LIKE patterns, each with {QUICK_PATTERN}")
-        if not all(map(_is_a_column, _matched_texts(condition))):
+        if not all(_is_a_column(like.lexpr) for like in filters.likes_in(condition)):
             raise BadSql("may have only a column before LIKE")
         used = {str(number) for number in filters.placeholders_in(condition)}
         if not used == params.keys() == set(numbers):

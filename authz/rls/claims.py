@@ -27,8 +27,7 @@ class Claims:
             return only((self.role and Constant(self.role, "text")) or None)
         if path[0] == "headers":
             _check_header(path)
-        is_there = presence(path)
-        return [Case(is_there, Claim(path)), Case(logic.opposite(is_there), None)]
+        return _there_or_null(path, presence(path))
 
     def of_supabase(self, name: str, function: Function) -> list[Case] | None:
         claim = _SUPABASE.get(name)
@@ -36,10 +35,10 @@ class Claims:
             return None
         if not claim:
             return only(Json(("claims",)))
+        path = ("claims", claim)
         if function.returns != "uuid":
-            return self._text(("claims", claim))
-        is_there = presence(("claims", claim), EXAMPLES["uuid"], may_be_null=False)
-        return [Case(is_there, Claim(("claims", claim))), Case(logic.opposite(is_there), None)]
+            return self._text(path)
+        return _there_or_null(path, presence(path, EXAMPLES["uuid"], may_be_null=False))
 
     def setting(self, name: Value, missing_ok: Value = None) -> list[Case]:
         if not isinstance(name, Constant):
@@ -76,6 +75,10 @@ class Claims:
             raise Untranslatable("uses ? with a column")
         has_it = Guard(f"{cel_text(key.text)} in {cel_of(path)}", example=(path, [key.text]))
         return logic.both(presence(path, []), has_it if wanted else logic.opposite(has_it))
+
+
+def _there_or_null(path: tuple[str, ...], is_there: Guard) -> list[Case]:
+    return [Case(is_there, Claim(path)), Case(logic.opposite(is_there), None)]
 
 
 def _is_stock(function: Function, claim: str) -> bool:

@@ -86,13 +86,14 @@ class Files:
         self._draft = draft
         self.authorizers: dict[str, str] = {}  # each statement's name
         self.names: dict[Relation, str] = {}
-        taken: Counter[str] = Counter()
+        taken: set[str] = set()
         for table in (drafted.table for drafted in draft.tables):
             whole = ".".join(table.name[table.name.schema == "public" :])
             name = re.sub(r"^\W|[^\w.-]", "_", whole, flags=re.ASCII)
-            while taken[name]:
+            while name in taken:
                 name += "_"
-            taken[name], self.names[table] = 1, name
+            taken.add(name)
+            self.names[table] = name
         self._shapes = {one.table: self._shape(one) for one in draft.tables if one.access}
 
     def _shape(self, drafted: Drafted) -> Document:

@@ -47,6 +47,10 @@ class Rows:
         return tuple((source.number, source.table.sql) for source in self.sources)
 
     @property
+    def exists(self) -> Condition:
+        return Exists(self.tables, self.where) if self.sources else self.where
+
+    @property
     def is_at_most_one(self) -> bool:
         parts, own = logic.conjuncts(self.where), {source.number for source in self.sources}
         pinned = [part.pins for part in parts if isinstance(part, logic.Test) and part.pins]
@@ -144,7 +148,7 @@ class Translator:
             raise Untranslatable(f"uses the operator {sign}")
         if expr.kind in (pg.AEXPR_IN, pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL) and sign != "?":
             return self._against_list(expr, sign, wanted, scope)
-        sides = self.cases(expr.lexpr, scope), self.cases(expr.rexpr, scope)
+        sides = self._sides(expr, scope)
         if expr.kind in (pg.AEXPR_DISTINCT, pg.AEXPR_NOT_DISTINCT):
             differs = (expr.kind == pg.AEXPR_DISTINCT) == wanted
             return holds(lambda a, b: _distinct(a, b, differs), *sides)
@@ -225,7 +229,7 @@ class Translator:
         rows = self._rows(select, scope, may_limit=True)
         for target in select.target_list:
             _check_is_plain(target.res_target.val, rows.scope)
-        return Exists(rows.tables, rows.where) if rows.tables else rows.where
+        return rows.exists
 
     def _each_row(self, select: pg.SelectStmt, scope: Scope) -> list[Case]:
         rows = self._rows(select, scope, may_limit=False)
@@ -249,8 +253,7 @@ class Translator:
         if not rows.is_at_most_one:
             raise Untranslatable("takes one value from a subquery that may give several rows")
         found = across(rows.tables, rows.where, self.cases(_target(select), rows.scope))
-        exists = Exists(rows.tables, rows.where) if rows.tables else rows.where
-        return found if exists == TRUE else [*found, Case(Not(exists), None)]
+        return found if rows.exists == TRUE else [*found, Case(Not(rows.exists), None)]
 
     def cases(self, node: Node, scope: Scope) -> list[Case]:
         """Exactly one of them holds."""
