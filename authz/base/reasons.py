@@ -42,6 +42,7 @@ class Reason(Enum):
     SESSION_UNAVAILABLE = 503, "session_unavailable"
     AUTHORIZER_UNAVAILABLE = 503, "authorizer_unavailable"
     ELECTRIC_UNAVAILABLE = 503, "electric_unavailable"
+    UNSAFE_POLICY = 503, "unsafe_policy"
     OVERLOADED = 503, "overloaded"
     INVALID_PROXY_KEY = 503, "invalid_proxy_key"
     INTERNAL_ERROR = 503, "internal_error"

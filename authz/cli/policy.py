@@ -26,6 +26,7 @@ from authz.identity.keys import fixed_keys
 from authz.loader import revocation_checks
 from authz.loader.document import ConfigError, Problem
 from authz.loader.load import Loaded, load
+from authz.loader.risks import closed_by
 from authz.outbound.client import Unavailable
 from authz.shape_tokens.claim import read_claim, write_claim
 from authz.shape_tokens.signing import sign
@@ -78,7 +79,7 @@ def _against_electric(loaded: Loaded) -> None:
 def check(
     path: Path | None, database: str | None, electric: bool, no_secrets: bool, as_json: bool
 ) -> None:
-    """Report every mistake in a configuration. Exits 1 if there is one."""
+    """Report every mistake and risk in a configuration. Exits 1 if there is one."""
     try:
         loaded = load(path, need_secrets=not no_secrets)
         # Not among those that `serve` logs, as a subquery may be the right choice.
@@ -88,7 +89,10 @@ def check(
             warnings += _against_database(loaded, database)
         if electric:
             _against_electric(loaded)
-        problems = loaded.document.problems
+        risks = list(map(loaded.problem_of, loaded.risks()))
+        problems = loaded.document.problems + risks
+        at_risk = {(risk.file, risk.line, risk.setting) for risk in risks}
+        warnings = [one for one in warnings if (one.file, one.line, one.setting) not in at_risk]
     except ConfigError as error:
         problems, warnings = error.problems, []
     for warning in [] if as_json else warnings:
@@ -98,6 +102,11 @@ def check(
         print_json({"ok": not problems, **found})
     elif problems:
         click.echo("\n".join(map(str, problems)) + f"\n\n{count(len(problems), 'problem')}.")
+        if any(problem.risk for problem in problems):
+            click.echo(
+                "`serve` closes what a risk touches. Mend each one, or take it on by listing "
+                "its code under accept, on the shape or the issuer."
+            )
     else:
         parts = (
             count(len(loaded.config.issuers), "issuer"),
@@ -152,14 +161,15 @@ def explain(
     except ValueError:  # its text quotes the URL's password
         raise CannotRun("URL is not valid; give its path and query, such as /shapes/a") from None
     verifies = bool(token or cookie or headers) and claims is None
-    config = load(path, need_secrets=verifies).config
+    loaded = load(path, need_secrets=verifies)
+    config, closed = loaded.config, closed_by(loaded.risks())
     with explaining():
         caller = None if verifies else caller_with(config, claims, issuer)
         request = request_with(target, dict(headers), method="GET", cookie=cookie)
         request.authorization = f"Bearer {token}" if token else ""
     if body is not None:
         request.method, request.body = "POST", body.encode()
-    report = asyncio.run(tool.explain(config, request, caller, answers))
+    report = asyncio.run(tool.explain(config, closed, request, caller, answers))
     if as_json:
         print_json(report)
     else:

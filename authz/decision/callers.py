@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Protocol
 
 from authz.base.reasons import Refusal
+from authz.decision.logins import LoginCheck
 from authz.decision.outcomes import Record
 from authz.decision.request import Request
 from authz.identity.caller import Caller
 from authz.policy.asking import Learned
 from authz.policy.revocation import Revocations
+from authz.settings.model import Config
 from authz.telemetry import metrics
 
 
@@ -20,8 +22,9 @@ class Identifier(Protocol):
 
 
 class Callers:
-    def __init__(self, identifier: Identifier, revocations: Revocations) -> None:
+    def __init__(self, config: Config, identifier: Identifier, revocations: Revocations) -> None:
         self._identifier = identifier
+        self._logins = {issuer.name: LoginCheck(issuer) for issuer in config.issuers}
         self._revocations = revocations
 
     async def identify(
@@ -30,6 +33,8 @@ class Callers:
         try:
             caller = await self._identifier.authenticate(request)
             record.caller, record.issuer, record.subject = caller, caller.issuer, caller.subject
+            if login := self._logins.get(caller.issuer):
+                login.check(caller)
             if caller.issuer in self._revocations.questions:
                 seen, learned = caller.variables, record.learned
                 await self._revocations.check(caller.issuer, seen, request.now, learned)
@@ -40,7 +45,7 @@ class Callers:
                 raise
             metrics.STALE_COOKIES.add(refusal.reason.code)
             record.stale_cookie = refusal
-            if record.issuer:  # what was learned of a revoked caller is not the next one's
+            if record.issuer:  # what was learned of a refused caller is not the next one's
                 record.issuer, record.subject, record.learned = None, None, Learned()
             without = replace(request, ignored_cookies=(*request.ignored_cookies, cookie))
             return await self.identify(without, record, ignores_stale_cookie)

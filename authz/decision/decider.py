@@ -6,6 +6,7 @@ from authz.base.reasons import Reason, Refusal
 from authz.decision import grants, history, subsets
 from authz.decision.admission import Admission
 from authz.decision.callers import Callers, Identifier
+from authz.decision.closed import Closed, check_is_open, shape_tokens_of
 from authz.decision.electrics import Destination, not_the_default
 from authz.decision.outcomes import Allow, Deny, Record
 from authz.decision.request import Request
@@ -29,12 +30,14 @@ class Decider:
         identifier: Identifier,
         authorizers: Authorizers,
         admission: Admission | None = None,  # offline, there is none
+        closed: Closed | None = None,
     ) -> None:
         self.config = config
+        self.closed = closed or {}
         facts = Facts(config, authorizers)
         self.catalog = Catalog(config, authorizers, facts)
         self.responder = Responder(config)
-        self.callers = Callers(identifier, Revocations(config, authorizers, facts))
+        self.callers = Callers(config, identifier, Revocations(config, authorizers, facts))
         self._history = history.History(config)
         self._admission = admission
         self._destinations = {name: Destination(name, config) for name in config.all_electrics}
@@ -67,9 +70,13 @@ class Decider:
             # 4. Find the grant. One that reads `sync_start` is another for each period.
             by_period = None
             if caller.has_shape_token:
+                record.shape = grants.SHAPE_TOKEN
+                check_is_open(self.closed, shape_tokens_of(caller.issuer))
                 grant = await grants.from_token(caller, route, query, record)
             else:
                 shape = self.catalog.pick(route, query, caller.is_anonymous)
+                record.shape = shape.name
+                check_is_open(self.closed, shape.name)
                 asked = grants.Asked(query.stated, shape.captured(path), query.others)
                 grant = await grants.from_policy(shape, caller, request, asked, record)
                 if shape.reads_sync_start:

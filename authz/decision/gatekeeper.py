@@ -6,6 +6,7 @@ from typing import Any
 
 from authz.base.digests import digest_of
 from authz.base.reasons import Reason, Refusal
+from authz.decision.closed import check_is_open, shape_tokens_of
 from authz.decision.decider import Decider
 from authz.decision.grants import Asked, from_policy
 from authz.decision.outcomes import Deny, Headers, Record
@@ -38,6 +39,7 @@ class Gatekeeper:
         self.jwks_path = f"{prefix}/.well-known/jwks.json"
         self._settings = settings
         self._decider = decider
+        self._own_tokens = shape_tokens_of(settings.as_issuer.name)
         self._key = gatekeeper_key(settings)
         self.jwks = {"keys": [write_jwk(verifier_of(self._key))]} if settings.private_key else None
 
@@ -63,6 +65,9 @@ class Gatekeeper:
             caller = await decider.callers.identify(request, record, lambda: ignores_stale_cookie)
             if caller.has_shape_token or caller.claims.get("iss") == model.GATEKEEPER_ISSUER:
                 raise Refusal(Reason.SHAPE_TOKEN_SCOPE, "A shape token cannot buy another.")
+            record.shape = shape.name
+            check_is_open(decider.closed, shape.name)
+            check_is_open(decider.closed, self._own_tokens)
             asked = Asked(stated, _captures(shape, pairs), pairs)
             grant = await from_policy(shape, caller, request, asked, record)
             decider.check_fits(grant, request)

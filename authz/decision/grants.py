@@ -14,8 +14,9 @@ from authz.electric.narrowing import narrowed
 from authz.electric.query import Query
 from authz.electric.shape import Grant, Stated, contradictions, differences
 from authz.electric.sql import BadSql, only_compares
-from authz.identity.caller import Caller
+from authz.identity.caller import ANONYMOUS, Caller
 from authz.policy import inputs, times
+from authz.policy.asking import Learned
 from authz.policy.catalog import Route
 from authz.policy.rules import CompiledShape
 from authz.shape_tokens.claim import read_claim
@@ -37,7 +38,6 @@ class Asked:
 
 
 async def from_token(caller: Caller, route: Route, query: Query, record: Record) -> Grant:
-    record.shape = SHAPE_TOKEN
     if not route.is_shape_path:
         message = "A shape token is good only for its own shape, on /v1/shape."
         raise Refusal(Reason.SHAPE_TOKEN_SCOPE, message)
@@ -79,14 +79,46 @@ async def from_policy(
     record: Record,
     period: int | None = None,  # in which the sync began, if not in this one
 ) -> Grant:
-    record.shape, settings, stated = shape.name, shape.settings, asked.stated
+    settings, stated = shape.settings, asked.stated
     if caller.is_anonymous and not settings.anonymous:
         raise no_credentials()
-    query, headers = settings.query, settings.headers
+    grant = await _by_rules(shape, caller, request, asked, record, period)
+    # A credential that names nobody may be public, as Supabase's anon key is. So having one is not
+    # enough: it counts only for a rule that looks at what it says.
+    names_nobody = not (caller.subject or caller.is_anonymous)
+    if names_nobody and not shape.reads_any_of(caller.claims, len(record.outcomes)):
+        if not settings.anonymous:
+            record.outcomes[-1] = "reads no claim of this caller, who has no subject"
+            raise Refusal(
+                Reason.NO_MATCHING_RULE,
+                f"The credential has no subject, so rule {len(record.outcomes)} of shape "
+                f"{shape.name} must test one of its claims, as in when: has(claims.user_id).",
+            )
+        record.outcomes, record.learned = [], Learned(reusable=record.learned.exchanges)
+        grant = await _by_rules(shape, ANONYMOUS, request, asked, record, period)
+    record.grant = grant
+    if settings.client_columns == "ignore":
+        stated = stated._replace(columns=None)
+    if shape.has_many_schemas and stated.table == shape.table:  # a client need not know its schema
+        stated = stated._replace(table=None)
+    if not any(stated):
+        return grant
+    return await _as_stated(caller, grant, stated, settings.client_where, record)
+
+
+async def _by_rules(
+    shape: CompiledShape,
+    caller: Caller,
+    request: Request,
+    asked: Asked,
+    record: Record,
+    period: int | None,
+) -> Grant:
+    query, headers = shape.settings.query, shape.settings.headers
     variables = caller.variables | {
         "facts": record.learned.facts,
         "path": asked.captures,
-        "params": stated.params,
+        "params": asked.stated.params,
         "query": inputs.read_query(query, asked.other_parameters) if query else {},
         "headers": inputs.read_headers(headers, request.headers) if headers else {},
     }
@@ -96,18 +128,11 @@ async def from_policy(
         period = int(request.now // shape.history) if period is None else period
         variables["sync_start"] = times.start_of(period, shape.history)
     try:
-        grant = record.grant = await shape.grant(variables, record.outcomes, record.learned)
+        return await shape.grant(variables, record.outcomes, record.learned)
     except Refusal as refusal:
         if caller.is_anonymous and refusal.reason.status == 403:
             raise no_credentials() from None
         raise
-    if settings.client_columns == "ignore":
-        stated = stated._replace(columns=None)
-    if shape.has_many_schemas and stated.table == shape.table:  # a client need not know its schema
-        stated = stated._replace(table=None)
-    if not any(stated):
-        return grant
-    return await _as_stated(caller, grant, stated, settings.client_where, record)
 
 
 async def _as_stated(

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Mapping
 
 from authz.decision.admission import Admission
+from authz.decision.closed import Closed
 from authz.decision.decider import Decider
 from authz.decision.gatekeeper import Gatekeeper
 from authz.decision.key_from import KeysFromAuthorizer
@@ -21,6 +22,7 @@ class Runtime:
         earlier: Databases | None = None,
         label: str = "",  # goes before its authorizers' names in metrics
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
+        closed: Closed | None = None,
     ) -> None:
         self.config = config
         self.proxy_key = (reveal(config.listen.proxy_key) or "").encode()
@@ -37,7 +39,7 @@ class Runtime:
         }
         self.authenticator = Authenticator(config, self.databases, key_sources, substitutes)
         self.admission = Admission(config)
-        self.decider = Decider(config, self.authenticator, self.authorizers, self.admission)
+        self.decider = Decider(config, self.authenticator, self.authorizers, self.admission, closed)
         self.gatekeeper = None
         if config.gatekeeper:
             self.gatekeeper = Gatekeeper(config.gatekeeper, config.prefix, self.decider)

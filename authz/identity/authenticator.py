@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 
 from authz.base.reasons import Reason, Refusal
 from authz.identity import jws, keys, places
-from authz.identity.caller import ANONYMOUS, Caller, invalid
+from authz.identity.caller import ANONYMOUS, Caller
+from authz.identity.claims import invalid
 from authz.identity.issuers.introspection import Introspection
 from authz.identity.issuers.lookup import Directory, LookedUp
 from authz.identity.issuers.postgres import Postgres

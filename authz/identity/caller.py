@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from authz.base.digests import digest_of
-from authz.base.reasons import Reason, Refusal
-from authz.settings import model
 
 _OF_ONE_TOKEN = ("shape", "exp", "iat", "nbf", "jti")
 SCOPE_CLAIM = "sub_scope"  # carries `Caller.scope` in a gatekeeper's token
@@ -20,8 +18,9 @@ class Caller:
     subject: str | None = None
     issuer_signs_shapes: bool = False  # its issuer has `shape_tokens`
     expires: float = math.inf  # the credential's own expiry
-    tenant: str | None = None  # what stands for {tenant} in its issuer
+    tenant: str | None = None  # what stands for {tenant} or {tenantid} in its issuer
     scope: str | None = None  # whose subject it is, where each tenant names its own
+    header: Mapping[str, Any] = field(default_factory=dict, repr=False)  # of its JWT
     # The Set-Cookie values of a lookup that this request waited for. A cached caller has none.
     renewed: tuple[str, ...] = field(default=(), repr=False)
 
@@ -47,25 +46,3 @@ class Caller:
 
 
 ANONYMOUS = Caller("", {})
-
-
-def invalid(message: str) -> Refusal:
-    return Refusal(Reason.INVALID_TOKEN, message)
-
-
-def subject_text(value: object) -> str | None:
-    return str(value)[:200] if type(value) in (str, int) and value != "" else None
-
-
-def is_time(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e15
-
-
-def check_audience(issuer: model.Issuer, claims: Mapping[str, Any]) -> None:
-    stated = claims.get(issuer.audience_claim)
-    if stated is None if issuer.audience_optional else not issuer.audience:
-        return
-    for name in stated if isinstance(stated, list) else [stated]:
-        if name in (issuer.audience or ()):
-            return
-    raise invalid(f"The token's {issuer.audience_claim} claim is not the configured audience.")

@@ -22,6 +22,7 @@ class Unverified:
     text: bytes = field(repr=False)
     algorithm: str
     kid: str | None
+    header: dict[str, Any] = field(repr=False)  # which tokens share, so it is never changed
     claims: dict[str, Any] = field(repr=False)
     is_plain: bool  # it asks for no extension of the format
 
@@ -41,7 +42,7 @@ def _object(part: bytes) -> dict[str, Any]:
     return found
 
 
-def _read_header(part: bytes) -> tuple[str, str | None, bool]:
+def _read_header(part: bytes) -> tuple[str, str | None, dict[str, Any], bool]:
     header = _object(part)
     algorithm, kid = header.get("alg"), header.get("kid")
     if not (isinstance(algorithm, str) and isinstance(kid, str | None)):
@@ -50,7 +51,7 @@ def _read_header(part: bytes) -> tuple[str, str | None, bool]:
     asks_nothing = "crit" not in header or (header["crit"] == ["b64"] and "b64" in header)
     has_extension = not (is_encoded and asks_nothing)
     has_null_kid = "kid" in header and kid is None
-    return algorithm, kid, not (has_extension or has_null_kid)
+    return algorithm, kid, header, not (has_extension or has_null_kid)
 
 
 _recall_header = lru_cache(256)(_read_header)  # a provider's tokens share a few
@@ -61,8 +62,9 @@ def read(token: str) -> Unverified | None:
     try:
         text = token.encode("ascii")
         header, claims, _ = text.split(b".")
-        algorithm, kid, is_plain = (_recall_header if len(header) < 512 else _read_header)(header)
-        return Unverified(text, algorithm, kid, _object(claims), is_plain)
+        read_header = _recall_header if len(header) < 512 else _read_header
+        algorithm, kid, members, is_plain = read_header(header)
+        return Unverified(text, algorithm, kid, members, _object(claims), is_plain)
     except (ValueError, RecursionError):
         return None
 

@@ -59,7 +59,8 @@ class KeySet:
     def inherit(self, earlier: "KeySet") -> None:
         """Start from the keys held before a reload, in case the provider is down right now."""
         old, new = earlier.settings, self.settings
-        source = ("issuer", "jwks_url", "algorithms", "insecure_http", "ca")
+        # One URL may serve each tenant its own keys, by a header.
+        source = ("issuer", "jwks_url", "jwks_headers", "algorithms", "insecure_http", "ca")
         if earlier.fetched_at and all(getattr(old, key) == getattr(new, key) for key in source):
             self.fetched_at, self._keys = earlier.fetched_at, earlier._keys
 

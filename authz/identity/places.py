@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from authz.identity import cookies
-from authz.identity.caller import invalid
+from authz.identity.claims import invalid
 
 
 class Presented(Protocol):

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from authz.identity.caller import subject_text
+from authz.identity.claims import subject_text
 from authz.tools.cases import Case
 
 VISITOR = "no credentials"

@@ -1,47 +1,23 @@
-"""What is valid, but probably not meant."""
+"""What is valid and lets no stranger in, but is probably not meant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from pydantic import SecretStr
 
 from authz.base.key_text import trimmed
 from authz.electric.filters import has_exists, subquery_columns
-from authz.electric.identifiers import Table, parse_table
-from authz.loader import tenant_checks
 from authz.loader.document import Location
 from authz.loader.findings import Problems
+from authz.loader.risks.reads import always_matches
 from authz.policy.expressions import Expression, Failed
 from authz.settings.model import Config, Rule, Shape, reveal
-from authz.settings.origins import is_on_shared_host
 
 
 def warnings(config: Config) -> Problems:
-    for label, electric in config.all_electrics.items():
-        if not electric.secret:
-            place = ("electrics", label) if label else ("electric",)
-            yield place, "has no secret, so nothing but the proxy may be able to reach Electric"
-    yield from tenant_checks.warnings(config)
-    if not config.electric.url:
-        yield (
-            ("electric",),
-            "has no url, so handles are not confirmed: a caller who knows another shape's "
-            "handle may be able to read its changes",
-        )
-    for index, origin in enumerate(config.cors.origins):
-        if is_on_shared_host(origin):
-            yield (
-                ("cors", "origins", index),
-                "others on this host may be able to get a name that matches",
-            )
     yield from _stray_characters(config)
-    if config.gatekeeper and not config.gatekeeper.ask and any(i.ask for i in config.issuers):
-        yield (
-            ("gatekeeper",),
-            "has no ask, so its tokens outlive a revoked login by up to their ttl",
-        )
+    yield from _plain_stars(config)
     for name in sorted(config.rule_sets.keys() - {s.rule_set for s in config.shapes.values()}):
         yield ("rule_sets", name), "no shape uses it"
-    yield from _ambiguous_tables(config)
     for name, shape in config.shapes.items():
         if shape.anonymous and not (shape.history or config.history):
             yield (
@@ -51,9 +27,9 @@ def warnings(config: Config) -> Problems:
             )
         for index, rule in enumerate(shape.rules):
             at = config.rule_location(name, index)
-            if index < len(shape.rules) - 1 and not (rule.when or (rule.ask and rule.ask.allow)):
-                yield at, "has no when, so the rules after it are never tried"
             is_last = index == len(shape.rules) - 1
+            if not is_last and always_matches(rule, {}):
+                yield at, "matches every caller, so the rules after it are never tried"
             when = rule.when if shape.anonymous else None
             if when and (not is_last or "null" in when) and _fails_for_visitors(when):
                 yield (
@@ -85,18 +61,19 @@ def _stray_characters(config: Config) -> Problems:
             )
 
 
-def _ambiguous_tables(config: Config) -> Problems:
-    by_table: dict[Table, list[str]] = {}
+def _plain_stars(config: Config) -> Problems:
+    """A name may really have a `*`, so this is no error."""
+    names: dict[Location, Iterable[str]] = {}
+    for index, issuer in enumerate(config.issuers):
+        names["issuers", index, "audience"] = issuer.audience or ()
+        names["issuers", index, "cookie"] = issuer.cookies
     for name, shape in config.shapes.items():
-        if shape.path in (None, config.shape_path) and not shape.match:
-            by_table.setdefault(parse_table(shape.table), []).append(name)
-    for table, names in by_table.items():
-        if len(names) > 1 and config.shape_path not in map(config.path_of, names):
-            yield (
-                ("shapes", names[1]),
-                f"{names[0]} has this table too, so {config.shape_path}?table={table} is "
-                f"ambiguous; if clients use it, give one of them path: {config.shape_path}",
-            )
+        names["shapes", name, "match"] = shape.match.values()
+        names["shapes", name, "columns"] = shape.columns or ()
+        names["shapes", name, "queryable_columns"] = shape.queryable_columns or ()
+    for at, texts in names.items():
+        if any("*" in text for text in texts):
+            yield at, "is no pattern, so its * matches only a *; list each name"
 
 
 def _fails_for_visitors(when: str) -> bool:

@@ -32,10 +32,12 @@ class Problem:
     line: int | None
     setting: str
     message: str
+    risk: str | None = None  # its code, if `accept` can waive it
 
     def __str__(self) -> str:
         place = f"{self.file}:{self.line}" if self.line else self.file
-        return ": ".join(part for part in (place, self.setting, self.message) if part)
+        text = ": ".join(part for part in (place, self.setting, self.message) if part)
+        return f"{text} (risk: {self.risk})" if self.risk else text
 
 
 class ConfigError(Exception):

@@ -50,13 +50,15 @@ def _sources_of_fact(fact: Fact, config: Config) -> Iterator[Source]:
 
 def expression(source: Source, config: Config) -> Problems:
     try:
-        read = Expression(source.text, source.sees_answer, source.is_condition).facts
+        compiled = Expression(source.text, source.sees_answer, source.is_condition)
     except ValueError as error:
         may_be_split = "params" in source.at and source.text.count("(") > source.text.count(")")
         advice = '; YAML splits a [list] at each comma, so put "quotes" around the expression'
         yield source.at, f"{error}{advice if may_be_split else ''}"
         return
-    for name in read:
+    if "header" in compiled.variables and source.at != ("require",):
+        yield source.at, "only an issuer's require sees header, the token's; did you mean headers?"
+    for name in compiled.facts:
         if name not in config.facts:
             advice = nearest(name, list(config.facts)) or "; add it under facts"
             yield source.at, f"there is no fact {name}{advice}"
@@ -67,23 +69,27 @@ def may_read_answer(source: Source) -> bool:
     return not compiled or "answer" in compiled.variables
 
 
-def names_read(source: Source, config: Config) -> Iterator[tuple[str, str, str]]:
-    """Each variable and key, with the words that say which fact reads it, if one does."""
+def with_facts(source: Source, config: Config) -> Iterator[tuple[Expression, str]]:
+    """Its expression and those of the facts that it reads, with the words that name the fact."""
     pending, seen = [(source, "")], set()
     while pending:
         one, through = pending.pop()
-        compiled = one.compiled()
-        if not compiled:
+        if not (compiled := one.compiled()):
             continue
-        yield from (
-            (name, "", through) for name in (*TIMES, "tenant") if name in compiled.variables
-        )
-        for variable, name in compiled.names:
-            yield variable, name, through
-            if variable == "facts" and name in config.facts and name not in seen:
+        yield compiled, through
+        for name in compiled.facts:
+            if name in config.facts and name not in seen:
                 seen.add(name)
                 inner = _sources_of_fact(config.facts[name], config)
                 pending += [(part, f", which the fact {name} reads") for part in inner]
+
+
+def names_read(source: Source, config: Config) -> Iterator[tuple[str, str, str]]:
+    """Each variable and key, with the words that say which fact reads it, if one does."""
+    for compiled, through in with_facts(source, config):
+        whole = [(name, "") for name in (*TIMES, "tenant") if name in compiled.variables]
+        for variable, name in (*whole, *compiled.names):
+            yield variable, name, through
 
 
 def problems(config: Config) -> Problems:

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import re
 from collections.abc import Callable, Iterator
 
 from authz.base import key_text
@@ -33,6 +34,13 @@ def header_values(at: Location, values: dict[str, str]) -> Problems:
     for name, value in values.items():
         if not (value.isascii() and value.isprintable()):
             yield (*at, name), "must be one line of ASCII text, as it is sent in a header"
+
+
+def unfilled(at: Location, text: str | None, filled_in: tuple[str, ...] = ()) -> Problems:
+    for placeholder in re.findall(r"\{[A-Za-z_][\w.-]{0,30}\}", text or ""):
+        if placeholder not in filled_in:
+            only = f"; only {' or '.join(filled_in)} is" if filled_in else ""
+            yield at, f"write the value in place of {placeholder}, which is not filled in{only}"
 
 
 def needs_extra(at: Location, module: str, extra: str) -> Problems:

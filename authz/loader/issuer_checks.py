@@ -3,9 +3,18 @@
 from authz.identity import keys
 from authz.loader import authorizer_checks, fact_checks, tenant_checks
 from authz.loader.document import Location
-from authz.loader.fact_checks import sources_of_ask
-from authz.loader.findings import NEEDS_HTTPS, Problems, authority, failing, header_values, under
+from authz.loader.fact_checks import Source, sources_of_ask
+from authz.loader.findings import (
+    NEEDS_HTTPS,
+    Problems,
+    authority,
+    failing,
+    header_values,
+    under,
+    unfilled,
+)
 from authz.settings.model import (
+    ANY_TENANT,
     GATEKEEPER_ISSUER,
     Ask,
     Config,
@@ -15,6 +24,7 @@ from authz.settings.model import (
     reveal,
     reveal_all,
 )
+from authz.settings.tenants import TENANT
 from authz.settings.values import check_url, is_private_channel
 
 _FIXED_KEYS = ("secret", "secret_base64", "public_key")
@@ -27,7 +37,10 @@ def problems(config: Config) -> Problems:
     for index, issuer in enumerate(config.issuers):
         at = ("issuers", index)
         yield from under(at, _issuer(issuer))
+        yield from under(at, _placeholders(issuer))
         yield from under(at, tenant_checks.problems(issuer, config))
+        if issuer.require:
+            yield from under(at, _require(issuer.require, config))
         if issuer.ask:
             yield from under((*at, "ask"), _ask(issuer.ask, config))
         taken = [other.name for other in config.issuers[:index]]
@@ -51,6 +64,24 @@ def problems(config: Config) -> Problems:
         yield from under((*at, "session"), _session(issuer, config))
         if any(issuer.header in shape.headers for shape in config.shapes.values()):
             yield (*at, "header"), "holds a credential, so no shape may list it in headers"
+
+
+def _placeholders(issuer: Issuer) -> Problems:
+    """One that nothing fills in would be taken as it stands, and match no token."""
+    for_tenants = (TENANT,) if issuer.lookup else (TENANT, ANY_TENANT)
+    yield from unfilled(("issuer",), issuer.issuer, for_tenants)
+    yield from unfilled(("jwks_url",), issuer.jwks_url, (TENANT,))
+    yield from unfilled(("audience",), " ".join(issuer.audience or ()))
+    for key, lookup in (("session", issuer.session), ("introspection", issuer.introspection)):
+        yield from unfilled((key, "url"), lookup.url if lookup else None)
+
+
+def _require(text: str, config: Config) -> Problems:
+    source = Source(("require",), text, is_condition=True)
+    yield from fact_checks.expression(source, config)
+    compiled = source.compiled()
+    if compiled and compiled.variables - {"claims", "header", "tenant", "issuer"}:
+        yield source.at, "can read only claims, header and tenant; to ask an authorizer, use ask"
 
 
 def _session(issuer: Issuer, config: Config) -> Problems:

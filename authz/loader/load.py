@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from authz.loader import cautions, checks, includes, validation
+from authz.loader import cautions, checks, includes, risks, validation
 from authz.loader.document import (
     ConfigError,
     Document,
@@ -15,8 +15,11 @@ from authz.loader.document import (
     parse_document,
     read_document,
 )
+from authz.loader.risks.risk import Risk
 from authz.loader.variables import Environment
+from authz.outbound.egress import is_loopback
 from authz.settings.model import Config
+from authz.settings.values import Address
 
 # Keys that replace those of `listen`, so that a platform need not rewrite the file.
 LISTEN_VARIABLE = "ELECTRIC_AUTHZ_LISTEN"
@@ -45,6 +48,16 @@ class Loaded:
         advice = "is the default from the file, as its variable is not set; never deploy that"
         found = [*cautions.warnings(self.config), *((at, advice) for at in self.default_secrets)]
         return [self.document.problem(*one) for one in dict.fromkeys(found)]
+
+    def risks(self, proxy: Address | None = None) -> list[Risk]:
+        """`proxy` is where the service's own proxy listens."""
+        listen = self.config.listen
+        addresses = filter(None, (proxy, listen.grpc, listen.http, listen.public))
+        is_local = all(is_loopback(address.host) for address in addresses)
+        return risks.find(self.config, () if is_local else self.default_secrets)
+
+    def problem_of(self, risk: Risk) -> Problem:
+        return replace(self.document.problem(risk.at, risk.remedy), risk=risk.code)
 
 
 def load(

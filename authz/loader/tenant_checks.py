@@ -1,9 +1,7 @@
 """Mistakes in an issuer whose keys or `iss` differ by tenant."""
 
-from collections.abc import Iterable
-
 from authz.identity import keys
-from authz.loader import authorizer_checks, fact_checks, shape_checks
+from authz.loader import authorizer_checks, fact_checks
 from authz.loader.fact_checks import Source
 from authz.loader.findings import Problems, failing, under
 from authz.settings.model import Config, Issuer, KeyFrom
@@ -24,7 +22,7 @@ def problems(issuer: Issuer, config: Config) -> Problems:
         yield ("shape_tokens",), "a tenant's own key could then sign any tenant's shape; remove it"
     if issuer.key_from:
         yield from under(("key_from",), _key_from(issuer.key_from, config))
-        if issuer.has_tenants and not _names_the_tenant(_chosen_by(issuer.key_from, config)):
+        if issuer.has_tenants and not _reads_the_tenant(issuer.key_from, config):
             yield (
                 ("key_from", "input"),
                 "must read tenant, or else one tenant's key verifies another's token",
@@ -62,36 +60,7 @@ def _asked_for_decisions(config: Config) -> set[str | None]:
     return {ask.authorizer for ask in asks if ask} | {f.authorizer for f in config.facts.values()}
 
 
-def warnings(config: Config) -> Problems:
-    if not any(issuer.has_tenants or issuer.key_from for issuer in config.issuers):
-        return
-    rules = [rule for shape in config.shapes.values() for rule in shape.rules]
-    sources = (source for rule in rules for source in shape_checks.sources_of(rule, config))
-    read = _read_by(sources, config)
-    danger = "so one tenant can sign the claims of another's users"
-    for index, issuer in enumerate(config.issuers):
-        if issuer.has_tenants:
-            if not _names_the_tenant(read):
-                yield (
-                    ("issuers", index, "issuer"),
-                    f"no rule reads tenant, {danger}; filter on tenant",
-                )
-        elif issuer.key_from and not read & _chosen_by(issuer.key_from, config):
-            yield (
-                ("issuers", index, "key_from", "input"),
-                f"no rule reads a claim that this reads, {danger}; filter on such a claim",
-            )
-
-
-def _chosen_by(key_from: KeyFrom, config: Config) -> set[tuple[str, str]]:
+def _reads_the_tenant(key_from: KeyFrom, config: Config) -> bool:
     sources = fact_checks.sources_of_call(key_from.authorizer, key_from.input, config)
-    return _read_by(sources, config)
-
-
-def _read_by(sources: Iterable[Source], config: Config) -> set[tuple[str, str]]:
-    names = (name for source in sources for name in fact_checks.names_read(source, config))
-    return {(variable, name) for variable, name, _ in names}
-
-
-def _names_the_tenant(read: set[tuple[str, str]]) -> bool:
+    read = {name[:2] for source in sources for name in fact_checks.names_read(source, config)}
     return ("tenant", "") in read or ("claims", "iss") in read

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
+from authz.base.risks import RiskCode
 from authz.loader.document import Document, Location
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -40,6 +41,8 @@ def report(document: Document, model: type[BaseModel], error: ErrorDetails) -> N
         nearest = difflib.get_close_matches(str(at[-1]), keys, 1, 0.5)
         advice = f"did you mean {nearest[0]}?" if nearest else f"the keys are {', '.join(keys)}"
         message = f"unknown key; {advice}"
+    elif error["type"] == "enum":
+        message = f"is not the code of a risk; the codes are {', '.join(RiskCode)}"
     elif at == ("version",):
         message = "this release reads version 1 only"
     else:

@@ -14,6 +14,9 @@ from authz.settings.values import FromVariable
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?")
 
+# Whoever knows one of these, or the private half of a key in an example, can get in.
+_KEYS = ("secret", "secret_base64", "public_key", "private_key", "proxy_key")
+
 
 @dataclass
 class Environment:
@@ -60,7 +63,8 @@ class Environment:
                 )
             if default is None or self.is_set(name):
                 return self.get(name)
-            if at[-1:] in (("secret",), ("secret_base64",), ("private_key",), ("proxy_key",)):
+            # Without `need_secrets`, the variable may well be set where the policy is served.
+            if self.need_secrets and _is_secret(at) and at[-1] in _KEYS:
                 self.default_secrets.add(at)
             return default
 
@@ -89,8 +93,7 @@ def _is_an_electrics_url(at: Location) -> bool:
 
 
 def _is_secret(at: Location) -> bool:
-    keys = {"secret", "secret_base64", "client_secret", "token", "proxy_key", "private_key"}
-    keys |= {"public_key", "ca"}
+    keys = {*_KEYS, "client_secret", "token", "ca"}
     # With no place, the whole file is one ${NAME}.
     if not at or at[0] == "facts" or "key_from" in at:
         return False

@@ -23,6 +23,7 @@ class Reads:
         # or `has()` would be false for a claim that is there.
         self.possible: list[Read] = []
         self.certain: list[Read] = []
+        self.values_read: set[Read] = set()  # the certain ones, less those that it only tests for
         self.words: set[str] = set()  # the fields and text that it spells out
         self.tested: set[str] = set()  # the variables that it asks whether they have some key
         self.has_upper_limit = False  # as `size(x) < 9` has
@@ -42,6 +43,8 @@ class Reads:
                 self.certain.append(read)
                 if _is_a_test(expr):
                     self.tested.add(read.variable)
+                else:
+                    self.values_read.add(read)
         elif expr.HasField("loop"):
             loop = expr.loop
             self._visit(Expr.FromString(loop.range), loop_variables)

@@ -43,7 +43,8 @@ class _Unknown(NamedTuple):
 @cache
 def _environment(answered: bool) -> cel.Env:
     variables = dict.fromkeys(_TEXT_MAPS, cel.Type.Map(cel.Type.STRING, cel.Type.STRING))
-    variables |= dict.fromkeys(("claims", "facts"), cel.Type.Map(cel.Type.STRING, cel.Type.DYN))
+    any_map = cel.Type.Map(cel.Type.STRING, cel.Type.DYN)
+    variables |= dict.fromkeys(("claims", "facts", "header"), any_map)
     variables |= dict.fromkeys(("issuer", "tenant"), cel.Type.STRING)
     variables |= dict.fromkeys(TIMES, cel.Type.TIMESTAMP)
     if answered:
@@ -112,12 +113,13 @@ class Expression:
         self._program, reads = _compile(source, answered), _reads_of(source, answered)
         if condition and self._program.return_type().name() not in ("BOOL", "DYN"):
             raise ValueError("must be a condition that is true or false")
+        self.reads, self.values_read = reads.certain, reads.values_read
         self.variables = {read.variable for read in reads.certain}
         # The (variable, key) pairs that it spells out.
         self.names = [(v, key) for v, key in reads.certain if key is not None and v in _MAPS]
         self.facts = [key for variable, key in self.names if variable == "facts"]
         self.columns, self.has_upper_limit = reads.columns, reads.has_upper_limit
-        self._words = reads.words
+        self.words = reads.words
         self._only_name = self.names[0] if reads.only and self.names else None
         # Each variable that it is given, with its keys; with none, all of it.
         whole = {v for v, key in reads.possible if key is None or v not in _MAPS}
@@ -178,7 +180,7 @@ class Expression:
             if (variable, key) in self.names and key not in variables.get(variable, ()):
                 raise MissingInput(f"the {kind} {key}")
         # Name a missing key only if the policy spells it; a computed one is data.
-        if key and key in self._words:
+        if key and key in self.words:
             raise Failed(f"{key} is missing")
         if "tenant" in self.variables and "tenant" not in variables:
             raise Failed("this caller's issuer has no {tenant}")

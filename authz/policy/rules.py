@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import Any
 
 from authz.base.reasons import Reason, Refusal
 from authz.electric import filters
@@ -156,6 +157,16 @@ class CompiledShape:
         self.reads_today = any("today" in one.variables for one in read)
         self.reads_sync_start = any("sync_start" in one.variables for one in read)
         self.names_read = {name for one in read for name in one.names}
+        self._read_by_rule = [facts.with_their_facts(rule.expressions) for rule in self._rules]
+
+    def reads_any_of(self, claims: dict[str, Any], rule: int) -> bool:
+        """Whether the rule of this number, from 1, reads a claim that has a value here."""
+        return any(
+            key is None or claims.get(key) not in (None, "")
+            for expression in self._read_by_rule[rule - 1]
+            for variable, key in expression.reads
+            if variable == "claims"
+        )
 
     def captured(self, path: str) -> dict[str, str]:
         if not self.captures:

@@ -20,7 +20,7 @@ from authz.electric.identifiers import parse_table
 from authz.electric.shape import Grant
 from authz.electric.sql import bare
 from authz.identity.caller import Caller
-from authz.identity.issuers.lookup import dig
+from authz.identity.claims import dig
 from authz.policy.expressions import Failed
 from authz.postgres.databases import Raised, UnfitValue, Unreachable
 from authz.postgres.session import Connection, read_only

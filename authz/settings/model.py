@@ -9,6 +9,7 @@ from authz.electric.query import SHAPE_PATH
 from authz.settings.tenants import TENANT, tenant_in
 from authz.settings.values import (
     OR_VARIABLE,
+    Accepted,
     Address,
     Audiences,
     BaseUrl,
@@ -150,9 +151,14 @@ class Issuer(Section):
     With {tenant} in it, each tenant is an issuer, and expressions see its name as `tenant`.
     """
     audience: Audiences | None = None
+    """Whom its logins are for. Without it, a token that names an audience is refused."""
     audience_claim: Text = "aud"
     audience_optional: bool = False
     """Whether a token with no audience passes. One that has it must still match."""
+    require: Cel | None = None
+    """CEL over `claims` and the token's `header`. False is 401."""
+    accept: Accepted = []
+    """The codes of the risks that you take on, for its callers and its shape tokens."""
     algorithms: Texts | None = None
     leeway: Duration = 10
     header: OwnHeader | None = None
@@ -176,6 +182,10 @@ class Issuer(Section):
         return self.session or self.introspection or self.postgres
 
     @property
+    def subject_claim(self) -> str:
+        return self.lookup.subject_claim if self.lookup else "sub"
+
+    @property
     def fetches_keys(self) -> bool:
         has_own = self.secret or self.secret_base64 or self.public_key
         return not (has_own or self.lookup or self.key_from)
@@ -185,10 +195,22 @@ class Issuer(Section):
         return TENANT in (self.issuer or "")
 
     @property
+    def is_for_any_entra_tenant(self) -> bool:
+        return ANY_TENANT in (self.issuer or "")
+
+    @property
+    def takes_any_tenant(self) -> bool:
+        """With no `issuer`, Entra's keys do too, as they sign for all of its tenants."""
+        has_entras_keys = not self.issuer and "//login.microsoftonline." in (self.jwks_url or "")
+        return self.has_tenants or self.is_for_any_entra_tenant or has_entras_keys
+
+    @property
     def fetches_for_each_tenant(self) -> bool:
         return self.fetches_keys and TENANT in (self.jwks_url or self.issuer or "")
 
     def tenant_of(self, claims: dict[str, Any]) -> str | None:
+        if self.is_for_any_entra_tenant:
+            return tid if isinstance(tid := claims.get("tid"), str) else None
         if not (self.issuer and self.has_tenants):
             return None
         return tenant_in(claims.get("iss"), self.issuer, self.jwks_url)
@@ -273,6 +295,8 @@ class Shape(Section):
     """Whether callers with no credentials reach the rules."""
     stale_cookie: Literal["refuse", "ignore"] = "refuse"
     """With `ignore`, a cookie that is refused counts as none."""
+    accept: Accepted = []
+    """The codes of the risks that you take on for this shape."""
     rules: Annotated[list[Rule], BeforeValidator(_listed_rules, json_schema_input_type=Rules | str)]
     """The first match wins; no match is 403. Or the name of one of `rule_sets`."""
     # That name. `Config` puts the set's rules in `rules`.
@@ -438,6 +462,11 @@ class Config(Section):
     @property
     def all_issuers(self) -> list[Issuer]:
         return [*self.issuers, *([self.gatekeeper.as_issuer] if self.gatekeeper else [])]
+
+    @property
+    def login_issuers(self) -> list[Issuer]:
+        """Those whose callers meet the rules. A gatekeeper signs only shape tokens."""
+        return [issuer for issuer in self.issuers if issuer.issuer != GATEKEEPER_ISSUER]
 
     @property
     def has_history(self) -> bool:

@@ -14,6 +14,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
+from authz.base.risks import RiskCode
 from authz.electric.identifiers import exact_name, parse_table
 from authz.electric.literals import is_storable
 from authz.electric.query import NEVER_PASSED, PROTOCOL_PARAMS, SHAPE_PATH
@@ -188,6 +189,11 @@ Texts = Annotated[
 ]
 Audiences = Annotated[Texts, BeforeValidator(_audiences)]
 OR_VARIABLE = BeforeValidator(split_variable)
+Accepted = Annotated[
+    list[RiskCode],
+    OR_VARIABLE,
+    WithJsonSchema({"type": "array", "items": {"enum": list(map(str, RiskCode))}}),
+]
 Cel = Annotated[Text, WithJsonSchema({"type": ["string", "integer", "boolean"]})]
 Name = Annotated[str, _form(r"\w[\w.-]*", "a name has only ASCII letters, digits, _, . and -")]
 FactName = Annotated[

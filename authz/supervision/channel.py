@@ -6,6 +6,7 @@ import socket
 from dataclasses import dataclass
 from typing import Any
 
+from authz.decision.closed import Closed
 from authz.settings.model import Config
 from authz.telemetry.metrics import Series
 from authz.transports.certificates import Certificates
@@ -17,6 +18,7 @@ class Serve:
 
     generation: int
     config: Config
+    closed: Closed
     certificates: Certificates | None  # with the first only
 
 

@@ -25,5 +25,7 @@ class ShadowFile:
         except Exception as error:
             return [f"it could not be loaded ({type(error).__name__})"]
         self.watch.add(loaded.files)
+        if risks := loaded.risks():  # a reload to it would be refused too
+            return [str(loaded.problem_of(risk)) for risk in risks]
         self.order = ServeShadow(loaded.config, self._share)
         return []

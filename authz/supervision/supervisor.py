@@ -10,8 +10,10 @@ from pathlib import Path
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from authz.loader import risks
 from authz.loader.document import ConfigError
 from authz.loader.load import Loaded, load
+from authz.loader.risks.risk import Risk
 from authz.managed_proxy.driver import Refused
 from authz.managed_proxy.proxy import ManagedProxy
 from authz.settings.model import Config
@@ -30,6 +32,10 @@ from authz.transports.listener import Listener
 
 _WATCH_SECONDS = 0.5
 _SILENCE_SECONDS = 30
+_HANDLES_NOT_CONFIRMED = (
+    "electric: has no url, so handles are not confirmed: a caller who knows another shape's "
+    "handle may be able to read its changes"
+)
 _RESTARTS = {
     "worker": metrics.WORKER_RESTARTS,
     "proxy": metrics.PROXY_RESTARTS,
@@ -53,6 +59,7 @@ class Supervisor:
         loaded = load(path)
         self._watch.add(loaded.files)
         self._config, self._generation, self._stale = loaded.config, 1, False
+        self._risks = self._risks_of(loaded)
         for name, address in startup.listeners(self._config).items():
             startup.check_is_free(f"listen.{name}", address)
         certificates, tls = startup.read_certificates(self._config), self._config.listen.tls
@@ -143,9 +150,20 @@ class Supervisor:
         log.event(level, name, **fields)
         self._log.write(log.take())
 
+    def _risks_of(self, loaded: Loaded) -> list[Risk]:
+        return loaded.risks(self._proxy.at.listen if self._proxy else None)
+
     def _warn(self, loaded: Loaded) -> None:
-        for warning in loaded.warnings:
-            self._event("warning", "config_warning", message=str(warning))
+        warnings = list(map(str, loaded.warnings))
+        if not loaded.config.electric.url:
+            warnings.append(_HANDLES_NOT_CONFIRMED)
+        for message in warnings:
+            self._event("warning", "config_warning", message=message)
+        for risk in self._risks:
+            message = str(loaded.problem_of(risk))
+            self._event(
+                "error", "unsafe_policy", risk=risk.code, closed=risk.closes, message=message
+            )
 
     async def _reload(self) -> None:
         async with self._reloading:
@@ -153,7 +171,11 @@ class Supervisor:
             try:
                 loaded = load(self._path)
                 self._watch.add(loaded.files)
+                found = self._risks_of(loaded)
                 problems = startup.needing_restart(self._config, loaded.config)
+                problems += (
+                    str(loaded.problem_of(r)) for r in risks.brought_in(found, self._risks)
+                )
                 problems = problems or await self._carry_to_proxy(loaded.config)
             except ConfigError as error:
                 self._watch.add(error.files)
@@ -166,9 +188,10 @@ class Supervisor:
             self._event("error", "reload_refused", problems=problems)
             return
         self._config, self._generation = loaded.config, self._generation + 1
+        self._risks = found
         self._said_outdated.clear()
         self._start_new_caches()
-        self._pool.tell(Serve(self._generation, self._config, None))
+        self._pool.tell(Serve(self._generation, self._config, risks.closed_by(found), None))
         self._event("info", "reloaded", generation=self._generation)
         self._warn(loaded)
         if self._shadow:  # it is told what the live policy now is
@@ -206,7 +229,7 @@ class Supervisor:
     def _first_orders(self) -> list[Order]:
         # From memory, not from the file, which may be broken by now.
         certificates = self._tls.certificates if self._tls else None
-        serve = Serve(self._generation, self._config, certificates)
+        serve = Serve(self._generation, self._config, risks.closed_by(self._risks), certificates)
         shadow = [self._shadow.order] if self._shadow and self._shadow.order else []
         return [Stop()] if self._stopping.is_set() else [serve, *shadow]
 
@@ -273,6 +296,7 @@ class Supervisor:
         values[metrics.WORKERS.series()] = len(reports)
         values[metrics.CONFIG_GENERATION.series()] = min((r.generation for r in reports), default=0)
         values[metrics.CONFIG_STALE.series()] = self._stale
+        values[metrics.CLOSED_SHAPES.series()] = len(risks.closed_by(self._risks))
         values[metrics.PROXY_FILE_STALE.series()] = any(report.outdated for report in reports)
         values[metrics.LOG_LINES_DROPPED.series()] += self._log.dropped
         return Snapshot(values)

@@ -34,7 +34,7 @@ class Worker:
         self._channel = channel
         self._tls = CurrentTls(first.certificates) if first.certificates else None
         self._generation = first.generation
-        self._service = Service(Runtime(first.config))
+        self._service = Service(Runtime(first.config, closed=first.closed))
         self._grpc: grpc_calls.Server | None = None
         self._listeners: list[Listener] = []
         self._changing_shadow = asyncio.Lock()
@@ -96,7 +96,7 @@ class Worker:
 
     async def _reload(self, order: Serve) -> Runtime:
         old = self._service.runtime
-        new = Runtime(order.config, old.databases)
+        new = Runtime(order.config, old.databases, closed=order.closed)
         await new.start(old)
         self._service.runtime, self._generation = new, order.generation
         return old

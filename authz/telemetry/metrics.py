@@ -58,6 +58,7 @@ LOG_LINES_DROPPED = Metric("counter", "log_lines_dropped", "Log lines lost to a 
 WORKERS = Metric("gauge", "workers", "Workers that are serving.")
 CONFIG_GENERATION = Metric("gauge", "config_generation", "Oldest in service; a reload adds one.")
 CONFIG_STALE = Metric("gauge", "config_stale", "1 while the file on disk is refused.")
+CLOSED_SHAPES = Metric("gauge", "closed_shapes", "Shapes that a risk in the policy has closed.")
 PROXY_FILE_STALE = Metric("gauge", "proxy_file_stale", "1 while a proxy's file does not fit.")
 CACHE_ENTRIES = Metric("gauge", "cache_entries", "Entries in the fullest worker's cache.", "cache")
 CERTIFICATE_EXPIRY = Metric(

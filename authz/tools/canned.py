@@ -6,7 +6,8 @@ from typing import Any
 
 from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
-from authz.identity.caller import ANONYMOUS, Caller, subject_text
+from authz.identity.caller import ANONYMOUS, Caller
+from authz.identity.claims import dig, subject_text, without_unverified
 from authz.policy.authorizers.remote import Backend, as_json, backend_for
 from authz.postgres.databases import Databases
 from authz.settings.model import Config
@@ -51,9 +52,10 @@ def caller_with(
     issuers = {issuer.name: issuer for issuer in config.all_issuers}
     if not (issuer := issuers.get(name or next(iter(issuers), ""))):
         raise ValueError(f"no such issuer (defined: {', '.join(issuers) or 'none'})")
-    if tenant and not issuer.has_tenants:
+    if tenant and not (issuer.has_tenants or issuer.is_for_any_entra_tenant):
         raise ValueError(f"tenant: the issuer {issuer.name} has no {{tenant}}")
-    subject, tenant = subject_text(claims.get("sub")), tenant or issuer.tenant_of(claims)
+    claims, tenant = without_unverified(claims), tenant or issuer.tenant_of(claims)
+    subject = subject_text(dig(claims, issuer.subject_claim) or claims.get("sub"))
     return Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant)
 
 

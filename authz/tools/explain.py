@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any
 from urllib.parse import urlsplit
 
+from authz.decision.closed import Closed
 from authz.decision.decider import Decider
 from authz.decision.grants import SHAPE_TOKEN
 from authz.decision.outcomes import Allow, Deny
@@ -66,7 +67,7 @@ def rules_tried(config: Config, outcome: Allow | Deny) -> list[dict[str, Any]]:
 
 
 async def explain(
-    config: Config, request: Request, caller: Caller | None, answers: dict[str, Any]
+    config: Config, closed: Closed, request: Request, caller: Caller | None, answers: dict[str, Any]
 ) -> dict[str, Any]:
     """Without `caller` the credential is verified. Authorizers not in `answers` are asked."""
     runtime = Runtime(config)
@@ -76,7 +77,7 @@ async def explain(
     try:
         if not caller or config.authorizers.keys() - answers.keys():
             await runtime.databases.start()
-        outcome = await Decider(config, login, authorizers).decide(request)
+        outcome = await Decider(config, login, authorizers, closed=closed).decide(request)
     finally:
         await runtime.close()
 

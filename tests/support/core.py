@@ -48,14 +48,14 @@ def config(**sections):
 
 
 def token(key=SECRET, algorithm="HS256", kid=None, ttl=3600, **claims):
-    claims = {"exp": int(time.time()) + ttl, **claims}
+    claims = {"exp": int(time.time()) + ttl, "sub": "someone", **claims}
     claims = {name: value for name, value in claims.items() if value is not ...}
     return jwt.encode(claims, key, algorithm, {"kid": kid} if kid else None)
 
 
 def signed_as(algorithm, key):
     """With a name for EdDSA that PyJWT does not know."""
-    parts = [{"alg": algorithm, "kid": "k1"}, {"exp": 2**33, "aud": "api"}]
+    parts = [{"alg": algorithm, "kid": "k1"}, {"exp": 2**33, "sub": "someone", "aud": "api"}]
     text = b".".join(jwt.utils.base64url_encode(json.dumps(part).encode()) for part in parts)
     return (text + b"." + jwt.utils.base64url_encode(key.sign(text))).decode()
 

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple, Protocol
 from cachetools import TTLCache
 
 from authz.base.reasons import Reason, Refusal
-from authz.identity.caller import Caller, check_audience, invalid, is_time, subject_text
+from authz.identity.caller import Caller
+from authz.identity.claims import (
+    MILLISECONDS_FROM,
+    check_audience,
+    dig,
+    invalid,
+    is_time,
+    subject_text,
+    without_unverified,
+)
 from authz.identity.places import Credential
 from authz.outbound.client import SharedCalls, Unavailable, within
 from authz.settings import model
@@ -38,22 +47,37 @@ class _Known(NamedTuple):
     kibibytes: int
 
 
-def dig(claims: Any, path: str) -> Any:
-    for key in path.split("."):
-        claims = claims.get(key) if isinstance(claims, dict) else None
-    return claims
-
-
 def _expiry(value: Any) -> float:
     if value is None or value == "infinity":
         return math.inf
+    if value == "-infinity":
+        return -math.inf
     try:
-        if is_time(value) or (value.replace(".", "", 1).isdecimal() and len(value) > 8):
-            return float(value)
+        if is_time(value) or (value.replace(".", "", 1).isdecimal() and 8 < len(value) < 30):
+            return _in_seconds(float(value))
         moment = datetime.fromisoformat(value)
     except (AttributeError, ValueError):
-        raise Unavailable("its expiry is neither seconds nor an ISO 8601 time") from None
+        raise Unavailable("its expiry is neither a number nor an ISO 8601 time") from None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _in_seconds(moment: float) -> float:
+    """Apps also count in milliseconds, microseconds and nanoseconds."""
+    while moment >= MILLISECONDS_FROM:
+        moment /= 1000
+    return moment
+
+
+def _names_nobody(claims: dict[str, Any], subject_claim: str) -> bool:
+    """A function or an outer join gives a row of nulls for a credential that nobody has."""
+    holder: Any = claims
+    for key in subject_claim.split("."):
+        if not isinstance(holder, dict):
+            return True
+        if key not in holder:
+            return all(value is None for value in claims.values())
+        holder = holder[key]
+    return not subject_text(holder)
 
 
 def _rejected() -> Refusal:
@@ -105,6 +129,9 @@ class LookedUp:
             raise _rejected()
         if not isinstance(claims, dict):
             raise Unavailable("its answer is not a JSON object")
+        if _names_nobody(claims, lookup.subject_claim):
+            raise _rejected()
+        claims = without_unverified(claims)
         if issuer.issuer and claims.get("iss") != issuer.issuer:
             raise invalid("The token's iss is not the configured issuer.")
         check_audience(issuer, claims)

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from authz.base.reasons import Reason, Refusal
 from authz.identity import cookies
-from authz.identity.caller import subject_text
-from authz.identity.issuers.lookup import MAX_ANSWER, Found, dig
+from authz.identity.claims import dig, subject_text
+from authz.identity.issuers.lookup import MAX_ANSWER, Found
 from authz.identity.places import Credential
 from authz.outbound.client import Client, Unavailable
 from authz.settings import model

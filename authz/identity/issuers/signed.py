@@ -9,13 +9,14 @@ from typing import Any
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.identity import jws, keys
-from authz.identity.caller import (
-    SCOPE_CLAIM,
-    Caller,
+from authz.identity.caller import SCOPE_CLAIM, Caller
+from authz.identity.claims import (
+    MILLISECONDS_FROM,
     check_audience,
     invalid,
     is_time,
     subject_text,
+    without_unverified,
 )
 from authz.identity.key_set import KeySet
 from authz.identity.places import Credential
@@ -77,8 +78,8 @@ class Signer:
             ["HS256"] if settings.key_from and settings.key_from.secret else keys.PUBLIC_ALGORITHMS
         )
         self.algorithms = keys.with_aliases(own or settings.algorithms or usual)
-        self._for_any_tenant = model.ANY_TENANT in (settings.issuer or "")
-        self._has_tenants = settings.has_tenants
+        self._for_any_tenant = settings.is_for_any_entra_tenant
+        self._has_tenants = settings.has_tenants or self._for_any_tenant
 
     def keys_for(self, token: jws.Unverified) -> list[keys.Key]:
         if self.tenant_keys:
@@ -103,13 +104,16 @@ class Signer:
             return False
         return has_key and is_named
 
-    def caller(self, claims: dict[str, Any], key: keys.Key) -> Caller:
+    def caller(self, token: jws.Unverified, key: keys.Key) -> Caller:
         """Checks the claims of a token that this issuer signed."""
+        claims = without_unverified(token.claims)
         settings, now, expiry = self.settings, time.time(), claims.get("exp")
         if expiry is None:
             raise invalid("The token has no exp claim, which is required.")
         if not is_time(expiry):
             raise invalid("The token's exp claim must be a number of seconds.")
+        if expiry >= MILLISECONDS_FROM:
+            raise invalid("The token's exp claim is in milliseconds, and must be in seconds.")
         try:
             starts = int(claims.get("nbf", 0))
         except (ValueError, TypeError, OverflowError):
@@ -129,7 +133,14 @@ class Signer:
         elif settings.issuer == model.GATEKEEPER_ISSUER:
             scope = subject_text(claims.get(SCOPE_CLAIM))
         return Caller(
-            settings.name, claims, subject, settings.shape_tokens, int(expiry), tenant, scope
+            settings.name,
+            claims,
+            subject,
+            settings.shape_tokens,
+            int(expiry),
+            tenant,
+            scope,
+            token.header,
         )
 
 
@@ -180,7 +191,7 @@ class SignedTokens:
                     try:
                         if "shape" in token.claims and not signer.settings.shape_tokens:
                             self._refuse_shape_token(token, key)
-                        return signer.caller(token.claims, key)
+                        return signer.caller(token, key)
                     except Refusal as error:  # another issuer with this key may take its audience
                         refusal = refusal or error
         if refusal:

@@ -1,0 +1,18 @@
+"""The codes of risks: things in a policy that are known to give wrong rows or let a stranger in.
+
+The codes are public and stable, as operators write them under `accept`.
+"""
+
+from enum import StrEnum
+
+
+class RiskCode(StrEnum):
+    CLIENT_CHOSEN = "client_chosen"
+    DEFAULT_SECRET = "default_secret"
+    EDITABLE_CLAIM = "editable_claim"
+    SHADOWED_RULE = "shadowed_rule"
+    SHARED_ORIGIN = "shared_origin"
+    SHARED_SUBJECTS = "shared_subjects"
+    UNCHECKED_BINDING = "unchecked_binding"
+    UNREVOKED_TOKENS = "unrevoked_tokens"
+    UNSCOPED_TENANT = "unscoped_tenant"

@@ -1,0 +1,37 @@
+"""Whether a credential that is genuine is also a login: its kind, its binding, and `require`."""
+
+from authz.base.risks import RiskCode
+from authz.identity.caller import Caller
+from authz.identity.claims import invalid
+from authz.identity.token_kinds import other_kind
+from authz.policy.expressions import Expression, Failed
+from authz.settings import model
+
+
+class LoginCheck:
+    def __init__(self, issuer: model.Issuer) -> None:
+        self._name = issuer.name
+        self._require = Expression(issuer.require) if issuer.require else None
+        self._takes_bound_tokens = RiskCode.UNCHECKED_BINDING in issuer.accept
+
+    def check(self, caller: Caller) -> None:
+        # A kind that `require` spells out is for `require` to judge.
+        if sign := other_kind(caller, self._require.words if self._require else ()):
+            raise invalid(
+                f"The credential is not a login, as {sign}. "
+                f"If your logins are like that, test for it in the require of issuer {self._name}."
+            )
+        if caller.claims.get("cnf") and not self._takes_bound_tokens:
+            raise invalid(
+                "The token is bound to its holder's key (cnf), which the service cannot check. "
+                f"If a gateway checks it, give issuer {self._name} "
+                f"accept: [{RiskCode.UNCHECKED_BINDING}]."
+            )
+        if self._require:
+            unmet = f"The credential does not meet the require of issuer {self._name}"
+            try:
+                is_met = self._require.holds(caller.variables | {"header": caller.header})
+            except Failed as error:
+                raise invalid(f"{unmet}: {error}.") from None
+            if not is_met:
+                raise invalid(f"{unmet}.")

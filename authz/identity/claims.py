@@ -1,0 +1,84 @@
+"""What every kind of issuer checks in a credential's claims, or takes out of them."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from authz.base.reasons import Reason, Refusal
+from authz.settings import model
+
+# As seconds this is 30,000 years away, and as milliseconds it is 2001.
+MILLISECONDS_FROM = 1e12
+
+# Each claim that says whether another was verified, and that other claim.
+_VERIFIES = {
+    "email_verified": "email",
+    "emailVerified": "email",
+    "verified_email": "email",
+    "phone_verified": "phone",
+    "phone_number_verified": "phone_number",
+    "phoneNumberVerified": "phoneNumber",
+}
+_NOT_VERIFIED = (False, None, "", "false", "False", "0")  # Cognito writes it as text
+
+
+def invalid(message: str) -> Refusal:
+    return Refusal(Reason.INVALID_TOKEN, message)
+
+
+def quoted(value: object) -> str:
+    """A verified claim's value, for a message."""
+    return json.dumps(value)[:200]
+
+
+def dig(claims: Any, path: str) -> Any:
+    for key in path.split("."):
+        claims = claims.get(key) if isinstance(claims, dict) else None
+    return claims
+
+
+def subject_text(value: object) -> str | None:
+    return str(value)[:200] if type(value) in (str, int) and value != "" else None
+
+
+def is_time(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e30
+
+
+def without_unverified(claims: dict[str, Any]) -> dict[str, Any]:
+    """Anyone can sign up with another's address. A session's answer has it one level down."""
+    kept = _without_own_unverified(claims)
+    for key, value in claims.items():
+        if type(value) is dict and (inner := _without_own_unverified(value)) is not value:
+            kept = kept | {key: inner}
+    return kept
+
+
+def _without_own_unverified(claims: dict[str, Any]) -> dict[str, Any]:
+    if _VERIFIES.keys().isdisjoint(claims):
+        return claims
+    dropped = [name for flag, name in _VERIFIES.items() if claims.get(flag, True) in _NOT_VERIFIED]
+    return {name: value for name, value in claims.items() if name not in dropped}
+
+
+def check_audience(issuer: model.Issuer, claims: Mapping[str, Any]) -> None:
+    """A credential that names an audience is for that audience alone (RFC 7519, 4.1.3)."""
+    name = issuer.audience_claim
+    if issuer.audience and not issuer.audience_optional:
+        if not claims.get(name):
+            raise invalid(f"The token has no {name} claim, and its issuer has an audience.")
+    elif not claims.get(name):
+        name = "aud"
+    if not (stated := claims.get(name)):
+        return
+    for one in stated if isinstance(stated, list) else [stated]:
+        if one in (issuer.audience or ()):
+            return
+    # Electric's gatekeeper example, and our own gatekeeper, address shape tokens to themselves.
+    is_shape_token = issuer.shape_tokens and "shape" in claims
+    if is_shape_token and not issuer.audience and stated == claims.get("iss"):
+        return
+    raise invalid(
+        f"The token's {name} claim is {quoted(stated)}, which is not the configured audience. "
+        f"If that is what your logins have, add it to the audience of issuer {issuer.name}."
+    )

@@ -1,0 +1,70 @@
+"""The risks in how callers sign in."""
+
+from collections.abc import Collection, Iterator
+
+from authz.base.risks import RiskCode
+from authz.decision.closed import shape_tokens_of
+from authz.loader.document import Location
+from authz.loader.fact_checks import Source, sources_of_ask
+from authz.loader.risks.risk import Risk
+from authz.loader.risks.rules import editable_in
+from authz.settings.model import Config, Issuer
+from authz.settings.origins import is_on_shared_host
+
+
+def risks(config: Config, known_secrets: Collection[Location]) -> Iterator[Risk]:
+    for at in sorted(known_secrets, key=str):
+        yield _default_secret(at, config)
+    for index, issuer in enumerate(config.issuers):
+        at = ("issuers", index)
+        yield from _editable_claim(at, issuer, config)
+        yield from _shared_origin(issuer, config)
+        if issuer.shape_tokens and issuer.takes_any_tenant:
+            remedy = "remove it; any tenant that can add a claim can grant itself any shape"
+            closes = (shape_tokens_of(issuer.name),)
+            yield Risk(RiskCode.UNSCOPED_TENANT, (*at, "shape_tokens"), remedy, closes)
+        if issuer.ask and config.gatekeeper and not config.gatekeeper.ask:
+            remedy = (
+                f"give it an ask like that of issuer {issuer.name}; "
+                "its tokens now outlive a revoked login by up to their ttl"
+            )
+            closes = (shape_tokens_of(config.gatekeeper.as_issuer.name),)
+            yield Risk(RiskCode.UNREVOKED_TOKENS, ("gatekeeper",), remedy, closes, (issuer.name,))
+
+
+def _reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:
+    tokens = (shape_tokens_of(issuer.name) for issuer in issuers if issuer.shape_tokens)
+    has_logins = any(issuer in config.login_issuers for issuer in issuers)
+    return (*(config.shapes if has_logins else ()), *tokens)
+
+
+def _default_secret(at: Location, config: Config) -> Risk:
+    remedy = "set its variable; whoever has read the file knows the default, which is now in use"
+    issuers = config.all_issuers
+    closes = (*config.shapes, *_reached_by(issuers, config))
+    if at[0] == "issuers":
+        issuers = [config.issuers[int(at[1])]]
+        closes = _reached_by(issuers, config)
+    elif at[0] == "gatekeeper":
+        closes = _reached_by(issuers[-1:], config)
+    return Risk(RiskCode.DEFAULT_SECRET, at, remedy, closes, tuple(one.name for one in issuers))
+
+
+def _editable_claim(at: Location, issuer: Issuer, config: Config) -> Iterator[Risk]:
+    sources = [Source((), issuer.require)] if issuer.require else []
+    sources += sources_of_ask(issuer.ask, config) if issuer.ask else ()
+    if remedy := editable_in(sources, [issuer.ask.authorizer] if issuer.ask else [], config):
+        closes = _reached_by([issuer], config)
+        yield Risk(RiskCode.EDITABLE_CLAIM, at, remedy, closes, (issuer.name,))
+
+
+def _shared_origin(issuer: Issuer, config: Config) -> Iterator[Risk]:
+    # A browser sends a cookie by itself, and a gateway may turn one into a header.
+    for index, origin in enumerate(config.cors.origins if issuer.cookie or issuer.header else ()):
+        if is_on_shared_host(origin):
+            remedy = (
+                "list each origin, or put the * under your own domain; others on this host can "
+                f"get a name that matches, and read rows as the users of issuer {issuer.name}"
+            )
+            at, closes = ("cors", "origins", index), _reached_by([issuer], config)
+            yield Risk(RiskCode.SHARED_ORIGIN, at, remedy, closes, (issuer.name,))
