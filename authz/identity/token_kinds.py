@@ -8,7 +8,7 @@ from authz.identity.claims import quoted
 
 _IS_A_LOGIN = re.compile(
     r"(?i)(application/|jwt.?)?"
-    r"(jwt|jws|jose|at|access|bearer|dpop|id|identity|session|login|auth|authentication|sliding"
+    r"(jwt|jws|jose|at|access|bearer|dpop$|id|identity|session|login|auth|authentication|sliding"
     r"|user|service|machine|api|api.?key|shape|)"
     r"(.?token)?(\+jwt)?"
 ).fullmatch

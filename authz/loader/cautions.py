@@ -8,7 +8,6 @@ from authz.base.key_text import trimmed
 from authz.electric.filters import has_exists, subquery_columns
 from authz.loader.document import Location
 from authz.loader.findings import Problems
-from authz.loader.risks.reads import always_matches
 from authz.policy.expressions import Expression, Failed
 from authz.settings.model import Config, Rule, Shape, reveal
 
@@ -28,8 +27,8 @@ def warnings(config: Config) -> Problems:
         for index, rule in enumerate(shape.rules):
             at = config.rule_location(name, index)
             is_last = index == len(shape.rules) - 1
-            if not is_last and always_matches(rule, {}):
-                yield at, "matches every caller, so the rules after it are never tried"
+            if not (is_last or rule.when or (rule.ask and rule.ask.allow)):
+                yield at, "has no when, so the rules after it are never tried"
             when = rule.when if shape.anonymous else None
             if when and (not is_last or "null" in when) and _fails_for_visitors(when):
                 yield (

@@ -173,9 +173,8 @@ class Supervisor:
                 self._watch.add(loaded.files)
                 found = self._risks_of(loaded)
                 problems = startup.needing_restart(self._config, loaded.config)
-                problems += (
-                    str(loaded.problem_of(r)) for r in risks.brought_in(found, self._risks)
-                )
+                new_risks = risks.brought_in(found, self._risks)
+                problems += [str(loaded.problem_of(risk)) for risk in new_risks]
                 problems = problems or await self._carry_to_proxy(loaded.config)
             except ConfigError as error:
                 self._watch.add(error.files)

@@ -6,9 +6,9 @@ groups:
       - alert: ElectricAuthzUnavailable
         expr: |
           sum by (job, reason) (
-            increase(electric_authz_decisions_total{reason=~".*_unavailable|overloaded|invalid_proxy_key|internal_error"}[5m]) > 0
+            increase(electric_authz_decisions_total{reason=~".*_unavailable|overloaded|unsafe_policy|invalid_proxy_key|internal_error"}[5m]) > 0
             or (
-              electric_authz_decisions_total{reason=~".*_unavailable|overloaded|invalid_proxy_key|internal_error"}
+              electric_authz_decisions_total{reason=~".*_unavailable|overloaded|unsafe_policy|invalid_proxy_key|internal_error"}
               unless electric_authz_decisions_total offset 5m
             )
           )
@@ -57,6 +57,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The file on disk was refused, so a restart would fail or change the policy.
+      - alert: ElectricAuthzShapesClosed
+        expr: max by (job) (electric_authz_closed_shapes) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A risk in the policy has closed shapes; see unsafe_policy in the log.
       - alert: ElectricAuthzProxyFileStale
         expr: max by (job) (max_over_time(electric_authz_proxy_file_stale[2m])) == 1
         for: 10m

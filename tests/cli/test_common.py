@@ -102,12 +102,16 @@ def test_an_unexpected_error_has_its_place_and_not_its_text(run, monkeypatch):
     assert ("unexpected ValueError" in said, "in check" in said) == (True, True)
 
 
-def test_the_policy_may_be_in_a_variable_and_a_file_that_is_not_used_is_named(run):
+def test_the_policy_may_be_in_a_variable(run):
     text = Path("electric-authz.yaml").read_text() + "max_age: 77s\n"
     env = {"ELECTRIC_AUTHZ_POLICY": text, "ELECTRIC_AUTHZ_CONFIG": ""}
-    output = run("check", **env)
-    assert "ELECTRIC_AUTHZ_POLICY is valid" in output
-    assert "./electric-authz.yaml is not being used" in output
+    assert "ELECTRIC_AUTHZ_POLICY is valid" in run("check", **env)
     assert "max-age=77" in run("proxy-config", "caddy", **env)
-    assert "not being used" not in run("check", "-c", "electric-authz.yaml", **env)
+    assert "electric-authz.yaml is valid" in run("check", "-c", "electric-authz.yaml", **env)
     assert "unset one" in run("check", status=2, ELECTRIC_AUTHZ_POLICY=text)
+
+
+@pytest.mark.parametrize("name", ["electric-authz.yaml", "electric-authz.yml"])
+def test_the_policy_in_the_working_directory_is_used_when_none_is_named(run, name):
+    Path("electric-authz.yaml").rename(name)
+    assert f"{name} is valid" in run("check", ELECTRIC_AUTHZ_CONFIG=None)

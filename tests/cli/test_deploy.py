@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from authz import proxies
@@ -10,6 +12,7 @@ def test_proxy_config_follows_the_file_and_holds_no_secret(run, kind):
     )
     assert ("443" in text, "::1" in text, "gatekeeper/" in text) == (True, True, False)
     assert run.env["ELECTRIC_SECRET"] not in text
+    Path("electric-authz.yaml").unlink()
     assert "gatekeeper/" in run("proxy-config", kind, ELECTRIC_AUTHZ_CONFIG=None)
 
 

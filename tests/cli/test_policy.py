@@ -12,6 +12,7 @@ from tests.support.deployment import ITEMS
 
 CONFIG, CASES = Path("electric-authz.yaml"), Path("electric-authz.test.yaml")
 NO_SECRETS = {"AUTH_SECRET": None, "ELECTRIC_SECRET": None, "ELECTRIC_URL": None}
+ANN = '{"sub": "ann"}'
 ASKING = {
     "authorizers": {"acl": {"url": "https://acl.invalid"}},
     "shapes": items(
@@ -48,9 +49,8 @@ def test_check_reports_problems_and_warnings(run):
     unset = run("check", "--json", status=1, **NO_SECRETS)["problems"]
     assert [problem["line"] for problem in unset] == [9, 10, 17]
     assert run("check", "--no-secrets", "--json", **NO_SECRETS)["ok"]
-    write(shapes=items({"all_rows": True}, {"where": "false"}))
+    write(shapes=items({"where": "false"}, {"all_rows": True}))
     assert "the rules after it are never tried" in run("check")
-    assert "handles are not confirmed" in run("check")
     by_team = {"where": "team IN (SELECT team FROM members WHERE site IN (SELECT id FROM sites))"}
     write(shapes=items(by_team, columns=["id"]))
     assert "with a hash of team, so callers can guess" in run("check")
@@ -188,29 +188,46 @@ def test_check_holds_statements_against_the_database(run, database):
     ]
 
 
-def test_check_warns_of_an_ambiguous_table_unless_one_shape_has_its_path(run):
-    second = {"table": "public.items", "rules": [{"all_rows": True}]}
-    write(shapes=items() | {"second": second})
-    assert "/v1/shape?table=public.items is ambiguous" in run("check")
-    write(shapes=items() | {"second": second | {"path": "/v1/shape"}})
-    assert "ambiguous" not in run("check")
+def test_check_fails_for_a_risk_with_its_remedy_and_then_its_code(run):
+    rules = [{"all_rows": True}, {"where": "published"}]
+    write(shapes=items(*rules))
+    (line, *_) = run("check", status=1).splitlines()
+    assert re.fullmatch(
+        r"electric-authz.yaml:\d+: shapes.items.rules\[0\]: give this rule a when, .*"
+        r"\(risk: shadowed_rule\)",
+        line,
+    )
+    report = run("check", "--json", status=1)
+    assert ([one["risk"] for one in report["problems"]], report["warnings"]) == (
+        ["shadowed_rule"],
+        [],
+    )
+    assert "503 unsafe_policy" in run("explain", "/shapes/items", "--claims", ANN, status=1)
+    write(shapes=items(*rules, accept=["shadowed_rule"]))
+    assert "is valid" in run("check")
+    assert "200 allowed" in run("explain", "/shapes/items", "--claims", ANN)
+
+
+def test_two_shapes_of_one_table_draw_no_warning(run):
+    write(shapes=items() | {"second": {"table": "items", "rules": [{"all_rows": True}]}})
+    assert run("check", "--json")["warnings"] == []
 
 
 def test_explain_and_test_stand_in_for_a_database_and_take_the_apps_inputs(run):
     ask = {
         "authorizer": "db",
-        "input": '[query.org, headers["x-a"]]',
+        "input": '[claims.sub, query.org, headers["x-a"]]',
         "allow": "size(answer.rows) > 0",
     }
     write(
-        authorizers={"db": {"postgres": "${DATABASE_URL}", "sql": "SELECT $1, $2"}},
+        authorizers={"db": {"postgres": "${DATABASE_URL}", "sql": "SELECT $1, $2, $3"}},
         rule_sets={"set": [{"ask": ask, "all_rows": True}, {"when": "false", "all_rows": True}]},
         shapes=items(rules="set", query=["org"], headers=["x-a"], client_where="ignore"),
     )
     target, rows = "/shapes/items?org=a&utm=1&where=x&params[1]=y", {"db": {"rows": [{}]}}
-    output = run("explain", target, "--claims", "{}", "-H", "X-A: 1", "--answers", json.dumps(rows))
+    output = run("explain", target, "--claims", ANN, "-H", "X-A: 1", "--answers", json.dumps(rows))
     assert 'dropped   "utm", "where", "params[1]"' in output
-    case = {"name": "a", "claims": {}, "request": target, "answers": rows}
+    case = {"name": "a", "claims": {"sub": "ann"}, "request": target, "answers": rows}
     cases = [
         case | {"headers": {"X-A": 1}, "expect": {"rule": 1}},
         case | {"expect": {"reason": "missing_parameter"}},
@@ -280,7 +297,7 @@ def test_cases_report_failures_and_rules_that_none_reached(run):
     write(**ASKING)
     CASES.write_text(
         """cases:
-        - {name: listed, claims: {}, request: /shapes/items, answers: {acl: {ok: true, ids: [no, 2]}},
+        - {name: listed, claims: {sub: a}, request: /shapes/items, answers: {acl: {ok: true, ids: [no, 2]}},
            expect: {rule: 1, shape: {table: ITEMS, params: ['{"2","no"}']}}}
         - {name: outage, claims: {}, request: /shapes/items, expect: {status: 503}}
         - {name: wrong, claims: {}, request: /shapes/items, answers: {acl: {ok: false}},
@@ -310,12 +327,12 @@ def test_a_case_that_could_not_fail_properly_is_an_error(run, case, said):
 
 def test_token_signs_shapes_with_the_environment_alone(run):
     alone = {"ELECTRIC_AUTHZ_CONFIG": None, "ELECTRIC_SECRET": None}
+    assert "shape_tokens: true" in run("token", "--table", "items", status=2)
+    CONFIG.unlink()
     bearer = run("token", "--table", "items", "--where", "a = $1", "--param", "x", **alone)
-    bearer = bearer.split()[-1]  # after a warning that the file is not being used
-    shape = jwt.decode(bearer, run.env["AUTH_SECRET"], ["HS256"])["shape"]
+    shape = jwt.decode(bearer.strip(), run.env["AUTH_SECRET"], ["HS256"])["shape"]
     assert shape == {"table": "public.items", "where": "a = $1", "params": {"1": "x"}}
     assert "set AUTH_SECRET" in run("token", status=2, AUTH_SECRET=None, **alone)
-    assert "shape_tokens: true" in run("token", "--table", "items", status=2)
 
 
 WITH_FACTS = """

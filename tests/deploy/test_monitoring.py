@@ -28,6 +28,7 @@ CASES = {
     "KeysOld": ({"key_age_seconds": "60+60x60"}, {"key_age_seconds": "300x60"}),
     "CannotReachElectric": ({'handle_calls_total{result="error"}': "0+1x60"}, {'handle_calls_total{result="ok"}': "0+1x60"}),
     "PolicyRefused": ({"config_stale": "1x60"}, {"config_stale": "0x59 1"}),
+    "ShapesClosed": ({"closed_shapes": "2x60"}, {"closed_shapes": ZERO}),
     "ProxyFileStale": ({"proxy_file_stale": "1x60"}, {"proxy_file_stale": ONCE}),
     "WorkerRestarted": ({"worker_restarts_total": ONCE}, {"worker_restarts_total": "3x60"}),
     "ProxyRestarted": ({"proxy_restarts_total": ONCE}, {"proxy_restarts_total": ZERO}),

@@ -48,6 +48,7 @@ HEADERS = {
 }
 CLAIMS = {
     "exp": [NOW + 9000, NOW - 60, NOW + 9000.5, str(NOW + 9000)],
+    "sub": ["ann", 7],
     "iss": ["us", "u", ["us"]],
     "aud": ["api", ["api"], "ap"],
     "nbf": [NOW - 60, NOW + 9000, str(NOW - 60), str(NOW + 9000)],
@@ -102,8 +103,8 @@ def pyjwt_accepts(token):
 
 def test_no_token_is_accepted_that_pyjwt_would_refuse():
     rng, seen = random.Random(1), Counter()
-    for _ in range(15_000):
-        signed = f"{part(rng, HEADERS, ['alg'])}.{part(rng, CLAIMS, ['exp', 'iss', 'aud'])}"
+    for _ in range(17_000):
+        signed = f"{part(rng, HEADERS, ['alg'])}.{part(rng, CLAIMS, ['exp', 'sub', 'iss', 'aud'])}"
         key = SECRET if rng.random() < 0.97 else "another key"
         token = f"{signed}.{encoded(rng, hmac.digest(key.encode(), signed.encode(), 'sha256'))}"
         cold, warm = (reason(SERVICE.now(token)) for _ in range(2))

@@ -147,3 +147,22 @@ async def test_discovery_cannot_send_our_headers_to_another_host(remote):
         issuer = {"name": "idp", "issuer": remote.url, "audience": "api"}
         async with running(issuers=[issuer | {"jwks_headers": {"x-key": "k"}}], shapes=items()):
             assert [r.requests[0].headers["x-key"] for r in (remote, other)] == ["k", None]
+
+
+async def test_a_reload_gives_no_issuer_the_keys_that_another_got_by_its_headers(remote):
+    def issuer(name):
+        keys = {"jwks_url": f"{remote.url}/jwks", "jwks_headers": {"x-org": name}}
+        return {"name": name, "audience": name, **keys}
+
+    pairs = {"a": OLD, "b": NEW}
+    remote.routes["/jwks"] = lambda seen: {"keys": [pairs[seen.headers["x-org"]].jwk()]}
+    sections = {"issuers": [issuer("a"), issuer("b")], "shapes": items({"all_rows": True})}
+    async with running(**sections) as before:
+        remote.routes["/jwks"] = Reply(status=500)
+        after = core(**sections)
+        await after.start(before)
+        tried = [(OLD, "a"), (NEW, "b"), (NEW, "a")]
+        outcomes = [reason(await after.get(pair.token(aud=aud))) for pair, aud in tried]
+        await after.close()
+    assert outcomes[:2] == ["allowed", "allowed"]
+    assert outcomes[2] in ("invalid_token", "keys_unavailable")

@@ -238,7 +238,7 @@ async def test_forms_of_published_keys(remote, published, bearer, expected):
 
 @pytest.mark.parametrize(
     ("audience", "passing"),
-    [({"audience": "api"}, [..., None, "api"]), ({}, [..., None])],
+    [({"audience": "api"}, [..., None, "api", "", []]), ({}, [..., None, "", []])],
 )
 def test_an_optional_audience_must_still_match(audience, passing):
     issuer = {"secret": SECRET, "audience_optional": True, **audience}
@@ -272,15 +272,7 @@ def test_spaces_around_an_audience_are_a_warning():
         ({"secret_base64": b64(SECRET)}, {}),
         ({"secret": SECRET, "issuer": "x"}, {}),
         ({"secret": SECRET}, {"issuer": "x"}),
-        (
-            {
-                "secret": SECRET,
-                "audience": "app",
-                "audience_claim": "azp",
-                "audience_optional": True,
-            },
-            {"audience": "shapes"},
-        ),
+        ({"secret": SECRET, "audience": "app", "audience_claim": "azp"}, {"audience": "shapes"}),
     ],
 )
 def test_a_shape_token_cannot_pass_as_a_login_that_shares_its_key(login, shape):
@@ -288,7 +280,7 @@ def test_a_shape_token_cannot_pass_as_a_login_that_shares_its_key(login, shape):
     service = core(
         issuers=[{"name": "a", "cookie": "sid", "leeway": "60s", **login}, signer], shapes=OPEN
     )
-    claims = {"iss": "x", "aud": shape.get("audience", ...)}
+    claims = {"iss": "x", "aud": shape.get("audience", ...), "azp": login.get("audience", ...)}
     scoped = token(shape={"table": "other"}, **claims)
     assert reason(service.now(cookie=f"sid={token(**claims)}")) == "allowed"
     assert reason(service.now(cookie=f"sid={scoped}")) == "invalid_token"

@@ -99,3 +99,41 @@ async def test_an_unusable_answer_is_named(remote, reply, said):
     remote.routes["/me"] = reply
     async with lookup(remote) as service:
         assert said in (await service.get("opaque")).message
+
+
+@pytest.mark.parametrize("per_second", [1, 1000, 10**6, 10**9])
+@pytest.mark.parametrize("form", [int, str])
+async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
+    async with lookup(remote, cache="0s") as service:
+        for seconds, expected in ((-86400, "invalid_session"), (3600, "allowed")):
+            remote.routes["/me"] = ANN | {"exp": form(int(time.time() + seconds) * per_second)}
+            assert reason(await service.get("opaque")) == expected
+
+
+@pytest.mark.parametrize("kind", ["session", "introspection"])
+@pytest.mark.parametrize(
+    "answer",
+    [
+        {"sub": None},
+        {"sub": ""},
+        {"aud": "another-app"},
+        {"token_use": "refresh_token"},
+        {"typ": "Offline"},
+        {"exp": "-infinity"},
+    ],
+    ids=str,
+)
+async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
+    async with lookup(remote, kind, {"audience_optional": True}, cache="0s") as service:
+        remote.routes["/me"] = ANN | {"active": True}
+        assert reason(await service.get("opaque")) == "allowed"
+        remote.routes["/me"] = ANN | {"active": True} | answer
+        assert (await service.get("opaque")).status == 401
+
+
+async def test_an_unverified_address_is_nobodys_subject(remote):
+    async with lookup(remote, subject_claim="user.email", cache="0s") as service:
+        for is_verified, expected in ((True, "allowed"), (False, "invalid_session")):
+            user = {"email": "ann@example.com", "emailVerified": is_verified}
+            remote.routes["/me"] = {"user": user, "org_id": "a"}
+            assert reason(await service.get("opaque")) == expected

@@ -8,7 +8,6 @@ import pytest
 
 from authz.decision.request import Request
 from authz.identity import tenant_keys
-from authz.loader import tenant_checks
 from authz.loader.document import ConfigError
 from authz.telemetry import log
 from authz.tools.canned import request_with
@@ -166,7 +165,7 @@ async def test_a_key_from_an_authorizer_is_one_tenants_and_is_never_shown(remote
     assert len(remote.requests) == 4
     request = request_with("/shapes/items", {}, method="GET")
     request.authorization = f"Bearer {token(SECRETS['a'], env='a')}"
-    report = await explain(config(**with_keys(remote)), request, None, {})
+    report = await explain(config(**with_keys(remote)), {}, request, None, {})
     assert (report["allowed"], "hush" in f"{report} {outcomes} {log.take()}") == (True, False)
 
 
@@ -304,14 +303,3 @@ def test_what_would_mix_tenants_up_fails_at_load(issuer, said):
     facts = {"a": {"authorizer": "shown", "value": "answer"}}
     with pytest.raises(ConfigError, match=said):
         config(issuers=[issuer], authorizers=authorizers, facts=facts)
-
-
-@pytest.mark.parametrize("issuer", [REALMS, {"name": "k", "key_from": KEY_FROM}])
-def test_a_filter_on_what_no_key_vouches_for_draws_a_warning(issuer):
-    def warned(*params):
-        shapes = items({"where": "a = $1 AND b = $2", "params": list(params)})
-        authorizers = {"keys": {"url": "https://a.example.com"}}
-        policy = config(issuers=[issuer], authorizers=authorizers, shapes=shapes)
-        return "another's users" in str(list(tenant_checks.warnings(policy)))
-
-    assert (warned("claims.org", "claims.sub"), warned("claims.env", "tenant")) == (True, False)

@@ -35,3 +35,14 @@ def test_a_list_of_maps_as_a_parameter():
 def test_asking_whether_a_visitors_claim_is_null(when, is_warned):
     said = warned({"when": when, "all_rows": True}, anonymous=True)
     assert ("test for it with has()" in said) == is_warned
+
+
+def test_a_star_that_is_no_pattern():
+    assert "matches only a *" in warned(columns=["id", "meta_*"])
+    assert "matches only a *" in warned(match={"view": "*"})
+    issuer = {"name": "a", "secret": SECRET, "audience": "https://*.example.com"}
+    assert ("issuers", 0, "audience") in dict(cautions.warnings(config(issuers=[issuer])))
+
+
+def test_a_wider_rule_that_is_never_tried():
+    assert "never tried" in warned({"where": "published"}, {"when": "true", "all_rows": True})

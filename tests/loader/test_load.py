@@ -1,7 +1,7 @@
 import pytest
 import yaml
 
-from authz.loader import cautions, document
+from authz.loader import document
 from authz.loader.document import ConfigError
 from authz.loader.load import load
 from tests.support.core import API, BY_ORG, SECRET, KeyPair, config, items, load_text
@@ -348,9 +348,28 @@ def test_a_file_that_is_one_unset_variable_is_an_error_and_no_crash():
 
 
 @pytest.mark.parametrize(
-    ("second", "is_warned_of"),
-    [({}, True), ({"path": "/b"}, False), ({"match": {"a": "b"}}, False)],
+    ("issuer", "said"),
+    [
+        ({"secret": SECRET, "audience": "{tenant}"}, r"audience: .* in place of \{tenant\}"),
+        ({"secret": SECRET, "issuer": "https://{org}.example.com"}, r"only \{tenant\} or"),
+        ({"jwks_url": "https://a.example/{kid}", "audience": "a"}, r"in place of \{kid\}"),
+        ({"jwks_url": "https://a.example/{tenantid}", "audience": "a"}, r"of \{tenantid\}"),
+        ({"session": {"url": "https://{tenant}.example.com/me"}}, "session.url: write the value"),
+        ({"secret": SECRET, "require": "facts.a"}, "can read only claims, header and tenant"),
+        ({"secret": SECRET, "require": "size(claims)"}, "true or false"),
+        ({"secret": SECRET, "accept": ["everything"]}, "the codes are client_chosen, "),
+    ],
 )
-def test_a_second_shape_of_a_table_is_ambiguous_without_a_path_or_match(second, is_warned_of):
-    found = cautions.warnings(config(shapes=items() | {"second": items(**second)["items"]}))
-    assert any("ambiguous" in message for _, message in found) == is_warned_of
+def test_an_issuers_setting_that_could_not_work_as_it_reads_fails(issuer, said):
+    with pytest.raises(ConfigError, match=said):
+        config(issuers=[{"name": "a", **issuer}])
+
+
+def test_a_placeholder_in_an_authorizers_url_fails():
+    with pytest.raises(ConfigError, match=r"url: write the value in place of \{store\}"):
+        config(authorizers={"a": {"url": "https://a.example/stores/{store}/check"}})
+
+
+def test_a_rule_cannot_read_the_tokens_header():
+    with pytest.raises(ConfigError, match="did you mean headers"):
+        config(shapes=items({"when": 'header.org == "a"', "all_rows": True}))

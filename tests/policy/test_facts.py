@@ -119,7 +119,7 @@ async def test_statements_that_may_be_needed_are_asked_side_by_side_unless_busy(
             ))
         ),
     )  # fmt: skip
-    login = CannedLogin(caller_with(policy, {}, None))
+    login = CannedLogin(caller_with(policy, {"sub": "ann"}, None))
     decider = Decider(policy, login, {name: Statement(name, events) for name in names})
     outcome = await decider.decide(request_with("/shapes/items", {}, method="GET"))
     assert (reason(outcome), outcome.record.rule) == ("allowed", 3)

@@ -1,7 +1,7 @@
 import pytest
 
-from authz.loader import cautions
 from authz.loader.document import ConfigError
+from authz.settings.origins import is_on_shared_host
 from tests.support.core import config
 
 
@@ -27,7 +27,7 @@ def test_a_pattern_that_anyone_could_match_is_refused(host):
 
 
 @pytest.mark.parametrize(
-    ("origin", "warns"),
+    ("origin", "is_shared"),
     [
         ("https://*.example.co.uk", False),
         ("http://*.localhost:3000", False),
@@ -35,6 +35,6 @@ def test_a_pattern_that_anyone_could_match_is_refused(host):
         ("https://*-team.vercel.app", True),
     ],
 )
-def test_others_load(origin, warns):
-    found = [at for at, _ in cautions.warnings(config(cors={"origins": [origin]}))]
-    assert (("cors", "origins", 0) in found) == warns
+def test_others_load(origin, is_shared):
+    (loaded,) = config(cors={"origins": [origin]}).cors.origins
+    assert is_on_shared_host(loaded) == is_shared

@@ -68,16 +68,10 @@ def _in_seconds(moment: float) -> float:
     return moment
 
 
-def _names_nobody(claims: dict[str, Any], subject_claim: str) -> bool:
-    """A function or an outer join gives a row of nulls for a credential that nobody has."""
-    holder: Any = claims
-    for key in subject_claim.split("."):
-        if not isinstance(holder, dict):
-            return True
-        if key not in holder:
-            return all(value is None for value in claims.values())
-        holder = holder[key]
-    return not subject_text(holder)
+def _should_have_a_subject(answer: dict[str, Any], subject_claim: str) -> bool:
+    """A function or an outer join gives nulls for a credential that nobody has."""
+    has_a_place_for_one = subject_claim.partition(".")[0] in answer
+    return has_a_place_for_one or all(value is None for value in answer.values())
 
 
 def _rejected() -> Refusal:
@@ -129,16 +123,16 @@ class LookedUp:
             raise _rejected()
         if not isinstance(claims, dict):
             raise Unavailable("its answer is not a JSON object")
-        if _names_nobody(claims, lookup.subject_claim):
+        stated, claims = claims, without_unverified(claims)
+        subject = subject_text(dig(claims, lookup.subject_claim))
+        if not subject and _should_have_a_subject(stated, lookup.subject_claim):
             raise _rejected()
-        claims = without_unverified(claims)
         if issuer.issuer and claims.get("iss") != issuer.issuer:
             raise invalid("The token's iss is not the configured issuer.")
         check_audience(issuer, claims)
         expires = _expiry(dig(claims, lookup.expires_claim))
         if expires <= time.time():
             raise _rejected()
-        subject = subject_text(dig(claims, lookup.subject_claim))
         return Caller(issuer.name, claims, subject, issuer.shape_tokens, expires)
 
     async def close(self) -> None:

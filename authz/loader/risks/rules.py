@@ -39,7 +39,8 @@ def _risk(one: RuleReads, code: RiskCode, remedy: str, *issuers: Issuer) -> Risk
 
 def _shadowed_rule(one: RuleReads) -> Iterator[Risk]:
     is_narrower = (not _gives_no_less(later, one.rule, one.shape) for later in one.later)
-    if always_matches(one.rule, {}) and any(is_narrower):
+    # A `when` that is always true is meant, as it may come from a variable that is a switch.
+    if not one.rule.when and always_matches(one.rule, {}) and any(is_narrower):
         remedy = (
             "give this rule a when, or move it to the end; it matches every caller, "
             "so the narrower rules after it are never tried"

@@ -132,4 +132,5 @@ async def test_a_statement_gets_the_role_and_is_cached_by_the_callers_settings(m
     ) as service:
         for sub in ("ann", "bob"):
             assert sent(await service.get(token(sub=sub)))["params[1]"] == f"member {sub}"
-        assert "sub is missing, for the setting app.user" in (await service.get(token())).message
+        denial = await service.get(token(sub=...))
+        assert "sub is missing, for the setting app.user" in denial.message

@@ -1,0 +1,72 @@
+import pytest
+import yaml
+
+from authz.loader import risks
+from authz.loader.load import load
+from authz.settings.values import Address
+from tests.support.core import API, GATEKEEPER_SECRET, LOGIN_SECRET, config, document, items
+
+DEFAULT = f"${{KEY:-{LOGIN_SECRET}}}"
+GATEKEEPER = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
+ASK = {"authorizer": "acl", "input": "[claims.sub]", "allow": "answer.ok"}
+ANYWHERE = Address("0.0.0.0", 8080)
+
+
+def closed(**sections):
+    authorizers = {"acl": {"url": "https://acl.example"}}
+    return risks.closed_by(risks.find(config(shapes=items(), authorizers=authorizers, **sections)))
+
+
+def loaded(env=(), need_secrets=True, **sections):
+    text = yaml.safe_dump(document(shapes=items(), **sections))
+    return load(None, {"ELECTRIC_AUTHZ_POLICY": text, **dict(env)}, need_secrets=need_secrets)
+
+
+@pytest.mark.parametrize(
+    ("sections", "names"),
+    [
+        ({"issuers": [API | {"secret": DEFAULT}]}, ["items", "shape tokens of api"]),
+        ({"gatekeeper": GATEKEEPER | {"secret": DEFAULT}}, ["shape tokens of gatekeeper"]),
+        ({"electric": {"secret": DEFAULT}}, ["items", "shape tokens of api"]),
+        ({"listen": {"proxy_key": DEFAULT}}, ["items", "shape tokens of api"]),
+        ({"issuers": [API | {"secret": DEFAULT, "accept": ["default_secret"]}]}, []),
+    ],
+)
+def test_a_secrets_default_closes_what_it_guards_off_loopback(sections, names):
+    found = loaded(**sections).risks(ANYWHERE)
+    assert risks.closed_by(found) == dict.fromkeys(names, "default_secret")
+    assert LOGIN_SECRET not in str(found)
+    assert loaded(**sections).risks(Address("127.0.0.1", 8080)) == []
+    assert loaded({"KEY": LOGIN_SECRET[::-1]}, **sections).risks(ANYWHERE) == []
+
+
+def test_a_listener_off_loopback_counts_too_unless_secrets_are_left_for_later():
+    sections = {"issuers": [API | {"secret": DEFAULT}]}
+    sections["listen"] = {"http": "0.0.0.0:9192", "insecure_open": True}
+    assert [risk.code for risk in loaded(**sections).risks()] == ["default_secret"]
+    assert loaded(need_secrets=False, **sections).risks() == []
+
+
+def test_an_origin_on_a_shared_host_is_a_risk_where_browsers_send_the_credential():
+    cors = {"origins": ["https://*-team.vercel.app"]}
+    assert closed(cors=cors) == {}
+    assert closed(cors=cors, issuers=[API | {"cookie": "sid"}])["items"] == "shared_origin"
+
+
+def test_a_gatekeeper_must_revoke_if_its_logins_are_revoked():
+    issuers = [API | {"ask": ASK}]
+    expected = {"shape tokens of gatekeeper": "unrevoked_tokens"}
+    assert closed(issuers=issuers, gatekeeper=GATEKEEPER) == expected
+    assert closed(issuers=issuers, gatekeeper=GATEKEEPER | {"ask": ASK}) == {}
+
+
+def test_an_issuers_own_test_may_not_read_what_users_can_edit():
+    issuer = API | {"require": "claims.user_metadata.approved"}
+    assert closed(issuers=[issuer])["items"] == "editable_claim"
+
+
+def test_any_tenant_may_not_sign_shape_tokens():
+    entra = {"name": "entra", "audience": "api", "shape_tokens": True}
+    entra["issuer"] = "https://login.microsoftonline.com/{tenantid}/v2.0"
+    assert closed(issuers=[entra])["shape tokens of entra"] == "unscoped_tenant"
+    assert closed(issuers=[entra | {"accept": ["unscoped_tenant"]}]) == {}

@@ -1,0 +1,196 @@
+import pytest
+
+from authz.loader import risks
+from tests.support.core import ADMIN, API, BY_ORG, LOGIN_SECRET, SECRET, config, items
+
+OWN = {"where": "owner = $1", "params": ["claims.sub"]}
+EVERY_ROW = {"all_rows": True}
+AUTHORIZERS = {
+    "keys": {"url": "https://a.example.com"},
+    "db": {"postgres": "postgresql://db", "sql": "SELECT $1"},
+    "profile": {"postgres": "postgresql://db", "sql": "SELECT raw_user_meta_data FROM auth.users"},
+}
+FACTS = {
+    "orgs": {"authorizer": "db", "input": "[claims.sub]", "value": "answer.rows"},
+    "org_of_slug": {"authorizer": "db", "input": "[query.org]", "value": "answer.rows"},
+    "profile": {"authorizer": "profile", "value": "answer.rows"},
+    "home": "tenant",
+    "wished_for": "claims.user_metadata.org",
+}
+
+
+def found(*rules, issuers=(API,), **shape):
+    shapes = items(*rules, query=["org"], **shape)
+    policy = config(issuers=list(issuers), authorizers=AUTHORIZERS, facts=FACTS, shapes=shapes)
+    return [(risk.code, risk.at[-1]) for risk in risks.find(policy)]
+
+
+def filtered(where, *params, **more):
+    return {"where": where, "params": list(params), **more}
+
+
+def asking(question, **rule):
+    return {"ask": {"authorizer": "db", "input": question, "allow": "answer.ok"}, **rule}
+
+
+@pytest.mark.parametrize(
+    ("rules", "is_risk"),
+    [
+        ([EVERY_ROW, BY_ORG], True),
+        ([EVERY_ROW | {"when": "true"}, BY_ORG], False),
+        ([BY_ORG, OWN | {"when": "has(claims.guest)"}], True),
+        ([EVERY_ROW, EVERY_ROW | {"when": "has(claims.guest)", "columns": ["id"]}], True),
+        ([BY_ORG, ADMIN], False),
+        ([ADMIN, BY_ORG], False),
+        ([asking("[claims.sub]", **EVERY_ROW), BY_ORG], False),
+    ],
+)
+def test_a_rule_for_everyone_before_a_narrower_one(rules, is_risk):
+    assert found(*rules) == [("shadowed_rule", 0)] * is_risk
+
+
+BY_QUERY = filtered("org = $1", "query.org")
+
+
+@pytest.mark.parametrize(
+    ("rule", "is_risk"),
+    [
+        (BY_QUERY, True),
+        (filtered("org = $1", 'params["1"]'), True),
+        (filtered("org = ANY($1)", "facts.org_of_slug"), True),
+        (filtered("owner = $1 OR org = $2", "claims.sub", "query.org"), True),
+        (BY_QUERY | {"when": "has(claims.sub)"}, True),
+        (BY_QUERY | {"when": 'issuer == "api"'}, True),
+        (BY_QUERY | {"and": [BY_ORG | {"when": "has(query.org)"}]}, True),
+        (asking("[query.org]", **BY_QUERY), True),
+        (EVERY_ROW | {"when": 'query.org == "all"'}, True),
+        (EVERY_ROW | {"schema": "query.org"}, True),
+        (BY_QUERY | {"when": "query.org in claims.orgs"}, False),
+        (BY_QUERY | {"when": "query.org in facts.orgs"}, False),
+        (BY_QUERY | {"when": "has(claims.admin)"}, False),
+        (BY_QUERY | {"and": [OWN]}, False),
+        (asking("[claims.sub, query.org]", **BY_QUERY), False),
+        (filtered("(owner = $1 OR public) AND org = $2", "claims.sub", "query.org"), False),
+        (EVERY_ROW, False),
+    ],
+)
+def test_rows_that_the_client_chooses(rule, is_risk):
+    assert found(rule) == [("client_chosen", 0)] * is_risk
+
+
+def test_what_visitors_may_choose_is_no_risk():
+    assert found(BY_QUERY, anonymous=True) == []
+    assert found(BY_QUERY | {"when": "has(claims.sub)"}, anonymous=True) == [("client_chosen", 0)]
+
+
+def test_one_of_several_issuers_may_be_trusted_to_choose():
+    staff = {"name": "staff", "secret": LOGIN_SECRET}
+    assert found(BY_QUERY | {"when": 'issuer == "staff"'}, issuers=[API, staff]) == []
+
+
+@pytest.mark.parametrize(
+    ("param", "is_risk"),
+    [
+        ("claims.user_metadata.org", True),
+        ('claims["https://example.com/user_metadata"].org', True),
+        ("claims.user.unsafeMetadata.org", True),
+        ("facts.wished_for", True),
+        ("facts.profile", True),
+        ("claims.app_metadata.org", False),
+    ],
+)
+def test_claims_that_users_can_edit(param, is_risk):
+    assert found(filtered("org = $1", param)) == [("editable_claim", 0)] * is_risk
+
+
+KEY_FROM = {"authorizer": "keys", "input": "[tenant]", "secret": "answer.key"}
+REALMS = {"name": "realms", "issuer": "https://id.example.com/{tenant}", "audience": "api"}
+ENTRA = REALMS | {"issuer": "https://login.microsoftonline.com/{tenantid}/v2.0"}
+COMMON = "https://login.microsoftonline.com/common/discovery/v2.0/keys"
+
+
+@pytest.mark.parametrize(
+    ("issuer", "vouched_for"),
+    [
+        (REALMS, "tenant"),
+        (REALMS, "facts.home"),
+        (REALMS | {"key_from": KEY_FROM}, "tenant"),
+        (ENTRA, "tenant"),
+        (ENTRA, "claims.tid"),
+        ({"name": "entra", "jwks_url": COMMON, "audience": "api"}, "claims.tid"),
+        ({"name": "envs", "key_from": KEY_FROM | {"input": "[claims.env]"}}, "claims.env"),
+    ],
+)
+def test_each_rule_must_be_held_to_the_tenant(issuer, vouched_for):
+    scoped = filtered("org = $1 AND owner = $2", vouched_for, "claims.sub")
+    either = scoped | {"where": "org = $1 OR owner = $2"}
+    assert found(scoped, issuers=[issuer]) == []
+    assert found(OWN | {"when": f'{vouched_for} == "hq"'}, issuers=[issuer]) == []
+    for rule in (ADMIN, OWN | {"when": "has(claims.x)"}, either | {"when": "has(claims.x)"}):
+        assert found(rule, scoped, issuers=[issuer]) == [("unscoped_tenant", 0)]
+    assert found(EVERY_ROW, issuers=[issuer]) == [("unscoped_tenant", 0)]
+
+
+def test_a_rule_that_no_tenant_can_gain_by_need_not_read_the_tenant():
+    by_tenant = filtered("org = $1", "tenant")
+    for_staff = EVERY_ROW | {"when": 'issuer == "api" && "admin" in claims.roles'}
+    assert found(for_staff, by_tenant, issuers=[API, REALMS]) == []
+    public = {"when": "!has(claims.sub)", "where": "published"}
+    assert found(public, by_tenant, issuers=[REALMS], anonymous=True) == []
+    assert found(ADMIN, issuers=[REALMS], anonymous=True) == [("unscoped_tenant", 0)]
+
+
+ONE = {"name": "one", "secret": SECRET, "issuer": "https://one.example"}
+TWO = {"name": "two", "secret": LOGIN_SECRET, "issuer": "https://two.example"}
+
+
+def session(name):
+    return {"name": name, "cookie": name, "session": {"url": f"https://{name}.example/me"}}
+
+
+def by_keys(name):
+    return {"name": name, "jwks_url": f"https://{name}.example/keys", "audience": "api"}
+
+
+@pytest.mark.parametrize(
+    ("issuers", "is_risk"),
+    [
+        ([ONE, TWO], True),
+        ([API, TWO], True),
+        ([by_keys("a"), by_keys("b")], True),
+        ([session("a"), session("b")], True),
+        ([ONE, TWO | {"issuer": ONE["issuer"]}], False),
+        ([API, {"name": "next", "secret": LOGIN_SECRET}], False),
+        ([API, session("a")], False),
+        ([ONE, TWO | {"issuer": "electric-authz", "shape_tokens": True}], False),
+        ([ONE | {"accept": ["shared_subjects"]}, TWO], False),
+    ],
+)
+def test_issuers_that_may_give_two_users_one_id(issuers, is_risk):
+    for rule in (OWN, BY_ORG, filtered("org = ANY($1)", "facts.orgs")):
+        assert found(rule, issuers=issuers) == [("shared_subjects", 0)] * is_risk
+
+
+@pytest.mark.parametrize(
+    ("rules", "at_risk"),
+    [
+        ([OWN | {"when": 'issuer == "one"'}], []),
+        ([filtered("owner = $1", 'issuer + ":" + claims.sub')], []),
+        ([filtered("idp = $1 AND owner = $2", "claims.iss", "claims.sub")], []),
+        ([EVERY_ROW | {"when": 'issuer == "one"'}, OWN], []),
+        ([EVERY_ROW], []),
+        ([EVERY_ROW | {"when": 'issuer == "one" && has(claims.admin)'}, OWN], [1]),
+    ],
+)
+def test_a_shape_that_tells_issuers_apart(rules, at_risk):
+    assert found(*rules, issuers=[ONE, TWO]) == [("shared_subjects", n) for n in at_risk]
+
+
+def test_a_shape_accepts_only_the_codes_that_it_lists_and_only_for_itself():
+    rules = [filtered("org = $1", "claims.user_metadata.org"), BY_ORG]
+    shapes = {name: {"table": name, "rules": "set"} for name in "abc"}
+    shapes["a"]["accept"] = ["shadowed_rule"]
+    closed = [
+        (r.code, r.closes) for r in risks.find(config(rule_sets={"set": rules}, shapes=shapes))
+    ]
+    assert sorted(closed) == [("editable_claim", ("a", "b", "c")), ("shadowed_rule", ("b", "c"))]
