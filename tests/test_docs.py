@@ -8,6 +8,8 @@ import yaml
 from pydantic import BaseModel
 
 from authz.base.reasons import Reason
+from authz.base.risks import RiskCode
+from authz.loader import revocation_checks
 from authz.loader.load import load
 from authz.settings import model
 from authz.telemetry import metrics
@@ -42,7 +44,28 @@ def test_every_example_loads(name, tmp_path, stack):
     for included in sections.get("include", ()):
         (tmp_path / included).write_text("shapes: {}")
     (tmp_path / "policy.yaml").write_text(text)
-    assert load(tmp_path / "policy.yaml", env).config.model_fields_set >= sections.keys()
+    loaded = load(tmp_path / "policy.yaml", env)
+    assert loaded.config.model_fields_set >= sections.keys()
+    assert_is_clean(loaded)
+
+
+def assert_is_clean(loaded):
+    config = loaded.config
+    assert (loaded.risks(), loaded.warnings, list(revocation_checks.warnings(config))) == (
+        [],
+        [],
+        [],
+    )
+    assert [one.accept for one in (*config.issuers, *config.shapes.values()) if one.accept] == []
+
+
+def test_each_step_of_the_tutorial_and_the_starter_has_no_risk_or_warning():
+    policy, env = {}, {"ELECTRIC_URL": "http://electric:3000", "ELECTRIC_SECRET": "s"}
+    env |= {"AUTH_SECRET": SECRET, "DATABASE_URL": "postgresql://db/app"}
+    for step in map(yaml.safe_load, examples(ROOT / "docs/tutorial.md")):
+        policy |= {} if "cases" in step else step
+        assert_is_clean(load(None, env | {"ELECTRIC_AUTHZ_POLICY": yaml.safe_dump(policy)}))
+    assert_is_clean(load(ROOT / "authz/tools/starter/electric-authz.yaml", env))
 
 
 def test_the_python_example_signs_a_token():
@@ -52,12 +75,13 @@ def test_the_python_example_signs_a_token():
     assert names["token"].count(".") == 2
 
 
-def test_every_setting_reason_and_metric_is_in_the_reference():
+def test_every_setting_reason_risk_and_metric_is_in_the_reference():
     sections = [m for m in vars(model).values() if isinstance(m, type) and issubclass(m, BaseModel)]
     words = set(re.findall(r"(?:`|## )(\w+)", page("configuration.md")))
     assert {f.alias or key for s in sections for key, f in s.model_fields.items()} - words == set()
     listed = set(re.findall(r"^\| (\d+) \| `(\w+)`", page("reasons.md"), re.MULTILINE))
     assert listed == {(str(r.status), r.code) for r in Reason} | {("503", "service_unavailable")}
+    assert set(re.findall(r"^\| `(\w+)` \|", page("risks.md"), re.MULTILINE)) == set(RiskCode)
     names = [f"{m.name}_total" if m.kind == "counter" else m.name for m in metrics.ALL]
     assert [name for name in names if f"`{name}`" not in page("monitoring.md")] == []
 

@@ -1,0 +1,52 @@
+"""What users of release 0.1.0 have stored. It wrote or took the files in 0.1.0/: never edit them."""
+
+import asyncio
+import json
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from authz.cli import main
+from authz.decision.decider import Decider
+from authz.loader.load import load
+from authz.loader.risks import closed_by
+from authz.tools.canned import canned_authorizers, request_with
+from authz.tools.cases import run_cases
+from tests.support.core import GATEKEEPER_SECRET, SECRET, Core, sent
+
+STORED = Path(__file__).with_name("0.1.0")
+POLICY = STORED / "electric-authz.yaml"
+ENV = {"AUTH_SECRET": SECRET, "GATEKEEPER_SECRET": GATEKEEPER_SECRET, "ELECTRIC_SECRET": "x"}
+ENV["DATABASE_URL"] = "postgresql://db/app"
+
+
+def test_the_policy_and_its_draft_load_and_their_tests_pass():
+    config = load(POLICY, ENV).config
+    results, _ = asyncio.run(run_cases(config, STORED / "electric-authz.test.yaml"))
+    assert [result.failures for result in results] == [[]] * 5
+
+
+def test_check_names_what_the_upgrade_closes_with_its_remedy():
+    result = CliRunner().invoke(main, ["check", "-c", str(POLICY), "--json"], env=ENV)
+    (problem,) = json.loads(result.stdout)["problems"]
+    assert (problem["setting"], problem["risk"]) == ("shapes.archive.rules[0]", "shadowed_rule")
+    assert problem["message"].startswith("give this rule a when")
+    assert closed_by(load(POLICY, ENV).risks()) == {"archive": "shadowed_rule"}
+
+
+@pytest.mark.parametrize(
+    "issued", json.loads((STORED / "tokens.json").read_text()), ids=lambda t: t["made by"]
+)
+def test_tokens_still_get_their_rows(issued):
+    loaded = load(POLICY, ENV)
+    answers = {"revoked": {"rows": []}, "teams_of": {"rows": [{"team": "web"}]}}
+    decider = Decider(
+        loaded.config,
+        Core(loaded.config).authenticator,
+        canned_authorizers(loaded.config, answers),
+        closed=closed_by(loaded.risks()),
+    )
+    bearer = f"Bearer {issued['token']}"
+    request = request_with(issued["target"], {}, method="GET", authorization=bearer)
+    assert sent(asyncio.run(decider.decide(request)))["params[1]"] == issued["grants"]
