@@ -9,7 +9,7 @@ from authz.identity.claims import quoted
 _IS_A_LOGIN = re.compile(
     r"(?i)(application/|jwt.?)?"
     r"(jwt|jws|jose|at|access|bearer|dpop$|id|identity|session|login|auth|authentication|sliding"
-    r"|user|service|machine|api|api.?key|shape|)"
+    r"|user|service|machine|api|api.?key|shape|okta-internal-at|)"
     r"(.?token)?(\+jwt)?"
 ).fullmatch
 _IS_NO_LOGIN = re.compile(
