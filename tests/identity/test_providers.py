@@ -173,6 +173,7 @@ FORMS = {
             "client credentials": {"sub": "CLIENT", "uid": ...},
             "ID token": {"aud": "CLIENT", "uid": ..., "cid": ...},
         },
+        allowed={"typed": {"HEADER": {"typ": "application/okta-internal-at+jwt"}}},
     ),
     "Zitadel": Form(
         {"aud": ["CLIENT", "OURS"], "sub": "1", "client_id": "CLIENT", ZITADEL: {"admin": {"a": "a.example"}}},
@@ -183,6 +184,7 @@ FORMS = {
             "a service user named as our client": {ZITADEL: ...},
             "logout": LOGOUT | {"client_id": ..., ZITADEL: ...},
         },
+        allowed={"our client's ID token": {"azp": "CLIENT", "sid": "s"}},
     ),
     "Kubernetes": Form(
         {"HEADER": {"typ": None}, "aud": ["OURS"], "sub": "system:serviceaccount:NAMESPACE:NAME", "kubernetes.io": {"namespace": "a"}},
