@@ -76,6 +76,27 @@ def test_a_kind_that_require_spells_out_is_left_to_it():
     assert reason(decided(issuer=only_mentioned, type="refresh")) == "invalid_token"
 
 
+CLERK = {"iss": "https://app.clerk.accounts.dev", "sid": "sess_1"}
+SUPABASE = {"iss": "https://project.supabase.co/auth/v1", "is_anonymous": False}
+FIREBASE = {"iss": "https://securetoken.google.com/p", "firebase": {"sign_in_provider": "password"}}
+
+
+@pytest.mark.parametrize(
+    ("login", "other"),
+    [
+        (CLERK, {"iss": "https://clerk.example.com"}),
+        (CLERK, CLERK | {"sts": "pending"}),
+        (CLERK, CLERK | {"header": {"typ": "at+jwt"}}),
+        (SUPABASE, SUPABASE | {"is_anonymous": True}),
+        (SUPABASE, SUPABASE | {"client_id": "another-app"}),
+        (FIREBASE, FIREBASE | {"firebase": {"sign_in_provider": "anonymous"}}),
+    ],
+)
+def test_what_a_provider_gives_strangers_is_401_unless_the_issuer_has_its_own_require(login, other):
+    assert (reason(decided(**login)), reason(decided(**other))) == ("allowed", "invalid_token")
+    assert reason(decided(issuer={"require": "has(claims.sub)"}, **other)) == "allowed"
+
+
 def test_a_flags_value_is_not_shown():
     assert "hush" not in decided(reset_password="hush").message
 

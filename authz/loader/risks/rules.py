@@ -19,6 +19,12 @@ _TENANT, _ISSUER, _ISS = Read("tenant", None), Read("issuer", None), Read("claim
 # Supabase's and Auth0's `user_metadata`, the column behind it, and Clerk's `unsafe_metadata`.
 _EDITABLE = re.compile(r"(?i)(user|unsafe)_?meta_?data\b").search
 
+# A provider lets its users set their profile. Cognito's custom attributes are a part of it.
+_IS_OF_THE_PROFILE = re.compile(
+    r"name|nickname|preferred_username|(given|family|middle)_name|picture|profile|custom:.+"
+).fullmatch
+_UNVERIFIED_BY_ENTRA = ("email", "upn", "unique_name")
+
 
 def risks(config: Config) -> Iterator[Risk]:
     for name, shape in config.shapes.items():
@@ -76,9 +82,23 @@ def _client_chosen(one: RuleReads, config: Config) -> Iterator[Risk]:
 
 def _editable_claim(one: RuleReads, config: Config) -> Iterator[Risk]:
     asked = [one.rule.ask.authorizer] if one.rule.ask else []
-    if remedy := editable_in(one.sources, asked, config):
-        for issuer in one.issuers:
+    for_any_issuer = editable_in(one.sources, asked, config)
+    for issuer in one.issuers:
+        if remedy := for_any_issuer or _profile_in(one.reads, issuer):
             yield _risk(one, RiskCode.EDITABLE_CLAIM, remedy, issuer)
+
+
+def _profile_in(reads: set[Read], issuer: Issuer) -> str | None:
+    if not (issuer.fetches_keys or issuer.introspection):  # your own app vouches for its claims
+        return None
+    is_entra = "//login.microsoftonline." in f"{issuer.issuer} {issuer.jwks_url}"
+    for name in sorted(read.key for read in reads if read.variable == "claims" and read.key):
+        if _IS_OF_THE_PROFILE(name) or (is_entra and name in _UNVERIFIED_BY_ENTRA):
+            return (
+                f"go by sub, or by a role or a group, in place of {name}; unless you have locked "
+                f"it at the provider, the users of issuer {issuer.name} can set it themselves"
+            )
+    return None
 
 
 def editable_in(sources: Iterable[Source], asked: list[str], config: Config) -> str | None:

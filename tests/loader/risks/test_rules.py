@@ -103,6 +103,22 @@ def test_claims_that_users_can_edit(param, is_risk):
     assert found(filtered("org = $1", param)) == [("editable_claim", 0)] * is_risk
 
 
+@pytest.mark.parametrize(
+    ("iss", "claim", "is_risk"),
+    [
+        ("https://id.example.com", "preferred_username", True),
+        ("https://id.example.com", "custom:org", True),
+        ("https://login.microsoftonline.com/ours/v2.0", "email", True),
+        ("https://id.example.com", "email", False),
+    ],
+)
+def test_a_providers_profile_is_editable_and_your_own_apps_claims_are_not(iss, claim, is_risk):
+    rule, provider = filtered("a = $1", f'claims["{claim}"]'), {"name": "id", "issuer": iss}
+    issuers = [provider | {"audience": "api"}]
+    assert found(rule, issuers=issuers) == [("editable_claim", 0)] * is_risk
+    assert found(rule, issuers=[provider | {"secret": SECRET}]) == []
+
+
 KEY_FROM = {"authorizer": "keys", "input": "[tenant]", "secret": "answer.key"}
 REALMS = {"name": "realms", "issuer": "https://id.example.com/{tenant}", "audience": "api"}
 ENTRA = REALMS | {"issuer": "https://login.microsoftonline.com/{tenantid}/v2.0"}
