@@ -94,5 +94,6 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [
-                heading.lower().replace(" ", "-").replace("'", "") for heading in headings
+                heading.lower().replace(" ", "-").replace("'", "").replace(".", "")
+                for heading in headings
             ]

@@ -3,7 +3,7 @@
 import contextlib
 
 from authz.base.reasons import Reason, Refusal
-from authz.decision import grants, history, subsets
+from authz.decision import grants, history, renewal, subsets
 from authz.decision.admission import Admission
 from authz.decision.callers import Callers, Identifier
 from authz.decision.closed import Closed, check_is_open, shape_tokens_of
@@ -66,6 +66,8 @@ class Decider:
             caller = await self.callers.identify(
                 request, record, lambda: self._ignores_stale_cookie(route, query)
             )
+            if renewal.needs_redirect(query, record):
+                return self.responder.redirect(request.origin, renewal.location(raw_query), record)
 
             # 4. Find the grant. One that reads `sync_start` is another for each period.
             by_period = None

@@ -46,12 +46,12 @@ class Allow:
 
 @dataclass(slots=True)
 class Deny:
-    """The client gets this and Electric gets nothing: a refusal, or a preflight's answer."""
+    """The client gets this and Electric gets nothing: a refusal, redirect or preflight answer."""
 
     status: int
     reason: str
     message: str
-    headers: Headers
+    headers: Headers = field(repr=False)  # may hold a renewed cookie
     record: Record
 
     @property
@@ -59,4 +59,4 @@ class Deny:
         if self.status == 409:  # as Electric words it
             return b'[{"headers":{"control":"must-refetch"}}]'
         document = {"error": self.reason, "message": self.message}
-        return b"" if self.status == 204 else json.dumps(document).encode()
+        return b"" if self.status < 400 else json.dumps(document).encode()

@@ -64,6 +64,11 @@ class Responder:
         )
         return Deny(204, "preflight", "", headers, Record())
 
+    def redirect(self, origin: str, location: str, record: Record) -> Deny:
+        """Hands over the renewed cookies. After a 307, a client keeps its method and body."""
+        headers = (("location", location), ("cache-control", "no-store"), *self.headers(origin))
+        return Deny(307, "session_renewed", "", (*headers, *record.set_cookies), record)
+
     def deny(
         self,
         origin: str,

@@ -47,6 +47,10 @@ def is_set_by(set_cookie: str, names: list[str]) -> bool:
     return bool(equals) and (key in names or (whole != key and whole in starts))
 
 
+def is_cleared_by(set_cookie: str) -> bool:
+    return not set_cookie.partition(";")[0].partition("=")[2]
+
+
 def joined(pieces: dict[str, str]) -> str:
     first, *rest = pieces.values()
     return "".join(rest if rest and _COUNTED.fullmatch(first) else [first, *rest])

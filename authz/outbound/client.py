@@ -43,9 +43,13 @@ class Client:
         async with self._request(method, url, headers, body) as response:
             return await self._read_json(response)
 
-    async def json_and_cookies(self, url: str, headers: Mapping[str, str]) -> tuple[Any, list[str]]:
+    async def status_json_and_cookies(
+        self, url: str, headers: Mapping[str, str]
+    ) -> tuple[int, Any, list[str]]:
+        """The JSON is None unless the status is 200."""
         async with self._request("GET", url, headers) as response:
-            return await self._read_json(response), response.headers.getall("set-cookie", [])
+            document = await self._read_json(response) if response.status == 200 else None
+            return response.status, document, response.headers.getall("set-cookie", [])
 
     async def head(
         self, encoded_url: str, headers: Mapping[str, str]

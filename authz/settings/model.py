@@ -218,7 +218,13 @@ class Issuer(Section):
     @property
     def cookies(self) -> list[str]:
         """Its own, then those that go with it to its session URL."""
-        return [self.cookie, *(self.session.cookies if self.session else ())] if self.cookie else []
+        if not (self.cookie and self.session):
+            return [self.cookie] if self.cookie else []
+        names = [self.cookie, *self.session.cookies]
+        # Without this cookie, Better Auth would renew a session that is meant to be short.
+        if self.cookie.endswith(".session_token"):
+            names.append(self.cookie.removesuffix("session_token") + "dont_remember")
+        return names
 
     @property
     def takes_bearer(self) -> bool:

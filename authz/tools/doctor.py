@@ -15,6 +15,7 @@ import jwt
 from yarl import URL
 
 from authz.base import roots
+from authz.decision import renewal
 from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, stated_target
 from authz.outbound.client import cause_of
 from authz.outbound.egress import proxy_for
@@ -159,6 +160,7 @@ class Doctor:
         if token and self.cookie:
             others = [headers["cookie"]] if "cookie" in headers else []
             headers["cookie"] = "; ".join([f"{self.cookie}={token}", *others])
+            query += f"&{renewal.MARK}"  # a renewed cookie would come in a redirect
         elif token and not self._token_headers:
             headers["authorization"] = f"Bearer {token}"
         url = f"{shape_url(self.url, self.token)}&{query}".replace("?&", "?").replace(" ", "%20")

@@ -1,10 +1,12 @@
 """One decision by the real core, with each step that it took."""
 
 import json
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 from urllib.parse import urlsplit
 
+from authz.decision import renewal
 from authz.decision.closed import Closed
 from authz.decision.decider import Decider
 from authz.decision.grants import SHAPE_TOKEN
@@ -74,10 +76,12 @@ async def explain(
     canned = {k: v for k, v in canned_authorizers(config, answers).items() if k in answers}
     authorizers: dict[str, Authorizer] = {**runtime.authorizers, **canned}
     login = CannedLogin(caller) if caller else runtime.authenticator
+    path, _, raw_query = request.target.partition("?")
+    redirected = replace(request, target=f"{path}?{raw_query}&{renewal.MARK}")  # no cookie is kept
     try:
         if not caller or config.authorizers.keys() - answers.keys():
             await runtime.databases.start()
-        outcome = await Decider(config, login, authorizers, closed=closed).decide(request)
+        outcome = await Decider(config, login, authorizers, closed=closed).decide(redirected)
     finally:
         await runtime.close()
 
@@ -89,7 +93,7 @@ async def explain(
         "subject": record.subject,
         "stale_cookie": record.stale_cookie.message if record.stale_cookie else None,
         "shape": record.shape or None,
-        "path": tried.captured(request.target.partition("?")[0]) if tried else {},
+        "path": tried.captured(path) if tried else {},
         "facts": as_plain(record.learned.facts),
         "rules": rules_tried(config, outcome) if record.shape in config.shapes else [],
         "grant": describe(record.grant) if record.grant else None,
@@ -99,7 +103,7 @@ async def explain(
     }
     if record.grant:
         passed = runtime.decider.passed
-        query = parse_query(request.target.partition("?")[2], passed)
+        query = parse_query(raw_query, passed)
         shape, stated = config.shapes.get(record.shape), query.stated
         read = [*shape.query, *shape.match] if shape else []
         report["dropped"] = [name for name, _ in query.others if name not in read]

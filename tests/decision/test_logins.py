@@ -89,6 +89,7 @@ FIREBASE = {"iss": "https://securetoken.google.com/p", "firebase": {"sign_in_pro
         (CLERK, CLERK | {"header": {"typ": "at+jwt"}}),
         (SUPABASE, SUPABASE | {"is_anonymous": True}),
         (SUPABASE, SUPABASE | {"client_id": "another-app"}),
+        ({"user": {"isAnonymous": False}}, {"user": {"isAnonymous": True}}),
         (FIREBASE, FIREBASE | {"firebase": {"sign_in_provider": "anonymous"}}),
     ],
 )

@@ -307,19 +307,3 @@ async def test_an_entra_token_its_tenant_and_its_key_must_agree(remote):
             (RSA, own.replace("login", "evil"), TENANT, "invalid_token"),
         ]:
             assert reason(await core.get(pair.token(iss=iss, tid=tid, aud="mine"))) == expected
-
-
-async def test_better_auths_session_endpoint(remote):
-    (issuer,) = yaml.safe_load(
-        next(text for text in examples(PAGE.with_name("sessions.md")) if "get-session" in text)
-    )["issuers"]
-    issuer["session"]["url"] = re.sub("https://[^/]+", remote.url, issuer["session"]["url"])
-    session = {"session": {"expiresAt": "2099-01-01T00:00:00.000Z"}, "user": {"id": "u1"}}
-    remote.routes["/api/auth/get-session?disableRefresh=true"] = lambda seen: (
-        session if seen.headers["cookie"].endswith("=good.sig%3D") else None
-    )
-    async with running(
-        issuers=[issuer], shapes=items({"where": "u = $1", "params": ["claims.user.id"]})
-    ) as core:
-        assert sent(await core.get(cookie=f"{issuer['cookie']}=good.sig%3D"))["params[1]"] == "u1"
-        assert reason(await core.get(cookie=f"{issuer['cookie']}=bad")) == "invalid_session"

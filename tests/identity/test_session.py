@@ -4,7 +4,8 @@ import pytest
 
 from authz.decision.request import Request
 from authz.telemetry import log
-from tests.support.core import GATEKEEPER_SECRET, items, reason, running
+from authz.tools.explain import explain
+from tests.support.core import GATEKEEPER_SECRET, config, items, reason, running, sent
 from tests.support.remote import Reply
 
 pytestmark = pytest.mark.anyio
@@ -78,3 +79,38 @@ async def test_a_second_cookie_has_the_limit_of_a_token(remote):
     async with service_for(remote) as service:
         outcome = await service.get(cookie="sid=1; sig=" + "x" * 20_000)
         assert (reason(outcome), remote.requests) == ("token_too_large", [])
+
+
+async def test_a_renewed_cookie_comes_in_one_redirect_that_electric_never_hears_of(remote):
+    remote.routes["*"] = setting("sid=2; Path=/")
+    async with service_for(remote, cache="0s") as service:
+        poll = "/shapes/items?offset=0_0&handle=1-1&live=true&cursor="
+        first = await service.get(target=poll, cookie="sid=1")
+        assert (first.status, first.body) == (307, b"")
+        assert {("set-cookie", "sid=2; Path=/"), ("cache-control", "no-store")} < set(first.headers)
+        target = "/shapes/items" + dict(first.headers)["location"]
+        assert target == poll + "&authz_renewed=1"
+        second = await service.get(target=target, cookie="sid=2")
+        assert second.record.set_cookies == ()
+        remote.routes["*"] = ANN
+        assert sent(second) == sent(await service.get(target=poll, cookie="sid=2"))
+
+
+async def test_the_redirect_spells_the_query_so_that_it_means_the_same(remote):
+    remote.routes["*"] = setting("sid=2")
+    async with service_for(remote) as service:
+        outcome = await service.get(
+            target="/shapes/items?live=true&a=%2F+[1]&b=é#\r\n", cookie="sid=1"
+        )
+    assert (
+        dict(outcome.headers)["location"]
+        == "?live=true&a=%2F+[1]&b=%C3%A9%23%0D%0A&authz_renewed=1"
+    )
+
+
+async def test_explain_shows_the_decision_behind_the_redirect(remote):
+    remote.routes["*"] = setting("sid=2")
+    issuer = {"name": "app", "cookie": "sid", "session": {"url": remote.url, "renew": True}}
+    request = Request("GET", "/shapes/items?live=true", cookie="sid=1")
+    report = await explain(config(issuers=[issuer], shapes=items()), {}, request, None, {})
+    assert (report["allowed"], report["dropped"]) == (True, [])

@@ -7,6 +7,7 @@ from authz.tools.doctor import FIXES, Doctor
 from tests.support.cases import GOOD, signed, url
 from tests.support.core import API, items, token
 from tests.support.deployment import ITEMS, Electric, Proxy, Service
+from tests.support.remote import Reply
 
 WAIT = 2  # the stand-in's polls last 1 s here, and its streams 3 s
 
@@ -115,9 +116,15 @@ def test_cookies_that_any_site_may_use_are_a_fault(stack, service):
 
 def test_a_false_cookie_may_count_as_none_and_a_second_cookie_is_sent(stack, standin, remote):
     remote.routes["*"] = lambda seen: (
-        {"sub": "a"} if seen.headers["cookie"] == "sid=long-session-id; sig=1" else None
+        Reply({"sub": "a"}, headers={"set-cookie": "sid=renewed"})
+        if seen.headers["cookie"] == "sid=long-session-id; sig=1"
+        else None
     )
-    issuer = {"name": "app", "cookie": "sid", "session": {"url": remote.url, "cookies": ["sig"]}}
+    issuer = {
+        "name": "app",
+        "cookie": "sid",
+        "session": {"url": remote.url, "cookies": ["sig"], "renew": True},
+    }
     rules = {"when": "has(claims.sub)", "all_rows": True}, {"where": "id = 1"}
     shapes = items(*rules, table=ITEMS, anonymous=True, stale_cookie="ignore")
     proxy = Proxy(stack, "caddy", Service(stack, standin, issuers=[issuer], shapes=shapes))
