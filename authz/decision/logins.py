@@ -1,10 +1,11 @@
 """Whether a credential that is genuine is also a login: its kind, its holder, and `require`."""
 
+from authz.base.reasons import Reason, Refusal
 from authz.base.risks import RiskCode
 from authz.identity.caller import Caller
 from authz.identity.claims import invalid
 from authz.identity.strangers import stranger
-from authz.identity.token_kinds import other_kind
+from authz.identity.token_kinds import ended, other_kind
 from authz.policy.expressions import Expression, Failed
 from authz.settings import model
 
@@ -13,15 +14,20 @@ class LoginCheck:
     def __init__(self, issuer: model.Issuer) -> None:
         self._name = issuer.name
         self._require = Expression(issuer.require) if issuer.require else None
+        self._is_a_lookup = bool(issuer.lookup)
         self._takes_bound_tokens = RiskCode.UNCHECKED_BINDING in issuer.accept
 
     def check(self, caller: Caller) -> None:
-        # A kind that `require` spells out is for `require` to judge.
-        if sign := other_kind(caller, self._require.words if self._require else ()):
+        # What `require` spells out is for `require` to judge.
+        spelled_out = self._require.words if self._require else ()
+        if sign := other_kind(caller, spelled_out):
             raise invalid(
                 f"The credential is not a login, as {sign}. "
                 f"If your logins are like that, test for it in the require of issuer {self._name}."
             )
+        if self._is_a_lookup and (name := ended(caller.claims, spelled_out)):
+            message = f"The session or key has ended, as its {name} shows; sign in again."
+            raise Refusal(Reason.INVALID_SESSION, message)
         if caller.claims.get("cnf") and not self._takes_bound_tokens:
             raise invalid(
                 "The token is bound to its holder's key (cnf), which the service cannot check. "

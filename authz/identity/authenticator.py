@@ -116,10 +116,13 @@ def _directory(issuer: model.Issuer, databases: Databases) -> Directory:
 
 
 def _taken_by_nobody(token: str) -> Refusal:
-    if jws.read(token):
+    if found := jws.read(token):
+        is_known = found.algorithm in (*keys.HMAC_ALGORITHMS, *keys.PUBLIC_ALGORITHMS)
         return invalid(
-            "No configured issuer takes a token with this iss and algorithm. "
-            "Check that the setting `issuer` equals its iss exactly, with any final slash."
+            "No configured issuer takes a token with this iss and algorithm"
+            f"{f' ({found.algorithm})' if is_known else ''}. "
+            "Check that the setting `issuer` equals its iss exactly, with any final slash, "
+            "and that `algorithms` lists any but HS256 for a secret."
         )
     if token.count(".") == 4:
         return invalid(

@@ -47,7 +47,7 @@ def problems(config: Config) -> Problems:
         if issuer.name in taken or (config.gatekeeper and issuer.name == "gatekeeper"):
             yield (*at, "name"), "another issuer has this name"
         for other in config.issuers[:index]:
-            if issuer.shape_tokens != other.shape_tokens and _take_the_same_tokens(issuer, other):
+            if issuer.shape_tokens != other.shape_tokens and take_the_same_tokens(issuer, other):
                 yield (
                     at,
                     f"{other.name} takes the same tokens: a shape token could pass as a login",
@@ -98,16 +98,12 @@ def _session(issuer: Issuer, config: Config) -> Problems:
             )
 
 
-def _take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
+def take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
     """The plain case. Each token is also checked, for keys that are spelled differently."""
-    same = all(getattr(one, k) == getattr(other, k) for k in (*_FIXED_KEYS, "jwks_url", "issuer"))
-    either_may_lack_one = one.audience_optional and other.audience_optional
-    apart = (
-        not either_may_lack_one
-        and one.audience
-        and other.audience
-        and set(one.audience).isdisjoint(other.audience)
-    )
+    keys_and_iss = (*_FIXED_KEYS, "jwks_url", "jwks_headers", "key_from", "issuer")
+    same = all(getattr(one, key) == getattr(other, key) for key in keys_and_iss)
+    both_may_lack_one = all(i.audience_optional or not i.audience for i in (one, other))
+    apart = not both_may_lack_one and set(one.audience or ()).isdisjoint(other.audience or ())
     return same and not (apart or one.lookup or other.lookup)
 
 

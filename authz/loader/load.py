@@ -15,6 +15,7 @@ from authz.loader.document import (
     parse_document,
     read_document,
 )
+from authz.loader.risks.issuers import example_secrets
 from authz.loader.risks.risk import Risk
 from authz.loader.variables import Environment
 from authz.outbound.egress import is_loopback
@@ -47,6 +48,7 @@ class Loaded:
     def warnings(self) -> list[Problem]:
         advice = "is the default from the file, as its variable is not set; never deploy that"
         found = [*cautions.warnings(self.config), *((at, advice) for at in self.default_secrets)]
+        found += ((at, "is an example's; never deploy that") for at in example_secrets(self.config))
         return [self.document.problem(*one) for one in dict.fromkeys(found)]
 
     def risks(self, proxy: Address | None = None) -> list[Risk]:
@@ -54,7 +56,8 @@ class Loaded:
         listen = self.config.listen
         addresses = filter(None, (proxy, listen.grpc, listen.http, listen.public))
         is_local = all(is_loopback(address.host) for address in addresses)
-        return risks.find(self.config, () if is_local else self.default_secrets)
+        known = self.default_secrets.union(example_secrets(self.config))
+        return risks.find(self.config, () if is_local else known)
 
     def problem_of(self, risk: Risk) -> Problem:
         return replace(self.document.problem(risk.at, risk.remedy), risk=risk.code)

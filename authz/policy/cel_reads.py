@@ -16,9 +16,13 @@ class Read(NamedTuple):
 _ROWS = Read("answer", "rows")
 
 
+def tree_of(serialized: bytes) -> Expr:
+    return Expr.FromString(Serialized.FromString(serialized).checked.expr)
+
+
 class Reads:
-    def __init__(self, serialized: bytes) -> None:
-        root = Expr.FromString(Serialized.FromString(serialized).checked.expr)
+    def __init__(self, root: Expr) -> None:
+        self.tree = root
         # With those of a loop's variable that has a variable's name. It must never be too few,
         # or `has()` would be false for a claim that is there.
         self.possible: list[Read] = []
@@ -26,6 +30,7 @@ class Reads:
         self.values_read: set[Read] = set()  # the certain ones, less those that it only tests for
         self.words: set[str] = set()  # the fields and text that it spells out
         self.tested: set[str] = set()  # the variables that it asks whether they have some key
+        self.issuers_named: set[str] = set()  # the text that it compares `issuer` with
         self.has_upper_limit = False  # as `size(x) < 9` has
         self._visit(root, frozenset())
         named = list(_of_a_row(root, frozenset())) if _ROWS in self.certain else []
@@ -52,11 +57,20 @@ class Reads:
                 self._visit(Expr.FromString(part), loop_variables | {loop.variable})
         else:
             self.words |= {expr.select.field, expr.constant.text}
+            self.issuers_named.update(_issuers_named(expr))
             if (side := _LESSER_SIDE.get(expr.call.function)) is not None:
                 lesser = Expr.FromString(expr.call.args[side])
                 self.has_upper_limit |= not lesser.HasField("constant")
             for part in filter(None, _parts(expr)):
                 self._visit(Expr.FromString(part), loop_variables)
+
+
+def _issuers_named(expr: Expr) -> Iterator[str]:
+    is_comparison = expr.call.function in ("_==_", "_!=_", "@in")
+    sides = list(map(Expr.FromString, expr.call.args)) if is_comparison else []
+    if any(side.name.name == "issuer" for side in sides):
+        items = [Expr.FromString(item) for side in sides for item in side.list.elements]
+        yield from (one.constant.text for one in (*sides, *items) if one.constant.HasField("text"))
 
 
 def _of_a_row(expr: Expr, rows: frozenset[str]) -> Iterator[tuple[str, bool]]:

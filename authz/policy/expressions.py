@@ -10,7 +10,7 @@ from cel_expr_python.ext import ext_strings
 
 from authz.base import strict_json
 from authz.electric.literals import is_storable
-from authz.policy.cel_reads import Reads
+from authz.policy.cel_reads import Reads, tree_of
 from authz.policy.results import MAX_KEY, abridged, results, size_of
 
 Variables = Mapping[str, Any]
@@ -95,7 +95,7 @@ def for_cel(value: Any, depth: int = 0) -> Any:
 
 @lru_cache(4096)
 def _reads_of(source: str, answered: bool) -> Reads:
-    reads = Reads(_compile(source, answered).serialize())
+    reads = Reads(tree_of(_compile(source, answered).serialize()))
     try:
         _compile(source.replace("//", "@@"), answered)  # which is valid only inside quotes
     except ValueError:
@@ -119,7 +119,7 @@ class Expression:
         self.names = [(v, key) for v, key in reads.certain if key is not None and v in _MAPS]
         self.facts = [key for variable, key in self.names if variable == "facts"]
         self.columns, self.has_upper_limit = reads.columns, reads.has_upper_limit
-        self.words = reads.words
+        self.tree, self.words, self.issuers_named = reads.tree, reads.words, reads.issuers_named
         self._only_name = self.names[0] if reads.only and self.names else None
         # Each variable that it is given, with its keys; with none, all of it.
         whole = {v for v, key in reads.possible if key is None or v not in _MAPS}

@@ -23,6 +23,9 @@ def decided(header=None, issuer=(), **claims):
         {"type": "email-verification"},
         {"kind": "2fa_pending"},
         {"scope": "refresh_token"},
+        {"scopes": ["refresh"]},
+        {"type": "temp"},
+        {"mfa_required": True},
         {"action": "unsubscribe"},
         {"typ": "Refresh"},
         {"typ": "Offline"},
@@ -72,6 +75,8 @@ def test_a_kind_that_require_spells_out_is_left_to_it():
     own = {"require": 'claims.purpose == "sync"'}
     assert reason(decided(issuer=own, purpose="sync")) == "allowed"
     assert reason(decided(issuer=own, purpose="sync", type="refresh")) == "invalid_token"
+    of_another_claim = {"require": '!has(claims.type) || claims.type != "refresh"'}
+    assert reason(decided(issuer=of_another_claim, token_type="refresh")) == "invalid_token"
     only_mentioned = {"require": "has(claims.type)"}
     assert reason(decided(issuer=only_mentioned, type="refresh")) == "invalid_token"
 

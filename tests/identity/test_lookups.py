@@ -120,6 +120,10 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"token_use": "refresh_token"},
         {"typ": "Offline"},
         {"exp": "-infinity"},
+        {"expires": "2020-01-01T00:00:00Z"},
+        {"session": {"expiresAt": 1_600_000_000_000}},
+        {"authenticated": False},
+        {"revoked_at": "2020-01-01"},
     ],
     ids=str,
 )
@@ -129,6 +133,19 @@ async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
         assert reason(await service.get("opaque")) == "allowed"
         remote.routes["/me"] = ANN | {"active": True} | answer
         assert (await service.get("opaque")).status == 401
+
+
+@pytest.mark.parametrize("answer", [{"expires": 3600}, {"expiry": "never"}, {"revoked_at": None}])
+async def test_what_only_looks_like_an_end_is_passed_over(remote, answer):
+    remote.routes["/me"] = ANN | answer
+    async with lookup(remote) as service:
+        assert reason(await service.get("opaque")) == "allowed"
+
+
+async def test_an_end_that_require_reads_is_left_to_it(remote):
+    remote.routes["/me"] = ANN | {"active": False}
+    async with lookup(remote, issuer={"require": "has(claims.active)"}) as service:
+        assert reason(await service.get("opaque")) == "allowed"
 
 
 async def test_an_unverified_address_is_nobodys_subject(remote):

@@ -1,5 +1,6 @@
 """What the issuers of opaque credentials share: one call at a time for each, and a cache."""
 
+import contextlib
 import math
 import time
 from dataclasses import replace
@@ -26,6 +27,11 @@ from authz.telemetry import metrics, tracing
 
 MAX_ANSWER = 256 * 1024
 _MAX_CACHED_KIB = 20_000
+_USUAL_EXPIRIES = (
+    *("exp", "expires", "expires_at", "expiresAt", "expiry", "valid_until"),
+    *("session.expiresAt", "session.expires_at"),
+)
+_NO_DURATION_FROM = 1e9  # less than this may be seconds from now, or 0 for never
 
 
 class Found(NamedTuple):
@@ -48,7 +54,7 @@ class _Known(NamedTuple):
 
 
 def _expiry(value: Any) -> float:
-    if value is None or value == "infinity":
+    if value == "infinity":
         return math.inf
     if value == "-infinity":
         return -math.inf
@@ -59,6 +65,15 @@ def _expiry(value: Any) -> float:
     except (AttributeError, ValueError):
         raise Unavailable("its expiry is neither a number nor an ISO 8601 time") from None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _usual_expiry(answer: dict[str, Any]) -> float:
+    """An app that gives the expiry of a credential may leave it to us to hold it to that."""
+    moments = []
+    for path in _USUAL_EXPIRIES:
+        with contextlib.suppress(Unavailable):  # it is absent, or is not a time
+            moments.append(_expiry(dig(answer, path)))
+    return min((one for one in moments if one >= _NO_DURATION_FROM), default=math.inf)
 
 
 def _in_seconds(moment: float) -> float:
@@ -130,7 +145,8 @@ class LookedUp:
         if issuer.issuer and claims.get("iss") != issuer.issuer:
             raise invalid("The token's iss is not the configured issuer.")
         check_audience(issuer, claims)
-        expires = _expiry(dig(claims, lookup.expires_claim))
+        stated_expiry = dig(claims, lookup.expires_claim)
+        expires = _usual_expiry(claims) if stated_expiry is None else _expiry(stated_expiry)
         if expires <= time.time():
             raise _rejected()
         return Caller(issuer.name, claims, subject, issuer.shape_tokens, expires)

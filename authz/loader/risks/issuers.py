@@ -1,15 +1,27 @@
 """The risks in how callers sign in."""
 
+import re
 from collections.abc import Collection, Iterator
 
 from authz.base.risks import RiskCode
 from authz.decision.closed import shape_tokens_of
 from authz.loader.document import Location
 from authz.loader.fact_checks import Source, sources_of_ask
+from authz.loader.risks.editable import editable_in
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.rules import editable_in
-from authz.settings.model import Config, Issuer
+from authz.settings.model import Config, Issuer, reveal
 from authz.settings.origins import is_on_shared_host
+
+# Supabase's and jwt.io's examples, a placeholder, and a variable that has lost its braces.
+_IS_AN_EXAMPLE = re.compile(
+    r"super-secret-jwt-token-with-at-least-32|a-string-secret-at-least-256-bits-long"
+    r"|(?i:change.?(me|this)|your.?secret)|^\$[A-Z_][A-Z0-9_]*$"
+).search
+
+
+def example_secrets(config: Config) -> list[Location]:
+    secrets = {("issuers", index, "secret"): one.secret for index, one in enumerate(config.issuers)}
+    return [at for at, secret in secrets.items() if _IS_AN_EXAMPLE(reveal(secret) or "")]
 
 
 def risks(config: Config, known_secrets: Collection[Location]) -> Iterator[Risk]:
@@ -39,7 +51,7 @@ def _reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:
 
 
 def _default_secret(at: Location, config: Config) -> Risk:
-    remedy = "set its variable; whoever has read the file knows the default, which is now in use"
+    remedy = "give it a secret of your own, by a ${VARIABLE} that is set; others know this one"
     issuers = config.all_issuers
     closes = (*config.shapes, *_reached_by(issuers, config))
     if at[0] == "issuers":

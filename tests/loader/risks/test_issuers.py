@@ -40,6 +40,16 @@ def test_a_secrets_default_closes_what_it_guards_off_loopback(sections, names):
     assert loaded({"KEY": LOGIN_SECRET[::-1]}, **sections).risks(ANYWHERE) == []
 
 
+@pytest.mark.parametrize(
+    "secret",
+    ["$JWT_SECRET_KEY_OF_THE_PRODUCTION_APP", "your-super-secret-jwt-token-with-at-least-32-chars"],
+)
+def test_so_does_a_secret_that_others_know(secret):
+    policy = loaded(issuers=[API | {"secret": secret}])
+    assert [risk.code for risk in policy.risks(ANYWHERE)] == ["default_secret"]
+    assert (policy.risks(), "never deploy" in str(policy.warnings)) == ([], True)
+
+
 def test_a_listener_off_loopback_counts_too_unless_secrets_are_left_for_later():
     sections = {"issuers": [API | {"secret": DEFAULT}]}
     sections["listen"] = {"http": "0.0.0.0:9192", "insecure_open": True}

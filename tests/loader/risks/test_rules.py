@@ -15,6 +15,7 @@ FACTS = {
     "org_of_slug": {"authorizer": "db", "input": "[query.org]", "value": "answer.rows"},
     "profile": {"authorizer": "profile", "value": "answer.rows"},
     "home": "tenant",
+    "is_member": "has(claims.orgs) && query.org in claims.orgs",
     "wished_for": "claims.user_metadata.org",
 }
 
@@ -49,6 +50,7 @@ def test_a_rule_for_everyone_before_a_narrower_one(rules, is_risk):
     assert found(*rules) == [("shadowed_rule", 0)] * is_risk
 
 
+MEMBERSHIP = {"authorizer": "db", "input": "[claims.sub, query.org]"}
 BY_QUERY = filtered("org = $1", "query.org")
 
 
@@ -65,6 +67,22 @@ BY_QUERY = filtered("org = $1", "query.org")
         (asking("[query.org]", **BY_QUERY), True),
         (EVERY_ROW | {"when": 'query.org == "all"'}, True),
         (EVERY_ROW | {"schema": "query.org"}, True),
+        (filtered("org = $1", "has(query.org) ? query.org : claims.org"), True),
+        (BY_QUERY | {"when": '"read:docs" in claims.scope.split(" ")'}, True),
+        (BY_QUERY | {"when": 'claims.role == "user"'}, True),
+        (BY_QUERY | {"when": 'claims.role != "admin"'}, True),
+        (BY_QUERY | {"when": "has(claims.org) && size(facts.orgs) > 0"}, True),
+        (BY_QUERY | {"when": 'params["1"] in facts.orgs'}, True),
+        (BY_QUERY | {"when": "query.org in claims.orgs || has(claims.org)"}, True),
+        (asking("[claims.sub]", **BY_QUERY), True),
+        (EVERY_ROW | {"when": 'query.org == "all" || "admin" in claims.roles'}, True),
+        (EVERY_ROW | {"and": [BY_QUERY]}, True),
+        (EVERY_ROW | {"when": 'claims.role == "clerk"', "and": [BY_QUERY]}, False),
+        (EVERY_ROW | {"when": "query.org in claims.orgs"}, False),
+        (filtered("org = $1", 'query.org in claims.orgs ? query.org : ""'), False),
+        (BY_QUERY | {"when": '"admin" in claims.roles || query.org in claims.orgs'}, False),
+        (BY_QUERY | {"when": "facts.is_member"}, False),
+        (BY_QUERY | {"ask": MEMBERSHIP | {"allow": "size(answer.rows) != 0"}}, False),
         (BY_QUERY | {"when": "query.org in claims.orgs"}, False),
         (BY_QUERY | {"when": "query.org in facts.orgs"}, False),
         (BY_QUERY | {"when": "has(claims.admin)"}, False),
@@ -142,7 +160,16 @@ def test_each_rule_must_be_held_to_the_tenant(issuer, vouched_for):
     either = scoped | {"where": "org = $1 OR owner = $2"}
     assert found(scoped, issuers=[issuer]) == []
     assert found(OWN | {"when": f'{vouched_for} == "hq"'}, issuers=[issuer]) == []
-    for rule in (ADMIN, OWN | {"when": "has(claims.x)"}, either | {"when": "has(claims.x)"}):
+    assert found(BY_ORG | {"when": f"claims.org_id == {vouched_for}"}, issuers=[issuer]) == []
+    for rule in (
+        ADMIN,
+        OWN | {"when": "has(claims.x)"},
+        either | {"when": "has(claims.x)"},
+        OWN | {"when": f'{vouched_for} in ["acme", "evil"]'},
+        EVERY_ROW | {"when": f'{vouched_for} != ""'},
+        EVERY_ROW | {"when": f'{vouched_for} == "hq" || claims.role == "admin"'},
+        filtered("org = $1", f"has(claims.org) ? claims.org : {vouched_for}", when="has(claims.x)"),
+    ):
         assert found(rule, scoped, issuers=[issuer]) == [("unscoped_tenant", 0)]
     assert found(EVERY_ROW, issuers=[issuer]) == [("unscoped_tenant", 0)]
 
@@ -195,11 +222,39 @@ def test_issuers_that_may_give_two_users_one_id(issuers, is_risk):
         ([filtered("idp = $1 AND owner = $2", "claims.iss", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one"'}, OWN], []),
         ([EVERY_ROW], []),
+        ([OWN | {"when": 'issuer == "one"'}, OWN], [1]),
+        ([OWN | {"when": 'issuer == "one"'}, filtered("customer = $1", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one" && has(claims.admin)'}, OWN], [1]),
     ],
 )
 def test_a_shape_that_tells_issuers_apart(rules, at_risk):
     assert found(*rules, issuers=[ONE, TWO]) == [("shared_subjects", n) for n in at_risk]
+
+
+def test_an_issuer_that_a_rule_names_must_exist():
+    for when in ('issuer != "apis"', '!(issuer in ["api", "other"])', '"apis" == issuer'):
+        assert found(EVERY_ROW | {"when": when}) == [("unknown_issuer", 0)]
+    assert found(EVERY_ROW | {"when": 'issuer != "" && issuer == "api"'}) == []
+
+
+REVOKING = {"ask": asking("[claims.jti]")["ask"]}
+
+
+@pytest.mark.parametrize(
+    ("staff", "rule", "is_risk"),
+    [
+        (REVOKING, OWN, True),
+        ({}, EVERY_ROW | {"when": 'issuer == "staff"'}, True),
+        ({}, OWN, False),
+        ({"require": "claims.is_staff"}, EVERY_ROW | {"when": 'issuer == "staff"'}, False),
+        ({"audience": "staff"}, EVERY_ROW | {"when": 'issuer == "staff"'}, False),
+        ({"secret": LOGIN_SECRET}, EVERY_ROW | {"when": 'issuer == "staff"'}, False),
+    ],
+)
+def test_issuers_that_take_each_others_tokens(staff, rule, is_risk):
+    issuers = [{"name": name, "secret": SECRET, "cookie": name} for name in ("staff", "users")]
+    issuers[0] |= staff
+    assert found(rule, issuers=issuers) == [("shared_key", 0)] * is_risk
 
 
 def test_a_shape_accepts_only_the_codes_that_it_lists_and_only_for_itself():

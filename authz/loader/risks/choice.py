@@ -1,0 +1,102 @@
+"""Whether a rule lets something that is not trusted choose its rows.
+
+That is the client's own input, which the caller's claims must hold in check. Or it is a claim that
+a tenant signs, which the name of that tenant must hold in check.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.filters import parse_filter, placeholders_in
+from authz.electric.sql import Node, kind_of
+from authz.loader.risks.terms import Term, Terms
+from authz.policy.cel_reads import Read
+from authz.settings.model import Config, Filter, Rule
+
+
+@dataclass
+class Trust:
+    is_trusted: Callable[[Read], bool]
+    is_untrusted: Callable[[Read], bool]
+    may_choose: Callable[[Term], bool]  # whether a test picks out those who may have any row
+
+
+class Choice:
+    def __init__(self, rule: Rule, trust: Trust, config: Config) -> None:
+        self._rule, self._trust, self._terms = rule, trust, Terms(rule.ask, config)
+        self._conditions = [text for text in (rule.when, rule.ask and rule.ask.allow) if text]
+
+    @property
+    def is_held(self) -> bool:
+        rule = self._rule
+        if self._is_implied(self._trust.may_choose):
+            return True
+        placements = [text for text in (rule.schema_, rule.electric) if text]
+        if any(self._standing(text) == "held" for text in placements):
+            return True
+        filters: list[Rule | Filter] = [rule] if rule.where else []
+        filters += [one for one in rule.and_ if not self._can_be_left_out(one)]
+        if any(map(self._is_filter_held, filters)):
+            return True
+        # No value picks the rows, so what is left to ask is who gets them.
+        picks = any(self._standing(text) == "free" for text in (*placements, *rule.params))
+        return not picks and self._is_implied(self._tests_what_is_trusted)
+
+    def _is_implied(self, test: Callable[[Term], bool]) -> bool:
+        return any(self._terms.implies(str(condition), test) for condition in self._conditions)
+
+    def _tests_what_is_trusted(self, term: Term) -> bool:
+        is_plain = not term.is_negated and any(map(self._trust.is_trusted, term.values_read))
+        return is_plain or self._is_a_check(term)
+
+    def _is_a_check(self, term: Term) -> bool:
+        reads = term.values_read
+        return any(map(self._trust.is_trusted, reads)) and any(map(self._is_untrusted, reads))
+
+    def _is_untrusted(self, read: Read) -> bool:
+        return self._trust.is_untrusted(read) and not self._trust.is_trusted(read)
+
+    def _is_checked(self, read: Read) -> bool:
+        """Whether the rule matches only if this value was compared with a trusted one."""
+
+        def settles_it(term: Term) -> bool:
+            is_absent = term.is_negated and term.reads == {read} and not term.values_read
+            is_compared = read in term.reads and self._is_a_check(term)
+            return is_absent or is_compared or self._trust.may_choose(term)
+
+        return self._is_implied(settles_it)
+
+    def _standing(self, value: str) -> str:
+        """`free` if it can be an unchecked value alone, `held` if it cannot, or else `fixed`."""
+        standings = set()
+        for term in self._terms.choices(value, self._is_a_check):
+            untrusted = list(filter(self._is_untrusted, term.values_read))
+            if any(map(self._trust.is_trusted, term.values_read)):
+                standings.add("held")
+            elif untrusted:
+                standings.add("held" if any(map(self._is_checked, untrusted)) else "free")
+        return min(standings, default="fixed")  # one free choice is enough
+
+    def _can_be_left_out(self, one: Filter) -> bool:
+        terms = self._terms.choices(one.when, lambda _: True) if one.when else []
+        return any(self._is_untrusted(read) for term in terms for read in term.reads)
+
+    def _is_filter_held(self, one: Rule | Filter) -> bool:
+        standings = {number: self._standing(text) for number, text in enumerate(one.params, 1)}
+        held = {number for number, standing in standings.items() if standing == "held"}
+        free = {number for number, standing in standings.items() if standing == "free"}
+        return _is_held(parse_filter(one.where or ""), held, free)
+
+
+def _is_held(condition: Node, held: set[int], free: set[int]) -> bool:
+    """Whether a `$n` of `held` limits it, and no branch of an OR goes by `free` ones alone."""
+    if kind_of(condition) != "bool_expr" or condition.bool_expr.boolop == pg.NOT_EXPR:
+        return not held.isdisjoint(placeholders_in(condition))
+    parts = condition.bool_expr.args
+    loose = [part for part in parts if not _is_held(part, held, free)]
+    if len(loose) == len(parts):
+        return False
+    is_and = condition.bool_expr.boolop == pg.AND_EXPR
+    return is_and or all(free.isdisjoint(placeholders_in(part)) for part in loose)

@@ -1,0 +1,81 @@
+"""The risks in a shape that the callers of several issuers reach."""
+
+import itertools
+from collections.abc import Iterator
+from urllib.parse import urlsplit
+
+from authz.base.risks import RiskCode
+from authz.loader.issuer_checks import take_the_same_tokens
+from authz.loader.risks.reach import RuleInShape
+from authz.loader.risks.risk import Risk
+from authz.loader.risks.terms import expressions_in, reads_in
+from authz.policy.cel_reads import Read
+from authz.settings.model import Issuer
+
+_TENANT = Read("tenant", None)
+_NAMING_THE_ISSUER = {Read("issuer", None), Read("claims", "iss")}
+
+
+def risks(rules: list[RuleInShape]) -> Iterator[Risk]:
+    shape_reads_issuer = any(one.reads & _NAMING_THE_ISSUER for one in rules)
+    for index, one in enumerate(rules):
+        yield from _unknown_issuer(one)
+        if len(one.config.login_issuers) > 1 and not one.is_public:
+            yield from _shared_key(one)
+            yield from _shared_subjects(one, rules[:index], shape_reads_issuer)
+
+
+def _unknown_issuer(one: RuleInShape) -> Iterator[Risk]:
+    names = [issuer.name for issuer in one.config.issuers]
+    named = {name for e in expressions_in(one.sources, one.config) for name in e.issuers_named}
+    if named - {"", *names}:  # a visitor's is empty
+        remedy = f"compare issuer only with {', '.join(names)}; no caller has any other name"
+        yield one.risk(RiskCode.UNKNOWN_ISSUER, remedy)
+
+
+def _shared_key(one: RuleInShape) -> Iterator[Risk]:
+    for issuer, other in itertools.product(one.issuers, one.config.login_issuers):
+        if issuer is other or not take_the_same_tokens(issuer, other):
+            continue
+        skips_its_ask = other.ask and issuer.ask != other.ask
+        if skips_its_ask or not (other in one.issuers or issuer.require):
+            remedy = (
+                f"give {issuer.name} and {other.name} each its own key or audience; a token of "
+                f"{other.name} now passes as one of {issuer.name}, if it is sent where that looks"
+            )
+            yield one.risk(RiskCode.SHARED_KEY, remedy, issuer, other)
+
+
+def _shared_subjects(
+    one: RuleInShape, earlier: list[RuleInShape], shape_reads_issuer: bool
+) -> Iterator[Risk]:
+    values = reads_in((source for source in one.sources if source.at != ("when",)), one.config)
+    claims = {read.key for read in one.values_read if read.variable == "claims"}
+    if not (claims or _TENANT in one.reads) or values & _NAMING_THE_ISSUER:
+        return
+    # Reading `tenant` fails for an issuer that has none.
+    issuers = [i for i in one.issuers if _TENANT not in one.reads or i.takes_any_tenant]
+    pairs = [] if one.reads & _NAMING_THE_ISSUER else list(itertools.combinations(issuers, 2))
+    for twin in earlier:  # two rules with one filter are no better than one
+        if (twin.rule.where, twin.rule.params) == (one.rule.where, one.rule.params) and values:
+            pairs += itertools.product([i for i in twin.issuers if i not in issuers], issuers)
+    for first, second in pairs:
+        subjects = {None, *(issuer.subject_claim.partition(".")[0] for issuer in (first, second))}
+        if _may_share_ids(first, second) and (claims & subjects or not shape_reads_issuer):
+            remedy = (
+                f'keep these rows for one issuer, as in when: issuer == "{first.name}"; '
+                f"{first.name} and {second.name} may each have a user with one ID"
+            )
+            yield one.risk(RiskCode.SHARED_SUBJECTS, remedy, first, second)
+
+
+def _may_share_ids(one: Issuer, other: Issuer) -> bool:
+    """Whether two parties give out their IDs. Those that name no party are all your own app."""
+    if one.session and other.session and not (one.issuer or other.issuer):
+        return urlsplit(one.session.url).netloc != urlsplit(other.session.url).netloc
+    return _party(one) != _party(other)
+
+
+def _party(issuer: Issuer) -> object:
+    asked = issuer.introspection.url if issuer.introspection else issuer.jwks_url
+    return issuer.issuer or issuer.key_from or (asked and (asked, issuer.jwks_headers))
