@@ -37,6 +37,8 @@ class Reads:
         # The columns of `answer.rows` that it counts on. One under has() need not be there.
         self.columns = {name for name, _ in named} - {name for name, is_test in named if is_test}
         self.only = None if _is_a_test(root) else _read_of(root)  # as in just `claims.sub`
+        is_sum = root.call.function == "_+_"
+        self.suffix = Expr.FromString(root.call.args[1]).constant.text if is_sum else ""
 
     def _visit(self, expr: Expr, loop_variables: frozenset[str]) -> None:
         if read := _read_of(expr):

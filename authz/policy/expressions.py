@@ -120,6 +120,7 @@ class Expression:
         self.facts = [key for variable, key in self.names if variable == "facts"]
         self.columns, self.has_upper_limit = reads.columns, reads.has_upper_limit
         self.tree, self.words, self.issuers_named = reads.tree, reads.words, reads.issuers_named
+        self.suffix = reads.suffix  # the text that it adds last, as in `tenant + ".example"`
         self._only_name = self.names[0] if reads.only and self.names else None
         # Each variable that it is given, with its keys; with none, all of it.
         whole = {v for v, key in reads.possible if key is None or v not in _MAPS}
