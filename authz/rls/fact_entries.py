@@ -46,7 +46,7 @@ def _authorizers(statements: dict[tuple[str, Runner], str], of_the_caller: Entri
         if runner in firsts:
             entries[name] = {"<<": Raw(f"*{firsts[runner]}"), "sql": sql}
             continue
-        settings: Entries = {"row_security": '"off"'} if runner.is_past_policies else {}
+        settings: Entries = {"row_security": '"off"' if runner.is_past_policies else '"on"'}
         if runner.search_path is not None:
             settings["search_path"] = cel_text(runner.search_path)
             if len(as_caller) == 1 or not of_the_caller:
