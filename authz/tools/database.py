@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import psycopg
 from psycopg import pq, sql
+from pydantic import SecretStr
 
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import bare
 from authz.loader.document import Location
 from authz.loader.findings import Problems, nearest
+from authz.policy.authorizers.postgres import search_path
 from authz.policy.expressions import Expression, Failed
+from authz.postgres import row_security
 from authz.postgres.session import Connection, connect
 from authz.postgres.tables import Columns, columns_of_all
-from authz.settings.model import Config, Rule, Shape
+from authz.settings.model import Config, Rule, Shape, reveal
 from authz.tools import answer_columns
 from authz.tools.live_changes import LiveChanges
 
@@ -45,7 +48,7 @@ def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
     """The problems, and the warnings. Raises Unreachable."""
     with connect(url, autocommit=True) as db:
         db.execute("set default_transaction_read_only = on")
-        db.execute("set statement_timeout = '10s'")
+        db.execute("set statement_timeout = '10s'; set jit = off")
         db.execute("set search_path = public")  # where Electric looks for unqualified tables
         live = LiveChanges(db)
         problems = [*_check(config, db, live), *_statements(config, db)]
@@ -127,24 +130,60 @@ def _wheres(live: LiveChanges, table: Table, wheres: dict[Location, str | None])
 def _statements(config: Config, db: Connection) -> Problems:
     for index, issuer in enumerate(config.issuers):
         if issuer.postgres:
-            for fault in _statement(db, issuer.postgres.sql).faults:
+            text, role = issuer.postgres.sql, _role_in(db, issuer.postgres.url)
+            for fault in _statement(db, text).faults or _hidden(db, text, role, {}):
                 yield ("issuers", index, "postgres", "sql"), fault
     for name, one in config.authorizers.items():
         at = ("authorizers", name)
+        role = one.role or _role_in(db, one.postgres)
         if one.role and not db.execute(_ROLE, [one.role]).fetchall():
+            role = None
             yield (*at, "role"), "the database has no such role"
         path = Expression(one.settings.get("search_path", '"public"'))
         if one.sql and not path.variables:  # else only a request can tell what its names mean
             try:
-                db.execute("select set_config('search_path', %s, false)", [str(path.value({}))])
+                schemas = str(search_path(path, path.value({})))
+                db.execute("select set_config('search_path', %s, false)", [schemas])
             except (Failed, psycopg.DataError):
                 yield (*at, "settings", "search_path"), "must be text, such as '\"app, public\"'"
             else:
                 faults, columns = _statement(db, one.sql)
                 yield from (((*at, "sql"), fault) for fault in faults)
                 if not faults:
+                    hidden = _hidden(db, one.sql, role, one.settings)
+                    yield from (((*at, "sql"), fault) for fault in hidden)
                     yield from answer_columns.missing(config, name, columns)
     db.execute("set search_path = public")
+
+
+def _role_in(db: Connection, url: SecretStr | None) -> str | None:
+    """The role that the service will have, which need not be ours. None if it is not known."""
+    try:
+        given = psycopg.conninfo.conninfo_to_dict(reveal(url) or "")
+    except psycopg.Error:  # it is not set here
+        return None
+    user = str(given.get("user", db.info.user))
+    if user == db.info.user:  # which a pooler may have mapped to another
+        return str(db.execute("select current_user").fetchall()[0][0])
+    return user if db.execute(_ROLE, [user]).fetchall() else None
+
+
+def _hidden(db: Connection, text: str, role: str | None, settings: dict[str, str]) -> list[str]:
+    """A fault for each table that the statement would take for empty."""
+    chosen = settings.get("row_security", "")
+    is_off = chosen.strip("'\"").lower() in ("off", "false")
+    if not role or (chosen and not is_off):
+        return []
+    cursor = psycopg.RawCursor(db)
+    ((reads, _),) = cursor.execute(row_security.READS.encode(), [bare(text)]).fetchall()
+    with db.transaction():
+        _statement(db, text)  # which locks its tables
+        params = [reads, row_security.is_as_caller(settings), role, True]
+        tables = cursor.execute(row_security.UNDER_POLICIES.encode(), params).fetchall()
+    if is_off:
+        remedy = f"give {role} BYPASSRLS, as row_security is off"
+        return [f"row-level security applies to {name}; {remedy}" for name, _ in tables]
+    return [row_security.hidden_rows(name) for name, is_hidden in tables if is_hidden]
 
 
 def _statement(db: Connection, text: str) -> Prepared:

@@ -61,6 +61,45 @@ async def test_values_reach_cel_without_loss(database, value, expression, text):
         assert sent(await service.get(ANN))["params[1]"] == text
 
 
+def in_zone(url, zone):
+    return psycopg.conninfo.make_conninfo(url, options=f"-c timezone={zone}")
+
+
+@pytest.mark.parametrize(
+    ("value", "expression", "text"),
+    [
+        ("(now() at time zone 'Asia/Tokyo') - interval '1 hour' > now()", "v", "false"),
+        ("'2026-01-02 09:00'::timestamp::timestamptz", "v", "2026-01-02T00:00:00+00:00"),
+        ("array[row('2026-01-02 09:00+09'::timestamptz)]", "v[0].f1", "2026-01-02T00:00:00+00:00"),
+        ("'2026-01-02 09:00'::timestamp", "v", "2026-01-02T09:00:00"),
+        ("current_setting('timezone') FROM generate_series(1, 3)", "v", "Asia/Tokyo"),
+    ],
+    ids=lambda value: value[:20],
+)
+async def test_it_runs_in_the_connections_zone_and_answers_in_utc(
+    database, value, expression, text
+):
+    param = f"answer.rows.map(row, row.v).map(v, {expression})[size(answer.rows) - 1]"
+    sql = f"SELECT * FROM (SELECT {value}) one(v)"
+    async with asking(in_zone(database.url, "Asia/Tokyo"), sql, param=param) as service:
+        for _ in range(2):
+            assert sent(await service.get(ANN))["params[1]"] == text
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/Los_Angeles"])
+@pytest.mark.parametrize(
+    ("column", "claim"), [("{} AS exp", "exp"), ("json_build_object('ends', {}) AS s", "s.ends")]
+)
+async def test_an_expiry_with_no_zone_is_in_the_connections(database, zone, column, claim):
+    expiry = column.format("localtimestamp + $1::int * interval '1 hour'")
+    lookup = {"url": in_zone(database.url, zone), "expires_claim": claim}
+    lookup["sql"] = f"SELECT 'ann' AS sub, 'a' AS org_id, {expiry}"
+    issuer = {"name": "keys", "header": "X-Api-Key", "timeout": "10s", "postgres": lookup}
+    async with running(issuers=[issuer], shapes=items()) as service:
+        assert reason(await service.get(headers={"x-api-key": "1"})) == "allowed"
+        assert reason(await service.get(headers={"x-api-key": "-1"})) == "invalid_session"
+
+
 async def test_inputs_are_parameters_and_a_value_of_the_wrong_type_is_no_outage(database):
     sql = "SELECT $1::text AS v WHERE 2 = ANY($2) AND $3::int IS NULL AND $4::jsonb ->> 'a' = 'b'"
     question = '[claims.text, claims.ids, null, {"a": "b"}]'

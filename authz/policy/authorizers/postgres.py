@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from authz.electric.filters import statement_placeholders
 from authz.electric.literals import array_literal, scalar_text, time_text
-from authz.policy.expressions import Failed
+from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases, Raised, UnfitValue
+from authz.postgres.search_path import ExactPath, schemas_in
 from authz.settings import model
 
 
@@ -23,11 +24,16 @@ class Postgres:
         self._statement = databases.statement(url, sql, settings.timeout, settings.max_answer)
         self._has_settings = bool(settings.settings)
         self._role = {"role": settings.role} if settings.role else {}
+        path = settings.settings.get("search_path")
+        self._path = Expression(path) if path else None
 
     def read(self, question: Any) -> Prepared:
         settings = {}
         if self._has_settings:
             settings = {name: _setting(value) for name, value in question["settings"].items()}
+            if self._path:
+                value = question["settings"]["search_path"]
+                settings["search_path"] = search_path(self._path, value)
             question = question["input"]
         if not isinstance(question, list) or len(question) != len(self._is_array):
             raise Failed(f"the statement takes a list of {len(self._is_array)} parameters")
@@ -44,6 +50,19 @@ class Postgres:
 
     async def close(self) -> None:
         pass  # the pool is shared
+
+
+def search_path(expression: Expression, value: Any) -> str:
+    """Only text that the operator wrote is read as a list. Any other name is taken exactly."""
+    if isinstance(value, str) and not expression.variables:
+        return value
+    if isinstance(value, str):
+        _, comma, written = expression.suffix.partition(",")  # as in tenant + ", public"
+        value = [value.removesuffix(comma + written), *schemas_in(written)]
+    try:
+        return ExactPath(value)
+    except ValueError as error:
+        raise Failed(f"search_path {error}") from None
 
 
 def _text(value: Any, is_array: bool) -> str | None:
