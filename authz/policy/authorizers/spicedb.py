@@ -15,6 +15,7 @@ from authz.base import key_text
 from authz.base.reasons import Reason, Refusal
 from authz.outbound.client import Unavailable
 from authz.outbound.egress import is_loopback, proxy_for
+from authz.policy.authorizers.struct import for_struct
 from authz.policy.expressions import Failed
 from authz.settings import model
 from authz.settings.values import parse_address
@@ -91,7 +92,7 @@ class SpiceDb:
         context = question.get("context", {})
         if not isinstance(context, dict):
             raise Failed("context must be a map")
-        return fields, context
+        return fields, for_struct(context)
 
     async def call(self, question: tuple[dict[str, str], dict[str, Any]]) -> Any:
         fields, context = question

@@ -3,6 +3,7 @@ import json
 
 import pytest
 
+from authz.policy.authorizers import openfga
 from tests.support.core import items, reason, running, sent, token
 from tests.support.docs import recipe
 from tests.support.remote import Reply
@@ -120,7 +121,6 @@ TASKS = "/shapes/projects/p1/tasks"
             '{"4","7"}',
             {"allowed": False},
         ),
-        ("opa", TASKS, {"input": {"user": "ann", "project": "p1"}}, {"result": True}, "p1", {}),
         (
             "fga-check",
             TASKS,
@@ -128,14 +128,6 @@ TASKS = "/shapes/projects/p1/tasks"
             {"allowed": True},
             "p1",
             {},
-        ),
-        (
-            "fga-list",
-            "/shapes/projects",
-            FGA | {"user": "user:ann", "relation": "viewer", "type": "project"},
-            {"objects": ["project:b", "project:a"]},
-            '{"a","b"}',
-            {"objects": ["project:a"] * 1000},
         ),
     ],
 )
@@ -169,3 +161,45 @@ async def test_openfgas_400_is_an_outage_unless_an_id_is_odd(remote, user, proje
     async with running(**sections) as core:
         outcome = await core.get(token(sub=user), f"/shapes/projects/{project}/tasks")
     assert (outcome.status, "hush" in outcome.message) == (status, False)
+
+
+async def test_a_list_that_openfga_may_have_cut_short_is_an_outage(remote, monkeypatch):
+    sections = recipe("fga-list")
+    sections["authorizers"] = {key: {"url": remote.url} for key in sections["authorizers"]}
+    async with running(**sections) as core:
+
+        async def listing(*names):
+            remote.routes["*"] = {"objects": [f"project:{name}" for name in names]}
+            return await core.get(ANN, "/shapes/projects")
+
+        assert sent(await listing("b", "a"))["params[1]"] == '{"a","b"}'
+        question = FGA | {"user": "user:ann", "relation": "viewer", "type": "project"}
+        assert json.loads(remote.requests[0].body) == question
+        full = await listing(*["a"] * 1000)
+        monkeypatch.setattr(openfga, "_DEADLINE_SECONDS", 0)
+        late = await listing("a")
+    assert (full.status, "at 1000 entries" in full.message) == (503, True)
+    assert (late.status, "short after" in late.message) == (503, True)
+
+
+@pytest.mark.parametrize(("path", "org"), [("/stores/s/check", str(2**53)), ("/own", 2**53)])
+async def test_a_large_integer_is_text_for_openfga_only(remote, path, org):
+    remote.routes["*"] = {"allowed": True}
+    ask = ASK | {"input": '{"context": {"orgs": claims.orgs}}'}
+    shapes = items({"ask": ask, "all_rows": True})
+    async with running(shapes=shapes, authorizers={"acl": {"url": remote.url + path}}) as core:
+        await core.get(token(sub="ann", orgs=[2**53 - 1, 2**53]))
+    assert json.loads(remote.requests[0].body) == {"context": {"orgs": [2**53 - 1, org]}}
+
+
+@pytest.mark.parametrize(
+    ("answer", "outcome"),
+    [({}, "authorizer_unavailable"), ({"allowed": False}, "no_matching_rule")],
+    ids=["OPA behind a gateway", "another API"],
+)
+async def test_an_empty_answer_to_opas_question_is_an_outage_at_any_url(remote, answer, outcome):
+    remote.routes["*"] = answer
+    sections = recipe("opa") | {"authorizers": {"opa": {"url": f"{remote.url}/decide?key=k"}}}
+    async with running(**sections) as core:
+        assert reason(await core.get(ANN, TASKS)) == outcome
+    assert remote.requests[0].path == "/decide?key=k"
