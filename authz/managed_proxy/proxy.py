@@ -6,13 +6,16 @@ import dataclasses
 import hashlib
 import os
 import re
+import secrets
 import signal
+import socket
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import aiohttp
+from pydantic import SecretStr
 
 from authz import proxies
 from authz.base import paths, roots
@@ -25,6 +28,7 @@ from authz.proxies import programs, varnish
 from authz.proxies.deployment import Supervised, Upstream, cache_socket, local
 from authz.proxies.rendering import PROXY_KEY_VARIABLE
 from authz.settings.model import Config, reveal
+from authz.settings.values import Address
 from authz.telemetry import log
 from authz.transports import startup
 
@@ -42,6 +46,16 @@ def _scratch_directory() -> "tempfile.TemporaryDirectory[str]":
     raise startup.StartupError(
         "--proxy needs a temporary directory; mount one at /tmp, or name one in TMPDIR"
     )
+
+
+def _reserve(address: Address) -> socket.socket:
+    """Holds a port for our workers. If they all died, another user could listen for the key."""
+    holder = socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET)
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # shares it with this user alone
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # an earlier run may linger
+    holder.bind(address)
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
+    return holder
 
 
 class ManagedProxy(contextlib.ExitStack):
@@ -65,6 +79,7 @@ class ManagedProxy(contextlib.ExitStack):
         self._command = [program, *self._driver.arguments]
         self._env = {name: value for name, value in os.environ.items() if _INHERITED(name)}
         self._env |= programs.caddy_home(directory)
+        self._key = SecretStr(secrets.token_hex(32))
         self._fixed: tuple[str | None, str | None] | None = None
         self._running: programs.Program | None = None
         self._applied: tuple[ProxyFile, str] | None = None
@@ -78,8 +93,18 @@ class ManagedProxy(contextlib.ExitStack):
         named = (at.tls_cert, at.tls_key, at.electric_ca, at.authz_ca)
         return [Path(name) for name in (*named, at.client_cert, at.client_key) if name]
 
+    def with_key(self, config: Config) -> Config:
+        """An allow holds Electric's secret, so with no `proxy_key` only this proxy may ask."""
+        listen = config.listen.model_copy(
+            update={"proxy_key": config.listen.proxy_key or self._key}
+        )
+        return config.model_copy(update={"listen": listen})
+
     async def follow(self, config: Config) -> None:
         """Raises Refused, and then the proxy serves what it did before."""
+        if not self._fixed and sys.platform == "linux":
+            for address in filter(None, (config.listen.grpc, config.listen.http)):
+                self.enter_context(_reserve(address))
         # The proxy changes before the workers, so a new Electric would be sent the old secret.
         key = reveal(config.listen.proxy_key)
         self._fixed = self._fixed or (key, config.electric.url)

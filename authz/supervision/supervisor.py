@@ -50,7 +50,7 @@ class Supervisor:
         self._caches = proxy.caches if proxy else {}
         self._worker_count = workers
         self._watch = Watch([*([path] if path else []), *(proxy.files if proxy else [])])
-        loaded = load(path)
+        loaded = self._keyed(load(path))
         self._watch.add(loaded.files)
         self._config, self._generation, self._stale = loaded.config, 1, False
         for name, address in startup.listeners(self._config).items():
@@ -73,6 +73,11 @@ class Supervisor:
         self._tasks: set[asyncio.Task[None]] = set()
         self._said_outdated: set[str] = set()
         self._started = self._has_launched_proxy = self._had_keys = self._failed = False
+
+    def _keyed(self, loaded: Loaded) -> Loaded:
+        if self._proxy:
+            loaded.config = self._proxy.with_key(loaded.config)
+        return loaded
 
     async def run(self) -> int:
         loop, listen = asyncio.get_running_loop(), self._config.listen
@@ -151,7 +156,7 @@ class Supervisor:
         async with self._reloading:
             self._watch.mark_handled()
             try:
-                loaded = load(self._path)
+                loaded = self._keyed(load(self._path))
                 self._watch.add(loaded.files)
                 problems = startup.needing_restart(self._config, loaded.config)
                 problems = problems or await self._carry_to_proxy(loaded.config)

@@ -123,7 +123,10 @@ class Service:
         key = self.runtime.proxy_key
         if key and not hmac.compare_digest(presented, key):
             # 503, not 403: the operator is at fault, and clients should keep trying.
-            message = "The proxy did not send listen.proxy_key in X-Electric-Authz-Key."
+            message = (
+                "The proxy did not send listen.proxy_key in X-Electric-Authz-Key. "
+                "Under `serve --proxy`, set that key to let another proxy ask."
+            )
             raise Refusal(Reason.INVALID_PROXY_KEY, message)
 
     def refuse(self, headers: RawHeaders, error: Exception) -> Deny:

@@ -2,6 +2,7 @@
 
 import http.client
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -9,10 +10,14 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import grpc
 import psutil
 import pytest
 
 from authz.demo.processes import accepts, free_address, status_of
+from authz.proxies.rendering import PROXY_KEY_VARIABLE
+from authz.transports import ext_authz
+from authz.transports import ext_authz_pb2 as pb
 from tests.support.certs import Authority
 from tests.support.core import token
 from tests.support.deployment import ITEMS, Electric, Service, eventually, need, send
@@ -108,6 +113,61 @@ def test_a_killed_proxy_comes_back_and_stopping_leaves_nothing(kind, stack, elec
     service.process.stop()
     assert service.process.popen.returncode == 0
     assert ([c for c in children if c.is_running()], list(service.scratch.iterdir())) == ([], [])
+
+
+@pytest.mark.parametrize("options", [["envoy"], ["envoy-http", "--cache"], ["caddy"]], ids=" ".join)
+def test_with_no_setting_only_its_own_proxy_gets_the_secret(options, stack, remote):
+    need("varnishd")
+    remote.routes["*"] = ["rows"]
+    service = serve(stack, options[0], Electric(remote.url, "hush"), *options[1:])
+    public = {"items": {"table": ITEMS, "anonymous": True, "rules": [{"all_rows": True}]}}
+    service.reload(shapes=public)
+    assert send(service.front, TARGET).json == ["rows"]
+
+    by_http = service.ask(TARGET)
+    assert (by_http.json["error"], by_http.header("x-electric-uri")) == ("invalid_proxy_key", None)
+    check = pb.CheckRequest(
+        attributes={"request": {"http": {"method": "GET", "path": TARGET.encode()}}}
+    )
+    with grpc.insecure_channel(str(service.addresses["grpc"])) as channel:
+        by_grpc = channel.unary_unary(ext_authz.CHECK)(check.SerializeToString(), timeout=20)
+    assert (b"invalid_proxy_key" in by_grpc, b"hush" in by_grpc) == (True, False)
+
+    # No admin endpoint is on a port, and all that it keeps is in a directory closed to others.
+    supervisor = psutil.Process(service.process.popen.pid)
+    parts = [supervisor, *supervisor.children(recursive=True)]
+    sockets = [one for part in parts for one in part.net_connections("all")]
+    ports = {one.laddr.port for one in sockets if one.status == psutil.CONN_LISTEN}
+    assert ports == {
+        service.address.port,
+        *(service.addresses[n].port for n in ("grpc", "http", "admin")),
+    }
+    (directory,) = service.scratch.iterdir()
+    named = {
+        Path(one.laddr).parent for one in sockets if one.family == socket.AF_UNIX and one.laddr
+    }
+    assert (named, directory.stat().st_mode & 0o777) == ({directory}, 0o700)
+
+    key = proxy_process(service).environ()[PROXY_KEY_VARIABLE]
+    shown = [service.process.output(), remote.requests, *(part.cmdline() for part in parts)]
+    shown += [file.read_bytes() for file in directory.iterdir() if file.is_file()]
+    assert (len(key), key in str(shown)) == (64, False)
+
+
+def test_no_other_program_can_listen_for_the_key_while_the_workers_are_down(stack, remote):
+    service = serve(stack, "caddy", Electric(remote.url, "s"))
+    supervisor = psutil.Process(service.process.popen.pid)
+    (worker,) = set(supervisor.children()) - {proxy_process(service)}
+    supervisor.suspend()  # so that it starts no new worker
+    try:
+        worker.kill()
+        for name in ("http", "grpc"):
+            eventually(lambda name=name: not accepts(service.addresses[name]))
+            with pytest.raises(OSError, match="in use"):
+                socket.create_server(service.addresses[name]).close()
+    finally:
+        supervisor.resume()
+    eventually(lambda: send(service.front, TARGET).status == 401)
 
 
 def test_it_is_not_ready_without_its_proxy_which_ends_if_the_service_is_killed(stack, electric):
