@@ -190,16 +190,20 @@ def proxy_config(kind: str, path: Path | None, **options: Any) -> None:
     """Print a complete configuration for a proxy, or for Varnish, the cache behind it.
 
     With -c it follows that file's listeners, limits, origins, timeouts and proxy_key. It holds no
-    secret, and none needs to be set. Paths are as the proxy sees them. With no other word of
-    Electric, it is at http://127.0.0.1:3000.
+    secret, and none needs to be set. Paths are as the proxy sees them. The file works only for the
+    Electric of electric.url or --electric. With no policy that is ELECTRIC_URL, or else
+    http://127.0.0.1:3000.
     """
     has_policy = path or os.environ.get(POLICY_VARIABLE)
     loaded = load(path, need_secrets=False) if has_policy else None
     if loaded and any(at[0] == "electrics" and at[-1] == "url" for at in loaded.unset):
         raise CannotRun("the file names each url of electrics, so set their variables")
     config = loaded.config if loaded else None
-    configured = config.electric.url if config else None
-    at = _deployment(options, electric=configured or "http://127.0.0.1:3000", traces=False)
+    url = config.electric.url if config else os.environ.get("ELECTRIC_URL")
+    if loaded and ("electric", "url") in loaded.unset:  # it holds a filler
+        url = options["electric"] or url
+    options["electric_url"] = url
+    at = _deployment(options, electric=url or "http://127.0.0.1:3000", traces=False)
     with explaining():
         if kind != "varnish":
             return click.echo(proxies.render(kind, at, config), nl=False)

@@ -6,7 +6,7 @@ from authz.base.reasons import Reason, Refusal
 from authz.decision import grants, history, subsets
 from authz.decision.admission import Admission
 from authz.decision.callers import Callers, Identifier
-from authz.decision.electrics import Destination, not_the_default
+from authz.decision.electrics import Destination
 from authz.decision.outcomes import Allow, Deny, Record
 from authz.decision.request import Request
 from authz.decision.responder import Responder
@@ -38,7 +38,6 @@ class Decider:
         self._history = history.History(config)
         self._admission = admission
         self._destinations = {name: Destination(name, config) for name in config.all_electrics}
-        self._not_the_default = not_the_default(config)
         passed = (one.pass_params for one in config.all_electrics.values())
         self.passed = queries.PROTOCOL_PARAMS.union(*passed)
 
@@ -102,13 +101,10 @@ class Decider:
         if grant.electric not in self._destinations:  # a rule's has been checked
             message = "The token's shape claim is not valid: its electric is not in electrics."
             raise Refusal(Reason.INVALID_SHAPE_CLAIM, message)
-        if grant.electric and not request.can_route:
-            message = "This proxy cannot choose among Electrics. Print its file with proxy-config."
-            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message)
-        if not grant.electric and request.proxys_default in self._not_the_default:
-            message = "This proxy has another default Electric. Print its file with proxy-config."
-            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message)
-        return self._destinations[grant.electric]
+        destination = self._destinations[grant.electric]
+        if self._admission:  # no proxy acts on a decision that is offline, or a shadow's
+            destination.check_proxy(request)
+        return destination
 
     def _ignores_stale_cookie(self, route: Route, query: Query) -> bool:
         with contextlib.suppress(Refusal):

@@ -1,7 +1,9 @@
-"""The Electrics that a grant can name."""
+"""The Electrics that a grant can name, and whether a proxy would reach the right one."""
 
 import hashlib
 
+from authz.base.reasons import Reason, Refusal
+from authz.decision.request import Request
 from authz.electric.query import credentials_suffix
 from authz.settings import model
 
@@ -17,8 +19,8 @@ def address_key(url: str | None) -> str:
     return hashlib.sha256((url or "").rstrip("/").encode()).hexdigest()[:16]
 
 
-def not_the_default(config: model.Config) -> set[str]:
-    """A proxy whose file has one of these as its default would give it the default's secret."""
+def other_address_keys(config: model.Config) -> set[str]:
+    """Of the Electrics that must not get the default one's secret."""
     named = {address_key(one.url) for one in config.electrics.values()}
     return named - {address_key(config.electric.url)}
 
@@ -30,3 +32,23 @@ class Destination:
         self.route = ROUTED + route_key(name, settings) if name else ""
         everyones = {param for one in config.all_electrics.values() for param in one.pass_params}
         self.foreign_params = everyones - set(settings.pass_params)
+        self._key, self._other_keys = address_key(settings.url), other_address_keys(config)
+
+    def check_proxy(self, request: Request) -> None:
+        """Refuses a proxy that might send this Electric's secret to another."""
+        known_as = request.default_keys
+        if self.route and not request.can_route:
+            cause = "This proxy cannot choose among Electrics."
+        elif self.route or request.forwarded_unchanged:  # the second is given no secret
+            return
+        elif known_as and (self._key not in known_as or not self._other_keys.isdisjoint(known_as)):
+            cause = "This proxy was set up for another Electric than electric.url."
+        elif self._other_keys and not (known_as or request.can_route):
+            cause = "This proxy does not say which of the Electrics it reaches."
+        else:
+            return
+        remedy = (
+            "Print its file with `proxy-config -c`, with the service's own variables; "
+            "for Istio or Envoy Gateway, set electric_url in its routing."
+        )
+        raise Refusal(Reason.ELECTRIC_UNAVAILABLE, f"{cause} {remedy}")

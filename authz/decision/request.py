@@ -1,7 +1,7 @@
 """What goes into a decision."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from authz.electric.body import whole
@@ -22,7 +22,7 @@ class Request:
     headers: Mapping[bytes, bytes] = field(default_factory=dict, repr=False)
     forwarded_unchanged: bool = False  # the proxy will not rewrite the URL
     can_route: bool = False  # the proxy has said that it chooses among Electrics
-    proxys_default: str = ""  # and the `address_key` of the one that its file has as the default
+    default_keys: Sequence[str] = ()  # each `address_key` by which it knows its default Electric
     ignored_cookies: tuple[str, ...] = ()  # by name; they were refused, and count as none
     now: float = field(default_factory=lambda: time.time())  # one time for the whole decision
 

@@ -28,6 +28,7 @@ class Deployment:
     electric: str
     authz: Sequence[Address] = ()  # by default, the configuration's own listener
     gatekeeper: Sequence[Address] = ()
+    electric_url: str | None = None  # as the service knows it; by default, the configuration's
     tls_cert: str | None = None
     tls_key: str | None = None
     electric_ca: str | None = None

@@ -2,13 +2,14 @@
 
 import json
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import jinja2
 
 from authz.base.reasons import Reason
-from authz.decision.electrics import ROUTED, address_key
+from authz.decision.electrics import ROUTED, address_key, other_address_keys
 from authz.decision.responder import EXPOSED_HEADERS, SHAPE_METHODS, vary_on
 from authz.identity.issuers.session import MAX_RENEWED
 from authz.outbound.egress import is_loopback
@@ -96,6 +97,11 @@ def _check(kind: str, at: Deployment, config: Config) -> None:
         raise ValueError("listen.tls is set, so the proxy needs --authz-ca")
     if (tls and tls.client_ca and not at.client_cert) or (at.client_cert and not at.authz_ca):
         raise ValueError("mutual TLS needs --authz-ca, --client-cert and --client-key")
+    if address_key(at.electric) in other_address_keys(config):
+        raise ValueError(
+            "--electric is the url of one of electrics, which would get the default one's secret; "
+            "give the default one's address"
+        )
     if kind == "traefik" and (config.electric.secret or config.electric.source_id):
         raise ValueError(
             "Traefik cannot add Electric's secret to a request. Use another proxy, or remove "
@@ -125,6 +131,7 @@ def render(kind: str, at: Deployment, config: Config | None = None, stamped: boo
     policy = stamp.FromPolicy.of(config)
     # Beside an app, the path of the keys is the app's unless the gatekeeper has some to publish.
     routes = 0 if not gatekeeper else max(policy.gatekeeper, 1) if at.app else 2
+    at = replace(at, electric_url=at.electric_url or config.electric.url)
     return _fill_in(kind, at, authz, gatekeeper, policy._replace(gatekeeper=routes), stamped)
 
 
@@ -181,6 +188,10 @@ def _fill_in(
     upstreams = (electric, app, *(upstream for _, _, upstream in others))
     in_the_clear += [one.address for one in upstreams if one and not one.tls]
     own_headers = sorted({*policy.headers, *at.more_headers})
+    # Always under `serve --proxy`, where a reload replaces a proxy's parts one by one.
+    routes = bool(others) or not stamped
+    # The service answers only if its own electric.url is one of these.
+    default_keys = dict.fromkeys(map(address_key, (at.electric, at.electric_url)))
     template = templates().get_template(TEMPLATES[kind])
     return template.render(
         kind=kind,
@@ -192,10 +203,9 @@ def _fill_in(
         publishes_keys=policy.gatekeeper == 2,
         electric=electric,
         others=others,
-        # Always under `serve --proxy`, where a reload replaces a proxy's parts one by one.
-        routes=bool(others) or not stamped,
+        routes=routes,
         routed=ROUTED,
-        default_key=address_key(at.electric),
+        route_prefix="-".join(["/routing" if routes else "/default", *default_keys]),
         cache_of=lambda key: cache_socket(at.caches, key) if at.caches else None,
         app=app,
         uses_http_proxy=not all(is_loopback(address.host) for address in in_the_clear),

@@ -1,7 +1,7 @@
 """What a generated file takes from the policy, and how the service tells when it is stale.
 
 The file holds a stamp of these parts. The proxy sends it back with its health checks, or else with
-each question. Files of earlier releases hold stamps too, so never rename or respell a part.
+each question.
 """
 
 import hashlib
@@ -64,7 +64,7 @@ def _spelled(name: str, value: object) -> str:
 
 
 def outdated(stamp: str, config: Config) -> list[str]:
-    """The names of the parts that no longer fit. Parts that this version lacks are passed over."""
+    """The names of the parts that no longer fit."""
     held = {name: value for name, _, value in (p.partition("-") for p in stamp.split("."))}
     for name in ("renewed", "electrics"):  # a file that does not mention them has none
         held.setdefault(name, _spelled(name, []))

@@ -5,6 +5,7 @@ from time import perf_counter
 
 from google.protobuf.message import DecodeError
 
+from authz.decision.electrics import address_key
 from authz.decision.outcomes import Allow, Deny, Headers
 from authz.decision.request import Request
 from authz.decision.runtime import Runtime
@@ -14,16 +15,19 @@ from authz.transports import ext_authz_pb2 as pb
 from authz.transports.grpc_calls import Metadata
 from authz.transports.service import (
     PROXY_KEY,
+    ROUTE_PREFIX,
     RawHeaders,
     Service,
     body_from_envoy,
     merge_headers,
     read_request,
+    read_route_prefix,
 )
 
 SERVICE_NAME = "envoy.service.auth.v3.Authorization"
 CHECK = f"/{SERVICE_NAME}/Check"
-_CAN_ROUTE = b"electric-authz-routes"  # in the metadata, where a client cannot put it
+_ROUTE_PREFIX = b"electric-authz-route"  # in the metadata, where a client cannot put it
+_ELECTRIC_URL = "electric_url"  # in the context extensions, for gateways that can set no metadata
 _PERMISSION_DENIED = 7
 # Removed by name, as a gateway may not show us every header.
 _ALWAYS_REMOVED = (b"authorization", b"cookie", b"origin", b"referer")
@@ -86,25 +90,29 @@ def _raw(metadata: Metadata) -> RawHeaders:
     return {k.encode(): v.encode(errors="replace") for k, v in metadata if isinstance(v, str)}
 
 
-def _parse(message: bytes) -> tuple[pb.HttpRequest | None, RawHeaders]:
+def _parse(message: bytes) -> tuple[pb.Attributes | None, RawHeaders]:
     try:
-        http = pb.CheckRequest.FromString(message).attributes.request.http
+        attributes = pb.CheckRequest.FromString(message).attributes
     except (DecodeError, UnicodeError):
         return None, {}
+    http = attributes.request.http
     sent = http.header_map.headers or http.headers
-    return http, merge_headers([(h.key, h.raw_value or h.value) for h in sent])
+    return attributes, merge_headers([(h.key, h.raw_value or h.value) for h in sent])
 
 
-def _read(http: pb.HttpRequest | None, headers: RawHeaders, runtime: Runtime) -> Request:
-    if http is None:
+def _read(attributes: pb.Attributes | None, headers: RawHeaders, runtime: Runtime) -> Request:
+    if attributes is None:
         raise ValueError("not a CheckRequest")
-    body = None
+    http, body = attributes.request.http, None
     if http.method == "POST":
         content = http.raw_body or http.body
         # This is the client's own Content-Length, which Envoy enforces.
         empty = not content and headers.get(b"content-length") == b"0"
         body = b"" if empty else body_from_envoy(headers, content, runtime.config.limits.body)
-    return read_request(http.method, http.path, headers, body)
+    request = read_request(http.method, http.path, headers, body)
+    if url := attributes.context_extensions.get(_ELECTRIC_URL):
+        request.default_keys = [address_key(url.decode())]
+    return request
 
 
 class Authorization:
@@ -114,16 +122,14 @@ class Authorization:
     async def check(self, message: bytes, sent: Metadata) -> bytes:
         service, started = self._service, perf_counter()
         runtime = service.runtime
-        is_needed = runtime.proxy_key or runtime.config.electrics or tracing.tracer
-        metadata = _raw(sent) if is_needed else {}
-        (http, headers), request = _parse(message), None
+        metadata = _raw(sent)
+        (attributes, headers), request = _parse(message), None
         # Envoy's own span is in the metadata, and the caller's in the headers.
         with tracing.decision(metadata if b"traceparent" in metadata else headers):
             try:
                 service.check_proxy_key(metadata.get(PROXY_KEY, b""))
-                request = _read(http, headers, runtime)
-                request.can_route = _CAN_ROUTE in metadata
-                request.proxys_default = metadata.get(_CAN_ROUTE, b"").decode("latin-1")
+                request = _read(attributes, headers, runtime)
+                read_route_prefix(request, ROUTE_PREFIX.match(metadata.get(_ROUTE_PREFIX, b"")))
                 outcome = await runtime.decider.decide(request)
             except Exception as error:
                 outcome = service.refuse(headers, error)

@@ -24,37 +24,41 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n authz/transports/ext_authz.proto\x12\x0e\x65lectric_authz\">\n\x0c\x43heckRequest\x12.\n\nattributes\x18\x01 \x01(\x0b\x32\x1a.electric_authz.Attributes\"6\n\nAttributes\x12(\n\x07request\x18\x04 \x01(\x0b\x32\x17.electric_authz.Request\"4\n\x07Request\x12)\n\x04http\x18\x02 \x01(\x0b\x32\x1b.electric_authz.HttpRequest\"\xa3\x01\n\x0bHttpRequest\x12\x0e\n\x06method\x18\x02 \x01(\t\x12\'\n\x07headers\x18\x03 \x03(\x0b\x32\x16.electric_authz.Header\x12\x0c\n\x04path\x18\x04 \x01(\x0c\x12\x0c\n\x04\x62ody\x18\x0b \x01(\x0c\x12\x10\n\x08raw_body\x18\x0c \x01(\x0c\x12-\n\nheader_map\x18\r \x01(\x0b\x32\x19.electric_authz.HeaderMap\"4\n\tHeaderMap\x12\'\n\x07headers\x18\x01 \x03(\x0b\x32\x16.electric_authz.Header\"7\n\x06Header\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\r\n\x05value\x18\x02 \x01(\x0c\x12\x11\n\traw_value\x18\x03 \x01(\x0c\"\xf2\x01\n\x0cHeaderOption\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x16.electric_authz.Header\x12$\n\x06\x61ppend\x18\x02 \x01(\x0b\x32\x14.electric_authz.Flag\x12:\n\rappend_action\x18\x03 \x01(\x0e\x32#.electric_authz.HeaderOption.Action\"X\n\x06\x41\x63tion\x12\x1b\n\x17\x41PPEND_IF_EXISTS_OR_ADD\x10\x00\x12\x11\n\rADD_IF_ABSENT\x10\x01\x12\x1e\n\x1aOVERWRITE_IF_EXISTS_OR_ADD\x10\x02\"\x15\n\x04\x46lag\x12\r\n\x05value\x18\x01 \x01(\x08\"\x9f\x01\n\rCheckResponse\x12$\n\x06status\x18\x01 \x01(\x0b\x32\x14.electric_authz.Code\x12\x37\n\x0f\x64\x65nied_response\x18\x02 \x01(\x0b\x32\x1e.electric_authz.DeniedResponse\x12/\n\x0bok_response\x18\x03 \x01(\x0b\x32\x1a.electric_authz.OkResponse\"\x14\n\x04\x43ode\x12\x0c\n\x04\x63ode\x18\x01 \x01(\x05\"s\n\x0e\x44\x65niedResponse\x12$\n\x06status\x18\x01 \x01(\x0b\x32\x14.electric_authz.Code\x12-\n\x07headers\x18\x02 \x03(\x0b\x32\x1c.electric_authz.HeaderOption\x12\x0c\n\x04\x62ody\x18\x03 \x01(\x0c\"\x95\x01\n\nOkResponse\x12-\n\x07headers\x18\x02 \x03(\x0b\x32\x1c.electric_authz.HeaderOption\x12\x19\n\x11headers_to_remove\x18\x05 \x03(\x0c\x12=\n\x17response_headers_to_add\x18\x06 \x03(\x0b\x32\x1c.electric_authz.HeaderOptionb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n authz/transports/ext_authz.proto\x12\x0e\x65lectric_authz\">\n\x0c\x43heckRequest\x12.\n\nattributes\x18\x01 \x01(\x0b\x32\x1a.electric_authz.Attributes\"\xbf\x01\n\nAttributes\x12(\n\x07request\x18\x04 \x01(\x0b\x32\x17.electric_authz.Request\x12M\n\x12\x63ontext_extensions\x18\n \x03(\x0b\x32\x31.electric_authz.Attributes.ContextExtensionsEntry\x1a\x38\n\x16\x43ontextExtensionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"4\n\x07Request\x12)\n\x04http\x18\x02 \x01(\x0b\x32\x1b.electric_authz.HttpRequest\"\xa3\x01\n\x0bHttpRequest\x12\x0e\n\x06method\x18\x02 \x01(\t\x12\'\n\x07headers\x18\x03 \x03(\x0b\x32\x16.electric_authz.Header\x12\x0c\n\x04path\x18\x04 \x01(\x0c\x12\x0c\n\x04\x62ody\x18\x0b \x01(\x0c\x12\x10\n\x08raw_body\x18\x0c \x01(\x0c\x12-\n\nheader_map\x18\r \x01(\x0b\x32\x19.electric_authz.HeaderMap\"4\n\tHeaderMap\x12\'\n\x07headers\x18\x01 \x03(\x0b\x32\x16.electric_authz.Header\"7\n\x06Header\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\r\n\x05value\x18\x02 \x01(\x0c\x12\x11\n\traw_value\x18\x03 \x01(\x0c\"\xf2\x01\n\x0cHeaderOption\x12&\n\x06header\x18\x01 \x01(\x0b\x32\x16.electric_authz.Header\x12$\n\x06\x61ppend\x18\x02 \x01(\x0b\x32\x14.electric_authz.Flag\x12:\n\rappend_action\x18\x03 \x01(\x0e\x32#.electric_authz.HeaderOption.Action\"X\n\x06\x41\x63tion\x12\x1b\n\x17\x41PPEND_IF_EXISTS_OR_ADD\x10\x00\x12\x11\n\rADD_IF_ABSENT\x10\x01\x12\x1e\n\x1aOVERWRITE_IF_EXISTS_OR_ADD\x10\x02\"\x15\n\x04\x46lag\x12\r\n\x05value\x18\x01 \x01(\x08\"\x9f\x01\n\rCheckResponse\x12$\n\x06status\x18\x01 \x01(\x0b\x32\x14.electric_authz.Code\x12\x37\n\x0f\x64\x65nied_response\x18\x02 \x01(\x0b\x32\x1e.electric_authz.DeniedResponse\x12/\n\x0bok_response\x18\x03 \x01(\x0b\x32\x1a.electric_authz.OkResponse\"\x14\n\x04\x43ode\x12\x0c\n\x04\x63ode\x18\x01 \x01(\x05\"s\n\x0e\x44\x65niedResponse\x12$\n\x06status\x18\x01 \x01(\x0b\x32\x14.electric_authz.Code\x12-\n\x07headers\x18\x02 \x03(\x0b\x32\x1c.electric_authz.HeaderOption\x12\x0c\n\x04\x62ody\x18\x03 \x01(\x0c\"\x95\x01\n\nOkResponse\x12-\n\x07headers\x18\x02 \x03(\x0b\x32\x1c.electric_authz.HeaderOption\x12\x19\n\x11headers_to_remove\x18\x05 \x03(\x0c\x12=\n\x17response_headers_to_add\x18\x06 \x03(\x0b\x32\x1c.electric_authz.HeaderOptionb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'authz.transports.ext_authz_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_ATTRIBUTES_CONTEXTEXTENSIONSENTRY']._loaded_options = None
+  _globals['_ATTRIBUTES_CONTEXTEXTENSIONSENTRY']._serialized_options = b'8\001'
   _globals['_CHECKREQUEST']._serialized_start=52
   _globals['_CHECKREQUEST']._serialized_end=114
-  _globals['_ATTRIBUTES']._serialized_start=116
-  _globals['_ATTRIBUTES']._serialized_end=170
-  _globals['_REQUEST']._serialized_start=172
-  _globals['_REQUEST']._serialized_end=224
-  _globals['_HTTPREQUEST']._serialized_start=227
-  _globals['_HTTPREQUEST']._serialized_end=390
-  _globals['_HEADERMAP']._serialized_start=392
-  _globals['_HEADERMAP']._serialized_end=444
-  _globals['_HEADER']._serialized_start=446
-  _globals['_HEADER']._serialized_end=501
-  _globals['_HEADEROPTION']._serialized_start=504
-  _globals['_HEADEROPTION']._serialized_end=746
-  _globals['_HEADEROPTION_ACTION']._serialized_start=658
-  _globals['_HEADEROPTION_ACTION']._serialized_end=746
-  _globals['_FLAG']._serialized_start=748
-  _globals['_FLAG']._serialized_end=769
-  _globals['_CHECKRESPONSE']._serialized_start=772
-  _globals['_CHECKRESPONSE']._serialized_end=931
-  _globals['_CODE']._serialized_start=933
-  _globals['_CODE']._serialized_end=953
-  _globals['_DENIEDRESPONSE']._serialized_start=955
-  _globals['_DENIEDRESPONSE']._serialized_end=1070
-  _globals['_OKRESPONSE']._serialized_start=1073
-  _globals['_OKRESPONSE']._serialized_end=1222
+  _globals['_ATTRIBUTES']._serialized_start=117
+  _globals['_ATTRIBUTES']._serialized_end=308
+  _globals['_ATTRIBUTES_CONTEXTEXTENSIONSENTRY']._serialized_start=252
+  _globals['_ATTRIBUTES_CONTEXTEXTENSIONSENTRY']._serialized_end=308
+  _globals['_REQUEST']._serialized_start=310
+  _globals['_REQUEST']._serialized_end=362
+  _globals['_HTTPREQUEST']._serialized_start=365
+  _globals['_HTTPREQUEST']._serialized_end=528
+  _globals['_HEADERMAP']._serialized_start=530
+  _globals['_HEADERMAP']._serialized_end=582
+  _globals['_HEADER']._serialized_start=584
+  _globals['_HEADER']._serialized_end=639
+  _globals['_HEADEROPTION']._serialized_start=642
+  _globals['_HEADEROPTION']._serialized_end=884
+  _globals['_HEADEROPTION_ACTION']._serialized_start=796
+  _globals['_HEADEROPTION_ACTION']._serialized_end=884
+  _globals['_FLAG']._serialized_start=886
+  _globals['_FLAG']._serialized_end=907
+  _globals['_CHECKRESPONSE']._serialized_start=910
+  _globals['_CHECKRESPONSE']._serialized_end=1069
+  _globals['_CODE']._serialized_start=1071
+  _globals['_CODE']._serialized_end=1091
+  _globals['_DENIEDRESPONSE']._serialized_start=1093
+  _globals['_DENIEDRESPONSE']._serialized_end=1208
+  _globals['_OKRESPONSE']._serialized_start=1211
+  _globals['_OKRESPONSE']._serialized_end=1360
 # @@protoc_insertion_point(module_scope)

@@ -1,7 +1,6 @@
 """The HTTP routes for proxies. Each path says what the proxy promises to do with an allow."""
 
 import base64
-import re
 from functools import lru_cache, partial
 from time import perf_counter
 
@@ -16,20 +15,19 @@ from authz.telemetry import tracing
 from authz.transports.http import Answer, Incoming, header_lines, text_answer
 from authz.transports.service import (
     PROXY_KEY,
+    ROUTE_PREFIX,
     RawHeaders,
     Service,
     body_from_envoy,
     merge_headers,
     read_request,
-    withheld_names,
+    read_route_prefix,
 )
 
 UNCHANGED = b"/forward-auth"
 REWRITE = b"/forward-auth/rewrite"
 REWRITE_WITH_BODY = b"/forward-auth/rewrite-with-body"
 ENVOY = b"/ext-authz"
-# Before a route that rewrites. Not a header, which a client could send through an earlier file.
-ROUTING = re.compile(rb"/routing(?:-([0-9a-f]+))?")
 REFUSED = SECRET_REFUSED_ROUTE.encode()
 
 # Envoy drops the body of a 5xx. A file that sends this turns our 424 back into a 503.
@@ -59,8 +57,8 @@ class ForwardAuth:
         self._service = service
 
     async def __call__(self, incoming: Incoming) -> Answer:
-        if routing := ROUTING.match(incoming.target):
-            incoming.target = incoming.target[routing.end() :]
+        if prefix := ROUTE_PREFIX.match(incoming.target):
+            incoming.target = incoming.target[prefix.end() :]
         service, started, route = self._service, perf_counter(), incoming.path
         if incoming.target.startswith(_STAMPED):
             service.proxy_files.note(incoming.target.partition(b"=")[2].decode("latin-1"))
@@ -74,8 +72,8 @@ class ForwardAuth:
                     raise Refusal(Reason.ELECTRIC_UNAVAILABLE, SECRET_REFUSED)
                 service.check_proxy_key(headers.get(PROXY_KEY, b""))
                 request = self._read(route, incoming, headers)
-                if routing and route != UNCHANGED:
-                    request.can_route, request.proxys_default = True, (routing[1] or b"").decode()
+                if route != UNCHANGED:
+                    read_route_prefix(request, prefix)
                 outcome = await service.runtime.decider.decide(request)
             except Exception as error:
                 outcome = service.refuse(headers, error)
@@ -92,10 +90,6 @@ class ForwardAuth:
             lines += header_lines((*cookies, ("cache-control", "no-store")))
         if route == UNCHANGED:
             return 200, lines, b""
-        # Envoy replaces a client's X-Electric-Uri with ours, and removes it once it is used.
-        sent = withheld_names(headers) if route.startswith(ENVOY) else None
-        if sent and (ours := [name for name in sent if name != b"x-electric-uri"]):
-            lines += b"x-envoy-auth-headers-to-remove: %b\r\n" % b",".join(ours)
         target = (outcome.route + outcome.target).encode()
         return 200, b"%bx-electric-uri: %b\r\n" % (lines, target), b""
 

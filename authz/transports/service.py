@@ -24,6 +24,9 @@ from authz.transports.proxy_files import ProxyFiles
 RawHeaders = dict[bytes, bytes]
 
 PROXY_KEY = b"x-electric-authz-key"
+# Whether a proxy chooses among Electrics, and the keys of its default one. It is in no header,
+# which a client could send.
+ROUTE_PREFIX = re.compile(rb"/(routing|default)((?:-[0-9a-f]+)*)")
 _PLAIN_ID = re.compile(rb"[A-Za-z0-9._:-]{1,64}").fullmatch
 
 
@@ -51,11 +54,11 @@ def read_request(method: str, target: bytes, headers: RawHeaders, body: Body) ->
     )
 
 
-def withheld_names(headers: RawHeaders) -> list[bytes]:
-    """Those of the service's own headers that a client sent. Electric must not get them."""
-    if b"x-electric-" not in b" ".join(headers):
-        return []
-    return [name for name in headers if name.startswith(b"x-electric-")]
+def read_route_prefix(request: Request, prefix: re.Match[bytes] | None) -> None:
+    """Notes what a proxy says of its Electrics, in a match of ROUTE_PREFIX."""
+    if prefix:
+        request.can_route = prefix[1] == b"routing"
+        request.default_keys = prefix[2].decode().split("-")[1:]
 
 
 def body_from_envoy(headers: RawHeaders, body: bytes, limit: int) -> bytes | None:

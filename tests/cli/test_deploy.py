@@ -1,6 +1,10 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from authz import proxies
+from authz.decision.electrics import address_key
 
 
 @pytest.mark.parametrize("kind", [kind for kind in proxies.KINDS if kind != "traefik"])
@@ -28,6 +32,29 @@ def test_proxy_config_follows_the_file_and_holds_no_secret(run, kind):
 )
 def test_what_cannot_be_done_safely_is_refused(run, args, said):
     assert said in run("proxy-config", *args, status=2)
+
+
+@pytest.mark.parametrize(
+    ("has_policy", "variable", "option", "urls"),
+    [
+        (True, "http://e", None, ["http://e"]),
+        (True, "http://e", "http://varnish", ["http://varnish", "http://e"]),
+        (True, None, "http://e", ["http://e"]),
+        (False, "http://e", None, ["http://e"]),
+        (False, "http://e", "http://varnish", ["http://varnish", "http://e"]),
+        (False, None, None, ["http://127.0.0.1:3000", None]),
+    ],
+)
+def test_a_file_names_the_electric_that_it_was_printed_for(run, has_policy, variable, option, urls):
+    env = {"ELECTRIC_URL": variable} | ({} if has_policy else {"ELECTRIC_AUTHZ_CONFIG": None})
+    text = run("proxy-config", "caddy", *(["--electric", option] if option else []), **env)
+    assert re.search(r"/default-(.*?)/", text)[1].split("-") == list(map(address_key, urls))
+
+
+def test_another_electric_cannot_be_given_as_the_default(run):
+    with Path("electric-authz.yaml").open("a") as policy:
+        policy.write("electrics: {eu: {url: 'http://eu', secret: s}}\n")
+    assert "one of electrics" in run("proxy-config", "caddy", "--electric", "http://eu/", status=2)
 
 
 def test_doctor_exits_1_with_a_fix(run, remote):

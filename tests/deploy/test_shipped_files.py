@@ -84,6 +84,16 @@ def test_istios_log_setting_is_for_the_gateway_alone():
     assert "WITHOUT_QUERY" in provider["envoyFileAccessLog"]["logFormat"]["labels"]["path"]
 
 
+@pytest.mark.parametrize("overlay", ["istio", "envoy-gateway"])
+def test_a_gateway_names_the_electric_of_its_route_and_of_its_policy(overlay):
+    directory = ROOT / "deploy/kubernetes" / overlay
+    routing = (directory / "routing.yaml").read_text()
+    (route,) = (one["spec"] for one in yaml.safe_load_all(routing) if one["kind"] == "HTTPRoute")
+    reached = "http://{name}:{port}".format(**route["rules"][0]["backendRefs"][0])
+    policy = load(directory / "electric-authz.yaml", {}, need_secrets=False).config
+    assert re.search(r'electric_url.*"(.*)"', routing)[1] == reached == policy.electric.url
+
+
 def test_the_image_passes_the_linter_and_is_not_root():
     run("hadolint", "Dockerfile")
     assert "\nUSER 65532" in (ROOT / "Dockerfile").read_text()

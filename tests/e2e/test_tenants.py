@@ -142,17 +142,34 @@ def test_a_file_from_before_refuses(stack, mocks, remote, kind, earlier):
     eventually(lambda: proxy.send(TARGET, HOME) and service.metric("proxy_file_stale"))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_so_does_one_whose_default_is_now_another(stack, mocks, kind):
-    home, eu, _, service, _ = mocks
-    swapped = config(electrics={"home": {"url": home.url}}).electrics
-    old = service.config.model_copy(update={"electrics": swapped})
+def test_the_old_default_does_not_get_the_new_ones_secret(stack, remote):
+    new = stack.enter_context(Remote())
+    remote.routes["*"] = ["old"]
+    service = Service(stack, Electric(remote.url, "old-secret"), shapes=items())
+    alias = remote.url.replace("127.0.0.1", "localhost")
+    running = [Proxy(stack, kind, service, electric=alias) for kind in KINDS]
+    running.append(Proxy(stack, "envoy", service, edit=lambda text: like_istios(text, remote.url)))
+    assert [proxy.send(TARGET, HOME).json for proxy in running] == [["old"]] * len(running)
+    for electrics in ({}, {"old": {"url": remote.url, "secret": "old-secret"}}):
+        service.reload(electric={"url": new.url, "secret": "new-secret"}, electrics=electrics)
+        for proxy in running:
+            answer = proxy.send(TARGET, HOME)
+            assert (answer.status, "another Electric" in answer.json["message"]) == (503, True)
+    assert {seen.path.rpartition("secret=")[2] for seen in remote.requests} == {"old-secret"}
 
-    def text(proxy):
-        return proxies.render(proxy.kind, proxies.Deployment(proxy.address, f"{eu.url}/under"), old)
 
-    assert Proxy(stack, kind, service, text=text).send(TARGET, HOME).status == 503
-    assert "home-secret" not in str([seen.path for seen in eu.requests])
+def like_istios(text, url):
+    """It sends no metadata, and names its Electric as the shipped overlay does."""
+    routing = (ROOT / "deploy/kubernetes/istio/routing.yaml").read_text()
+    *_, shipped = yaml.safe_load_all(routing.replace("http://electric:3000", url))
+    patch = shipped["spec"]["configPatches"][0]["patch"]["value"]["typed_per_filter_config"]
+    envoy = yaml.safe_load(text)
+    (chain,) = envoy["static_resources"]["listeners"][0]["filter_chains"]
+    manager = chain["filters"][0]["typed_config"]
+    del manager["http_filters"][0]["typed_config"]["grpc_service"]["initial_metadata"]
+    for route in manager["route_config"]["virtual_hosts"][0]["routes"]:
+        route.setdefault("typed_per_filter_config", {}).update(patch)
+    return yaml.safe_dump(envoy)
 
 
 @pytest.mark.parametrize(

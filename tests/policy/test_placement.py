@@ -2,14 +2,18 @@ import pytest
 
 from authz.decision.electrics import address_key
 from authz.decision.request import Request
+from authz.decision.shadow import Shadow
 from authz.loader.document import ConfigError
 from authz.shape_tokens.signing import sign_shape_token
+from authz.telemetry import metrics
 from tests.support.core import (
     API,
     GATEKEEPER_SECRET,
     SECRET,
+    Core,
     config,
     core,
+    finish,
     items,
     reason,
     sent,
@@ -121,12 +125,37 @@ def test_mistakes_fail_at_load(sections, said):
         config(**sections)
 
 
-def test_a_proxy_whose_default_is_another_electric_does_not_get_the_defaults_secret():
-    service = core(electrics=ELECTRICS, electric={"url": "http://us"}, shapes=items())
+@pytest.mark.parametrize(
+    ("url", "electrics", "proxys_urls", "expected"),
+    [
+        ("http://us", {}, ["http://us/"], "allowed"),
+        ("http://us", {}, ["http://varnish", "http://us"], "allowed"),
+        ("http://us", {}, ["http://old"], "electric_unavailable"),
+        ("http://us", {}, ["http://old", None], "electric_unavailable"),
+        ("http://us", {}, [], "allowed"),
+        ("http://us", ELECTRICS, ["http://us"], "allowed"),
+        ("http://us", ELECTRICS, ["http://eu"], "electric_unavailable"),
+        ("http://us", ELECTRICS, ["http://eu", "http://us"], "electric_unavailable"),
+        ("http://us", ELECTRICS, [], "electric_unavailable"),
+        (None, {}, ["http://any", None], "allowed"),
+        (None, {}, ["http://old"], "electric_unavailable"),
+        (None, ELECTRICS, ["http://eu", None], "electric_unavailable"),
+    ],
+)
+def test_the_defaults_secret_goes_only_to_a_proxy_that_was_set_up_for_it(
+    url, electrics, proxys_urls, expected
+):
+    service = core(electrics=electrics, electric={"url": url} if url else {}, shapes=items())
+    keys = list(map(address_key, proxys_urls))
+    assert reason(service.now(token(org_id="a"), default_keys=keys)) == expected
 
-    def through(url):
-        return reason(
-            service.now(token(org_id="a"), can_route=True, proxys_default=address_key(url))
-        )
 
-    assert (through("http://us"), through("http://eu")) == ("allowed", "electric_unavailable")
+def test_a_shadow_policy_may_name_another_electric_than_the_proxy_has():
+    live, other = (
+        config(electric={"url": url}, shapes=items()) for url in ("http://a", "http://b")
+    )
+    bearer, keys = f"Bearer {token(org_id='a')}", [address_key("http://a")]
+    request = Request("GET", "/shapes/items", bearer, default_keys=keys)
+    metrics.take()
+    finish(Shadow(other, 1, live)._compare(request, Core(live).now(token(org_id="a")), "id"))
+    assert metrics.take()[metrics.SHADOW.series("items", "same")] == 1

@@ -86,5 +86,5 @@ def test_a_header_cannot_span_lines():
 
 def test_a_message_that_is_no_check_is_logged_as_such():
     log.take()
-    answer = pb.CheckResponse.FromString(finish(Authorization(OPEN).check(b"\xff\xff", None)))
+    answer = pb.CheckResponse.FromString(finish(Authorization(OPEN).check(b"\xff\xff", ())))
     assert (answer.denied_response.status.code, "ValueError" in log.take()) == (503, True)

@@ -39,6 +39,8 @@ spec:
   extAuth:
     grpc:
       backendRefs: [{name: electric-authz, port: 9191}]
+    contextExtensions:  # the route's backend, as electric.url spells it; no other's secret is given
+      - {name: electric_url, type: Value, value: "http://electric:3000"}
     timeout: 5s
     failOpen: false
     statusOnError: 503  # the default, 403, would end a client's sync

@@ -65,6 +65,12 @@ spec:
         value:
           route:
             retry_policy: {retry_on: "reset,connect-failure", num_retries: 3}
+          typed_per_filter_config:
+            envoy.filters.http.ext_authz:
+              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+              check_settings:
+                # The route's backend, as electric.url spells it. No other's secret is given.
+                context_extensions: {electric_url: "http://electric:3000"}
     - applyTo: HTTP_FILTER
       match:
         context: GATEWAY
