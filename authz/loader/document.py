@@ -67,6 +67,7 @@ class Document:
     data: Any = None
     lines: dict[Location, int] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
+    warnings: list[tuple[Location, str]] = field(default_factory=list)
     strays: set[Location] = field(default_factory=set)  # keys that may be the rest of a value
     origins: dict[Location, str] = field(default_factory=dict)  # of entries that were included
 

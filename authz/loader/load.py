@@ -44,7 +44,9 @@ class Loaded:
     def warnings(self) -> list[Problem]:
         advice = "is the default from the file, as its variable is not set; never deploy that"
         found = [*cautions.warnings(self.config), *((at, advice) for at in self.default_secrets)]
-        return [self.document.problem(*one) for one in dict.fromkeys(found)]
+        return [
+            self.document.problem(*one) for one in dict.fromkeys(found + self.document.warnings)
+        ]
 
 
 def load(
