@@ -4,7 +4,9 @@ import glob
 import os
 from pathlib import Path
 
+from authz.base import paths
 from authz.loader.document import ConfigError, Document, ReadScalar, read_document
+from authz.loader.patterns import Search, alternatives
 from authz.settings.values import split_variable
 
 SECTIONS = ("facts", "authorizers", "rule_sets", "shapes")
@@ -20,15 +22,12 @@ def merge(document: Document, path: Path, scalar: ReadScalar, watched: list[Path
     for index, pattern in enumerate(patterns):
         if not isinstance(pattern, str):  # which validation reports
             continue
-        found = [path.parent / pattern]
-        if glob.has_magic(pattern) and "\0" not in pattern:
-            watched.append(Path(glob.escape(str(path.parent)), pattern))
-            found = [Path(name) for name in sorted(glob.glob(str(watched[-1])))]
-        elif not os.path.lexists(found[0]):
-            watched += found
-            advice = "there is no such file; give its path from this file's directory"
-            unread.append(document.problem(("include", index), advice))
+        try:
+            found, gaps = _find(path.parent, pattern, watched)
+        except ValueError as error:
+            unread.append(document.problem(("include", index), str(error)))
             continue
+        document.warnings += ((("include", index), gap) for gap in gaps)
         for file in found:
             files.setdefault(os.path.realpath(file), file)
     _, *others = files.values()
@@ -40,6 +39,34 @@ def merge(document: Document, path: Path, scalar: ReadScalar, watched: list[Path
             unread += error.problems
     if unread:  # each use of what they define would be reported too
         raise ConfigError([*document.problems, *unread])
+
+
+def _find(folder: Path, text: str, watched: list[Path]) -> tuple[list[Path], list[str]]:
+    """The files of one entry, and warnings that it matches less than it says. Raises ValueError."""
+    found, gaps = [], []
+    is_literal = os.path.lexists(folder / text) or "\0" in text
+    for one in [text] if is_literal else map(os.path.expanduser, alternatives(text)):
+        if glob.has_magic(one) and not is_literal:
+            watched.append(Path(glob.escape(str(folder)), one))
+            try:
+                found += Search(watched[-1]).found
+            except OSError as error:
+                raise ValueError(
+                    f"{paths.cannot('read', error)}; let the service read it"
+                ) from None
+            start = next(p for p in Path(one).parents if not glob.has_magic(str(p)))
+            if not os.path.isdir(folder / start):
+                gaps.append("names a folder that is not there; give its path from this file's")
+        elif os.path.lexists(folder / one):
+            found.append(folder / one)
+        else:
+            watched.append(folder / one)
+            raise ValueError("there is no such file; give its path from this file's directory")
+    if directory := next(filter(os.path.isdir, found), None):
+        raise ValueError(f"{directory} is a folder; name its files, as in teams/**/*.yaml")
+    if not (found or gaps):
+        gaps.append("matches no file; a pattern can have *, **, ?, [abc] and {a,b}")
+    return found, gaps
 
 
 def _merge_one(document: Document, included: Document) -> None:
