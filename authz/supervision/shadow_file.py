@@ -3,27 +3,23 @@
 from pathlib import Path
 
 from authz.loader.document import ConfigError
-from authz.loader.load import load
 from authz.supervision.channel import ServeShadow
-from authz.supervision.watch import Watch
+from authz.supervision.watch import PolicyWatch
 
 
 class ShadowFile:
     def __init__(self, path: Path, share: float) -> None:
-        self._path, self._share = path, share
-        self.watch = Watch([path])
+        self._share = share
+        self.watch = PolicyWatch(path, [])
         self.order: ServeShadow | None = None
 
     def reload(self) -> list[str]:
         """Returns its problems, and then keeps the last good one."""
-        self.watch.mark_handled()
         try:
-            loaded = load(self._path)
+            loaded = self.watch.load()
         except ConfigError as error:
-            self.watch.add(error.files)
             return list(map(str, error.problems))
         except Exception as error:
             return [f"it could not be loaded ({type(error).__name__})"]
-        self.watch.add(loaded.files)
         self.order = ServeShadow(loaded.config, self._share)
         return []

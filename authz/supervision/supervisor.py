@@ -11,7 +11,7 @@ from pathlib import Path
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from authz.loader.document import ConfigError
-from authz.loader.load import Loaded, load
+from authz.loader.load import Loaded
 from authz.managed_proxy.driver import Refused
 from authz.managed_proxy.proxy import ManagedProxy
 from authz.settings.model import Config
@@ -19,7 +19,7 @@ from authz.supervision.channel import Drain, Order, Report, Serve, Stop
 from authz.supervision.pool import Pool
 from authz.supervision.restarts import is_set_within, keep_running
 from authz.supervision.shadow_file import ShadowFile
-from authz.supervision.watch import Watch
+from authz.supervision.watch import PolicyWatch, Watch
 from authz.telemetry import log, metrics, tracing
 from authz.telemetry.exposition import Snapshot
 from authz.telemetry.log_writer import LogWriter
@@ -45,13 +45,11 @@ class Supervisor:
         proxy: ManagedProxy | None = None,
         shadow: ShadowFile | None = None,
     ) -> None:
-        self._path = path
         self._proxy, self._shadow = proxy, shadow
         self._caches = proxy.caches if proxy else {}
         self._worker_count = workers
-        self._watch = Watch([*([path] if path else []), *(proxy.files if proxy else [])])
-        loaded = self._keyed(load(path))
-        self._watch.add(loaded.files)
+        self._watch = PolicyWatch(path, proxy.files if proxy else [])
+        loaded = self._keyed(self._watch.load_once_finished())
         self._config, self._generation, self._stale = loaded.config, 1, False
         for name, address in startup.listeners(self._config).items():
             startup.check_is_free(f"listen.{name}", address)
@@ -154,14 +152,11 @@ class Supervisor:
 
     async def _reload(self) -> None:
         async with self._reloading:
-            self._watch.mark_handled()
             try:
-                loaded = self._keyed(load(self._path))
-                self._watch.add(loaded.files)
+                loaded = self._keyed(self._watch.load())
                 problems = startup.needing_restart(self._config, loaded.config)
                 problems = problems or await self._carry_to_proxy(loaded.config)
             except ConfigError as error:
-                self._watch.add(error.files)
                 problems = [str(problem) for problem in error.problems]
             except Exception as error:  # no file may take the running policy down
                 problems = [f"it could not be loaded ({type(error).__name__})"]

@@ -91,6 +91,32 @@ def test_reloads(stack):
     assert status(service) == 403, "new workers get the last good policy, not the broken file"
 
 
+def test_a_half_written_file_is_not_loaded_by_the_watcher_a_signal_or_a_start(stack):
+    service = Service(stack, ELECTRIC, shapes=items(columns=["id"]))
+    half = service.text(shapes={}).replace("shapes: {}\n", "") + (
+        "shapes:\n  items:\n    table: items\n    rules: [{all_rows: true}]\n"
+    )
+
+    def target():
+        return service.ask("/shapes/items", ANN).header("x-electric-uri")
+
+    before = target()
+    with service.path.open("w") as writer:
+        print(half, file=writer, flush=True)
+        eventually(lambda: service.events("reload_refused"))
+        service.process.popen.send_signal(signal.SIGHUP)
+        eventually(lambda: len(service.events("reload_refused")) == 2)
+        assert (target(), service.events("reloaded")) == (before, [])
+        service.process.stop()
+        command = [sys.executable, "-m", "authz", "serve", "-c", service.path]
+        second = stack.run("second", command)
+        second.wait_until(lambda: "half-written" in second.output())
+        assert not accepts(service.addresses["http"])
+        writer.write("    columns: [title]\n")
+    second.wait_until(lambda: '"event":"started"' in second.output())
+    assert "columns=title" in target()
+
+
 def test_a_changed_secret_file_is_reloaded(stack, monkeypatch):
     file = stack.file("secret", API["secret"])
     monkeypatch.setenv("TEST_SECRET_FILE", str(file))
