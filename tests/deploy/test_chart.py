@@ -24,7 +24,7 @@ POLICY = {
     "shapes": {"a": {"table": "a", "rules": [{"where": "t = '{{ .Values }}: #\n'"}]}},
 }
 EVERYTHING = {
-    "policy": POLICY,
+    "policy": yaml.safe_dump(POLICY),
     "proxy": {"kind": "caddy", "app": "http://app:3000", "tlsSecret": "sync-tls", "cache": True},
     "workers": 2,
     "env": [{"name": "OTEL_EXPORTER_OTLP_ENDPOINT", "value": "http://collector:4318"}],
@@ -58,14 +58,12 @@ ODD = [
 ]
 
 
-def files_of(values, path=CHART):
+def render(values, path=CHART):
+    values = values if {"policy", "policyFile"} & values.keys() else {"policy": TEXT, **values}
     chart = helm.Chart.load(path)
     chart.validate_schema(values)
-    return chart.render(values, name="electric-authz", namespace="electric")
-
-
-def render(values, path=CHART):
-    texts = [text for name, text in files_of(values, path).items() if name.endswith(".yaml")]
+    files = chart.render(values, name="electric-authz", namespace="electric")
+    texts = [text for name, text in files.items() if name.endswith(".yaml")]
     return {doc["kind"]: doc for text in texts for doc in yaml.safe_load_all(text) if doc}
 
 
@@ -102,7 +100,7 @@ def test_what_it_renders_is_valid_and_its_policy_and_arguments_are_taken(values)
 
 def test_the_options_bring_their_resources_and_the_policy_stays_as_written():
     resources = render(EVERYTHING)
-    assert POLICY.items() <= yaml.safe_load(policy_in(resources)).items()
+    assert yaml.safe_load(policy_in(resources)) == POLICY
     container = container_in(resources)
     assert (container["image"].endswith("-cache"), "--cache" in container["args"]) == (True, True)
     assert "replicas" not in resources["Deployment"]["spec"]
@@ -121,7 +119,7 @@ def test_the_options_bring_their_resources_and_the_policy_stays_as_written():
         {"networkPolicy": {"proxies": []}},
         {"policyFile": "a: ["},
         {"policy": "a: ["},
-        {"policy": ""},
+        {"networkPolicy": {"proxies": None}},
         {"policy": "listen: off-loopback"},
     ],
 )
@@ -159,7 +157,7 @@ def test_so_does_one_that_is_not_utf_8(tmp_path):
     (chart / "given").write_bytes(data)
     for path in (chart / "templates/config.yaml", chart / "templates/deployment.yaml"):
         path.write_text(setting + path.read_text())
-    config_map = render({}, str(chart))["ConfigMap"]
+    config_map = render({"policy": ""}, str(chart))["ConfigMap"]
     assert base64.b64decode(config_map["binaryData"]["electric-authz.yaml"]) == data
 
 
@@ -182,12 +180,20 @@ def test_a_mistake_that_helm_would_hide_reaches_the_loader(key, more, said):
         config_in(render({key: TEXT + more}))
 
 
-def test_a_policy_given_as_a_map_draws_a_note():
-    def notes(values):
-        return "".join(text for name, text in files_of(values).items() if "NOTES" in name).strip()
-
-    assert "give the policy as text" in notes({"policy": POLICY})
-    assert notes({"policy": TEXT}) == notes({"policyFile": TEXT}) == ""
+@pytest.mark.parametrize(
+    ("values", "said"),
+    [
+        ({"policy": POLICY}, "policy is a map.*--set-file policyFile="),
+        ({"policy": POLICY, "policyFile": TEXT}, "policy is a map"),
+        ({"policy": TEXT, "policyFile": TEXT}, "keep one"),
+        ({"policy": ""}, "no policy.*--set-file policyFile="),
+        ({"policy": {}}, "no policy"),
+        ({"policyFile": ""}, "no policy"),
+    ],
+)
+def test_anything_but_one_policy_as_text_fails_with_the_remedy(values, said):
+    with pytest.raises(helm.HelmError, match=said):
+        render(values)
 
 
 @pytest.mark.parametrize(
@@ -201,9 +207,8 @@ def test_a_policy_given_as_a_map_draws_a_note():
         ({"proxy_key": "${ELECTRIC_SECRET}"}, "", 10, "ELECTRIC_SECRET"),
     ],
 )
-@pytest.mark.parametrize("as_text", [False, True])
-def test_the_chart_sets_the_listeners_and_what_the_policy_leaves(as_text, own, kind, drain, key):
-    policy = TEXT + yaml.safe_dump({"listen": own}) if as_text else {"listen": own}
+def test_the_chart_sets_the_listeners_and_what_the_policy_leaves(own, kind, drain, key):
+    policy = TEXT + yaml.safe_dump({"listen": own})
     listen = config_in(render({"policy": policy, "proxy": {"kind": kind}})).listen
     host = "127.0.0.1" if kind else "0.0.0.0"
     assert (listen.grpc, listen.admin, listen.drain) == ((host, 9191), ("0.0.0.0", 9193), drain)

@@ -55,7 +55,9 @@ def test_the_real_binaries_accept_the_ready_configurations(path, tmp_path):
     "path", sorted(ROOT.glob("deploy/**/electric-authz.yaml")), ids=lambda p: p.parent.name
 )
 def test_deployed_policies_load_and_fit_the_schema(path):
-    assert load(path, {}, need_secrets=False).warnings == []
+    loaded = load(path, {}, need_secrets=False)
+    assert loaded.warnings == []
+    assert not any(issuer.shape_tokens for issuer in loaded.config.issuers)
     schema = yaml.safe_load((ROOT / "electric-authz.schema.json").read_text())
     document = yaml.safe_load(path.read_text())
     jsonschema.validate(document, schema)

@@ -3,19 +3,10 @@ image:
   tag: ""  # by default the chart's version; with a proxy, that and -proxy, or -cache
   pullSecrets: []
 
-# The configuration. Give it as text (`policy: |`), which reaches the service byte for byte. A map
-# is read by Helm first, which drops the ! of `when: ! claims.banned` and hides a repeated key.
-# This one has no shapes, as Helm would add them to your map. The chart sets the listeners.
-policy:
-  electric:
-    url: ${ELECTRIC_URL}
-    secret: ${ELECTRIC_SECRET}
-  issuers:
-    - name: app
-      secret: ${AUTH_SECRET}
-      shape_tokens: true
-# Or a whole file, also byte for byte: --set-file policyFile=electric-authz.yaml
-policyFile: ""
+# The configuration, which must be given as a file or as text, and reaches the service byte for
+# byte. The chart sets its listeners.
+policyFile: ""  # --set-file policyFile=electric-authz.yaml
+policy: ""  # or text, under `policy: |`
 # The text of each file that the policy includes, by its path: --set-file 'include.drafted\.yaml=drafted.yaml'
 include: {}
 

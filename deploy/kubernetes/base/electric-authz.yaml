@@ -6,7 +6,6 @@ electric:
 issuers:
   - name: app
     secret: ${AUTH_SECRET}
-    shape_tokens: true
 shapes:
   items:
     table: items

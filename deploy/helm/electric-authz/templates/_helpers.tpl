@@ -16,8 +16,13 @@ metadata:
 
 {{- /* The policy's bytes, as base64. Text is never printed anew, as that can change its meaning. */}}
 {{- define "electric-authz.policy" -}}
-{{- $policy := default .Values.policy .Values.policyFile -}}
-{{- ternary $policy (toYaml $policy) (kindIs "string" $policy) | b64enc -}}
+{{- $remedy := "Use --set-file policyFile=electric-authz.yaml, or write its text under `policy: |`." -}}
+{{- if and .Values.policy (not (kindIs "string" .Values.policy)) -}}
+{{- fail (print "policy is a map, from which Helm drops the ! of `when: ! claims.banned`. " $remedy) -}}
+{{- else if and .Values.policy .Values.policyFile -}}
+{{- fail "policy and policyFile are both set; keep one" -}}
+{{- end -}}
+{{- default .Values.policy .Values.policyFile | default "" | required (print "There is no policy. " $remedy) | b64enc -}}
 {{- end }}
 
 {{- /* An included file's key in the ConfigMap, which can hold no slash. */}}
