@@ -128,6 +128,7 @@ static_resources:
                 envoy_grpc: {cluster_name: authz}
                 timeout: 5s  # longer than the slowest decision
                 initial_metadata:
+                - {key: electric-authz-default, value: "a35d005b57fd5dbf"}  # which Electric this file is for
                 - {key: x-electric-authz-key, value: "%ENVIRONMENT(ELECTRIC_AUTHZ_PROXY_KEY)%"}
                 # A check that was cut off is asked again, of another replica if there is one.
                 retry_policy:

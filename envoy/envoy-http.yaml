@@ -144,7 +144,7 @@ static_resources:
                 - prefix: access-control-request-
               http_service:
                 server_uri: {uri: electric-authz, cluster: authz, timeout: 5s}  # longer than the slowest decision
-                path_prefix: /ext-authz
+                path_prefix: /default-0398673719884a62-e3b0c44298fc1c14/ext-authz
                 authorization_request:
                   headers_to_add:
                   - {key: electric-authz-outage, value: "424"}  # see local_reply_config

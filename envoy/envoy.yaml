@@ -142,6 +142,8 @@ static_resources:
               grpc_service:
                 envoy_grpc: {cluster_name: authz}
                 timeout: 5s  # longer than the slowest decision
+                initial_metadata:
+                - {key: electric-authz-default, value: "0398673719884a62-e3b0c44298fc1c14"}  # which Electric this file is for
                 # A check that was cut off is asked again, of another replica if there is one.
                 retry_policy:
                   retry_on: connect-failure,reset,refused-stream,unavailable,cancelled

@@ -49,6 +49,7 @@ class Loaded:
         advice = "is the default from the file, as its variable is not set; never deploy that"
         found = [*cautions.warnings(self.config), *((at, advice) for at in self.default_secrets)]
         found += ((at, "is an example's; never deploy that") for at in example_secrets(self.config))
+        found += self.document.warnings
         return [self.document.problem(*one) for one in dict.fromkeys(found)]
 
     def risks(self, proxy: Address | None = None) -> list[Risk]:

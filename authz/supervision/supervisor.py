@@ -12,7 +12,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from authz.loader import risks
 from authz.loader.document import ConfigError
-from authz.loader.load import Loaded, load
+from authz.loader.load import Loaded
 from authz.loader.risks.risk import Risk
 from authz.managed_proxy.driver import Refused
 from authz.managed_proxy.proxy import ManagedProxy
@@ -21,7 +21,7 @@ from authz.supervision.channel import Drain, Order, Report, Serve, Stop
 from authz.supervision.pool import Pool
 from authz.supervision.restarts import is_set_within, keep_running
 from authz.supervision.shadow_file import ShadowFile
-from authz.supervision.watch import Watch
+from authz.supervision.watch import PolicyWatch, Watch
 from authz.telemetry import log, metrics, tracing
 from authz.telemetry.exposition import Snapshot
 from authz.telemetry.log_writer import LogWriter
@@ -51,13 +51,11 @@ class Supervisor:
         proxy: ManagedProxy | None = None,
         shadow: ShadowFile | None = None,
     ) -> None:
-        self._path = path
         self._proxy, self._shadow = proxy, shadow
         self._caches = proxy.caches if proxy else {}
         self._worker_count = workers
-        self._watch = Watch([*([path] if path else []), *(proxy.files if proxy else [])])
-        loaded = load(path)
-        self._watch.add(loaded.files)
+        self._watch = PolicyWatch(path, proxy.files if proxy else [])
+        loaded = self._keyed(self._watch.load_once_finished())
         self._config, self._generation, self._stale = loaded.config, 1, False
         self._risks = self._risks_of(loaded)
         for name, address in startup.listeners(self._config).items():
@@ -80,6 +78,11 @@ class Supervisor:
         self._tasks: set[asyncio.Task[None]] = set()
         self._said_outdated: set[str] = set()
         self._started = self._has_launched_proxy = self._had_keys = self._failed = False
+
+    def _keyed(self, loaded: Loaded) -> Loaded:
+        if self._proxy:
+            loaded.config = self._proxy.with_key(loaded.config)
+        return loaded
 
     async def run(self) -> int:
         loop, listen = asyncio.get_running_loop(), self._config.listen
@@ -167,17 +170,14 @@ class Supervisor:
 
     async def _reload(self) -> None:
         async with self._reloading:
-            self._watch.mark_handled()
             try:
-                loaded = load(self._path)
-                self._watch.add(loaded.files)
+                loaded = self._keyed(self._watch.load())
                 found = self._risks_of(loaded)
                 problems = startup.needing_restart(self._config, loaded.config)
                 new_risks = risks.brought_in(found, self._risks)
                 problems += [str(loaded.problem_of(risk)) for risk in new_risks]
                 problems = problems or await self._carry_to_proxy(loaded.config)
             except ConfigError as error:
-                self._watch.add(error.files)
                 problems = [str(problem) for problem in error.problems]
             except Exception as error:  # no file may take the running policy down
                 problems = [f"it could not be loaded ({type(error).__name__})"]

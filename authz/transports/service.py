@@ -51,11 +51,10 @@ def read_request(method: str, target: bytes, headers: RawHeaders, body: Body) ->
     )
 
 
-def withheld_names(headers: RawHeaders) -> list[bytes]:
-    """Those of the service's own headers that a client sent. Electric must not get them."""
-    if b"x-electric-" not in b" ".join(headers):
-        return []
-    return [name for name in headers if name.startswith(b"x-electric-")]
+def note_electrics(request: Request, can_route: bool, keys: bytes) -> None:
+    """What a proxy says of its Electrics. That is in no header, which a client could send."""
+    request.can_route = can_route
+    request.default_keys = [key for key in keys.decode("latin-1").split("-") if key]
 
 
 def body_from_envoy(headers: RawHeaders, body: bytes, limit: int) -> bytes | None:
@@ -123,7 +122,10 @@ class Service:
         key = self.runtime.proxy_key
         if key and not hmac.compare_digest(presented, key):
             # 503, not 403: the operator is at fault, and clients should keep trying.
-            message = "The proxy did not send listen.proxy_key in X-Electric-Authz-Key."
+            message = (
+                "The proxy did not send listen.proxy_key in X-Electric-Authz-Key. "
+                "Under `serve --proxy`, set that key to let another proxy ask."
+            )
             raise Refusal(Reason.INVALID_PROXY_KEY, message)
 
     def refuse(self, headers: RawHeaders, error: Exception) -> Deny:

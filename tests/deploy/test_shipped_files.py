@@ -55,7 +55,9 @@ def test_the_real_binaries_accept_the_ready_configurations(path, tmp_path):
     "path", sorted(ROOT.glob("deploy/**/electric-authz.yaml")), ids=lambda p: p.parent.name
 )
 def test_deployed_policies_load_and_fit_the_schema(path):
-    assert load(path, {}, need_secrets=False).warnings == []
+    loaded = load(path, {}, need_secrets=False)
+    assert loaded.warnings == []
+    assert not any(issuer.shape_tokens for issuer in loaded.config.issuers)
     schema = yaml.safe_load((ROOT / "electric-authz.schema.json").read_text())
     document = yaml.safe_load(path.read_text())
     jsonschema.validate(document, schema)
@@ -82,6 +84,16 @@ def test_istios_log_setting_is_for_the_gateway_alone():
     (provider,) = (p for p in mesh["extensionProviders"] if p["name"] == used["name"])
     assert (list(mesh), telemetry["targetRefs"][0]["name"]) == (["extensionProviders"], "sync")
     assert "WITHOUT_QUERY" in provider["envoyFileAccessLog"]["logFormat"]["labels"]["path"]
+
+
+@pytest.mark.parametrize("overlay", ["istio", "envoy-gateway"])
+def test_a_gateway_names_the_electric_of_its_route_and_of_its_policy(overlay):
+    directory = ROOT / "deploy/kubernetes" / overlay
+    routing = (directory / "routing.yaml").read_text()
+    (route,) = (one["spec"] for one in yaml.safe_load_all(routing) if one["kind"] == "HTTPRoute")
+    reached = "http://{name}:{port}".format(**route["rules"][0]["backendRefs"][0])
+    policy = load(directory / "electric-authz.yaml", {}, need_secrets=False).config
+    assert re.search(r'electric_url.*"(.*)"', routing)[1] == reached == policy.electric.url
 
 
 def test_the_image_passes_the_linter_and_is_not_root():

@@ -13,7 +13,9 @@ from authz.loader.load import load
 from authz.loader.risks import closed_by
 from authz.tools.canned import canned_authorizers, request_with
 from authz.tools.cases import run_cases
+from tests.support.cases import CASES, POLICY_OF_CASES, check_case
 from tests.support.core import GATEKEEPER_SECRET, SECRET, Core, sent
+from tests.support.deployment import Electric, Proxy, Service
 
 STORED = Path(__file__).with_name("0.1.0")
 POLICY = STORED / "electric-authz.yaml"
@@ -50,3 +52,23 @@ def test_tokens_still_get_their_rows(issued):
     bearer = f"Bearer {issued['token']}"
     request = request_with(issued["target"], {}, method="GET", authorization=bearer)
     assert sent(asyncio.run(decider.decide(request)))["params[1]"] == issued["grants"]
+
+
+@pytest.mark.parametrize("kind", ["envoy", "envoy-http", "caddy", "nginx", "traefik"])
+def test_printed_proxy_files_pass_the_table_of_cases(stack, database, standin, kind):
+    electric = Electric.start(stack, database, secret="") if kind == "traefik" else standin
+    service = Service(stack, electric, **POLICY_OF_CASES)
+
+    def on_our_ports(proxy):
+        ports = {"38080": proxy.address.port, "33000": electric.url.rpartition(":")[2]}
+        listeners = {"39191": "grpc", "39192": "http", "39194": "public"}
+        ports |= {port: service.addresses[name].port for port, name in listeners.items()}
+        text = (STORED / f"{kind}.txt").read_text()
+        for old, new in ports.items():
+            text = text.replace(old, str(new))
+        return text
+
+    proxy = Proxy(stack, kind, service, text=on_our_ports)
+    for case in CASES:
+        if not case.stolen_handle:
+            check_case(proxy, case, case.target)
