@@ -48,6 +48,8 @@ def test_what_cannot_be_done_safely_is_refused(run, args, said):
 )
 def test_a_file_names_the_electric_that_it_was_printed_for(run, has_policy, variable, option, urls):
     env = {"ELECTRIC_URL": variable} | ({} if has_policy else {"ELECTRIC_AUTHZ_CONFIG": None})
+    if not has_policy:
+        Path("electric-authz.yaml").unlink()
     text = run("proxy-config", "caddy", *(["--electric", option] if option else []), **env)
     assert re.search(r"/default-(.*?)/", text)[1].split("-") == list(map(address_key, urls))
 
