@@ -21,7 +21,5 @@ class ShadowFile:
             return list(map(str, error.problems))
         except Exception as error:
             return [f"it could not be loaded ({type(error).__name__})"]
-        if risks := loaded.risks():  # a reload to it would be refused too
-            return [str(loaded.problem_of(risk)) for risk in risks]
         self.order = ServeShadow(loaded.config, self._share)
         return []

@@ -39,6 +39,7 @@ def proxy_for(module_stack, electric, policies, app):
         "table": f"{T}notes",
         "path": "/o/{org}/n.json",
         "rules": [{"where": "org_id = $1", "params": ["path.org"]}],
+        "accept": ["client_chosen"],
     }
     shapes = policies[0]["shapes"] | {"captured": captured}
     service = Service(

@@ -199,12 +199,14 @@ def test_a_schema_and_a_key_for_each_tenant(stack, database, electric):
             f"create schema {schema}; create table {schema}.{table} as select {number} as id"
         )
         database.run(f"alter table {schema}.{table} add primary key (id)")
-    database.run(f"create table {table}_keys as select 'e' as id, repeat('k', 32) as key")
+    database.run(f"create table {table}_keys as select '{table}' id, repeat('k', 32) as key")
+    (by_tenant,) = KEYS["issuers"]
+    by_tenant = by_tenant | {"key_from": by_tenant["key_from"] | {"input": "[claims.tenant]"}}
     sql = KEYS["authorizers"]["key_of"]["sql"].replace("environments", f"{table}_keys")
     service = Service(
         stack,
         electric,
-        issuers=[API | {"issuer": "api"}, *KEYS["issuers"]],
+        issuers=[API | {"issuer": "api", "accept": ["shared_subjects"]}, by_tenant],
         authorizers={"key_of": {"postgres": database.url, "sql": sql}},
         shapes={"items": SCHEMAS["shapes"]["tasks"] | {"table": table}},
     )
@@ -214,7 +216,7 @@ def test_a_schema_and_a_key_for_each_tenant(stack, database, electric):
             [1],
             [2],
         ]
-        signed = [token(key * 32, env="e", tenant=table) for key in "kx"]
+        signed = [token(key * 32, tenant=table) for key in "kx"]
         assert [proxy.send(target, bearer).status for bearer in signed] == [200, 401]
 
     database.run(f"alter table tenant_{table}.{table} add title text")

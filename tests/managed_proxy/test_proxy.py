@@ -70,7 +70,8 @@ def keep_asking(address, done, keep_alive):
 def test_changes_reach_the_proxy_under_load_and_lose_no_request(kind, stack, electric):
     service = serve(stack, kind, electric, listen={"proxy_key": "k" * 32})
     assert send(service.front, TARGET, ANN).ids == [1, 2, 3]
-    by_header = [{"where": "org_id = $1", "params": ['headers["x-org"]']}]
+    org = 'headers["x-org"]'
+    by_header = [{"when": f"{org} == claims.org_id", "where": "org_id = $1", "params": [org]}]
     needs_header = {"items": {"table": ITEMS, "headers": ["x-org"], "rules": by_header}}
     done, proxy = threading.Event(), proxy_process(service)
     with ThreadPoolExecutor() as pool:

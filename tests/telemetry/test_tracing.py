@@ -116,7 +116,7 @@ def test_a_decision_joins_the_callers_trace_and_marks_an_outage(stack, remote):
         authorizers={"api": {"url": f"{remote.url}/gone"}},
         shapes=items({"ask": ask, "all_rows": True}),
     )
-    assert service.ask("/shapes/items", token(aud="api"), headers=JOIN).status == 503
+    assert service.ask("/shapes/items", token(), headers=JOIN).status == 503
     assert eventually(lambda: receiver.ancestry("authorizer api")) == ["authorizer api", "decide"]
     assert [(span.status.code, list(span.events)) for span in receiver.spans()] == [(2, [])] * 2
     assert "authorizer_unavailable" in str(receiver.spans())
