@@ -9,7 +9,7 @@ from authz.policy.cel_reads import Read
 from authz.settings.model import Config, Issuer
 
 # Supabase's and Auth0's `user_metadata`, the column behind it, and Clerk's `unsafe_metadata`.
-_EDITABLE = re.compile(r"(?i)(user|unsafe)_?meta_?data\b").search
+names_editable = re.compile(r"(?i)(user|unsafe)_?meta_?data\b").search
 # A provider lets its users set their profile. Cognito's custom attributes are a part of it.
 _IS_OF_THE_PROFILE = re.compile(
     r"name|nickname|preferred_username|(given|family|middle)_name|picture|profile|custom:.+"
@@ -23,7 +23,7 @@ def editable_in(sources: Iterable[Source], asked: list[str], config: Config) -> 
     names = [config.facts[fact].authorizer for one in expressions for fact in one.facts]
     texts = sorted(word for one in expressions for word in one.words)
     texts += [config.authorizers[name].sql or "" for name in (*asked, *names) if name]
-    if found := next(filter(None, map(_EDITABLE, texts)), None):
+    if found := next(filter(None, map(names_editable, texts)), None):
         return (
             f"read what only your backend can set, such as app_metadata, in place of {found[0]}; "
             "users can put anything there"
