@@ -35,8 +35,9 @@ def _comparison(
     from authz.rls import callers
     from authz.rls.catalog import Catalog
     from authz.rls.compare import Comparison
+    from authz.rls.settings import Unsettled
 
-    with explaining(callers.NoRole), read_only(url, 60) as db:
+    with explaining(Unsettled), read_only(url, 60) as db:
         catalog = Catalog(db)
         convention = callers.settled(callers.Convention(**given), catalog)
         yield Comparison(config, catalog, convention, url, limit, needs_rows)

@@ -178,6 +178,16 @@ _CONVENTION_OPTIONS = (
         callback=lambda _, __, pairs: dict(pairs),
         help="With --database: current_setting(NAME) holds this claim. Repeatable.",
     ),
+    click.option(
+        "--pre-request",
+        metavar="NAME",
+        help="With --database: PostgREST's db-pre-request, if the database does not show it.",
+    ),
+    click.option(
+        "--role-claim",
+        metavar="PATH",
+        help="With --database: PostgREST's jwt-role-claim-key, if the database does not show it.",
+    ),
 )
 
 
@@ -190,7 +200,10 @@ def convention_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def check_needs_database(database: str | None, convention: dict[str, Any]) -> None:
     if any(convention.values()) and not database:
-        raise CannotRun("--role, --anon-role, --token-role and --setting go with --database")
+        raise CannotRun(
+            "--role, --anon-role, --token-role, --setting, --pre-request and --role-claim "
+            "go with --database"
+        )
 
 
 def print_json(document: object) -> None:

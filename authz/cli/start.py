@@ -77,10 +77,16 @@ def init(path: Path, database: str | None, schema: bool, as_json: bool, **conven
 
 
 def _options(
-    role: str | None, anon: str | None, token_roles: list[str], settings: dict[str, str]
+    role: str | None,
+    anon: str | None,
+    token_roles: list[str],
+    settings: dict[str, str],
+    pre_request: str | None,
+    role_claim: str | None,
 ) -> list[str]:
     pairs = [("--role", role), ("--anon-role", anon), *(("--token-role", r) for r in token_roles)]
     pairs += [("--setting", f"{name}={claim}") for name, claim in settings.items()]
+    pairs += [("--pre-request", pre_request), ("--role-claim", role_claim)]
     return [word for option, value in pairs if value for word in (option, value)]
 
 
@@ -144,35 +150,36 @@ def _drafted(
     from authz.rls import callers
     from authz.rls.catalog import Catalog
     from authz.rls.draft import draft
-    from authz.rls.files import Files
+    from authz.rls.preamble import preamble_for
+    from authz.rls.risky_rules import files_without_risks
 
     with explaining(), read_only(url, 60) as db:
         catalog = Catalog(db)
-        yield Files(draft(catalog, callers.Convention(**convention), but)), catalog
+        found = draft(catalog, callers.Convention(**convention), but)
+        yield files_without_risks(found, preamble_for(catalog)), catalog
 
 
 def _first_draft(url: str, convention: dict[str, Any]) -> tuple[tool.Texts, dict[str, Any]]:
     from authz.rls.examples import tests_for
+    from authz.rls.preamble import preamble_for
 
-    with _drafted(url, convention, []) as (files, _):
-        policy = files.policy(tool.starter().policy.partition("\nshapes:")[0])
+    with _drafted(url, convention, []) as (files, catalog):
+        policy = files.policy(preamble_for(catalog))
     texts = tool.Texts(policy, tests_for(files, policy), url if files.authorizers else None)
     return texts, _summary(files)
 
 
 def _summary(files: "Files") -> dict[str, Any]:
     from authz.rls.files import explained
-    from authz.rls.yaml_text import printable
 
-    tables, warnings = [], files.warnings
+    tables = []
     for one in files.draft.tables:
         name = files.names[one.table]
         causes = [explained(gap) for gap in one.gaps]
         tables.append(
             {"name": name, "status": one.status, "has_shape": bool(one.access), "causes": causes}
         )
-        warnings += [printable(f"In {name}, {warning}.") for warning in one.warnings]
-    return {"callers": files.callers, "tables": tables, "warnings": warnings}
+    return {"callers": files.callers, "tables": tables, "warnings": files.warnings}
 
 
 def _print_summary(callers: str, tables: list[dict[str, Any]], warnings: list[str]) -> None:

@@ -13,12 +13,12 @@ from postgast import pg_query_pb2 as pg
 
 from authz.electric.corrections import is_membership
 from authz.electric.printing import condition_text, filled, keep_brackets
-from authz.electric.sql import BadSql, Node, name_of, walk
+from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
 from authz.rls import logic, values
 from authz.rls.bodies import unwrapped
 from authz.rls.cases import Case, holds
 from authz.rls.catalog import name_in_sql
-from authz.rls.claims import Claims, is_own_header
+from authz.rls.claims import Claims
 from authz.rls.logic import Condition, Guard, Untranslatable
 from authz.rls.lookups import Lookup, Lookups, Runner
 from authz.rls.reach import Reach, reach_of
@@ -28,7 +28,6 @@ from authz.rls.untying import ways_to_untie
 
 # These would tell of our connection, or differ from row to row.
 _UNFIT = {"session_user", "system_user", "inet_client_addr", "random", "gen_random_uuid"}
-_PROXIES_HEADERS = {"forwarded", "cf", "ipcountry", "real"}  # as in x-real-ip
 _WAYS_TO_RAISE = {"raise", "assert", "strict"}
 _ONE_VALUE = "SELECT {sql} AS value{from_args}"
 _UNKNOWN_NAME = ("42703", "42P01", "42P02")  # a column, a table, a parameter
@@ -87,12 +86,23 @@ class Asker:
             part.funcname[-1].string.sval for part in walk(node) if isinstance(part, pg.FuncCall)
         )
         names = " ".join(map(name_in_sql, calls))
-        if _WAYS_TO_RAISE.isdisjoint(reach_of(names, scope.role, scope.catalog).words):
+        if _WAYS_TO_RAISE.isdisjoint(reach_of(names, scope.role, scope.catalog).names):
             return logic.TRUE
         try:
             return self.test(filled("num_nulls(it) >= 0", it=node), True, scope)
         except (ReadsTheRow, Untranslatable):
             return logic.Gap("has a step that may raise an exception for some rows")
+
+    def raises_nothing(self, node: Node, scope: Scope) -> Condition:
+        """That a policy's own calls raise no exception, which would fail the whole query."""
+        test, operator = node.bool_expr, node.a_expr
+        # The later terms of an AND may never be reached.
+        parts = test.args[:1] if test.boolop == pg.AND_EXPR else list(test.args)
+        parts += [side for side in (operator.lexpr, operator.rexpr) if kind_of(side)]
+        if kind_of(unwrapped(node)) != "func_call":
+            return logic.both(*(self.raises_nothing(part, scope) for part in parts))
+        completes = self.completes(node, scope)
+        return logic.TRUE if isinstance(completes, logic.Gap) else completes
 
     def value(self, node: Node, scope: Scope) -> list[Case]:
         lookup, kind, _ = self._lookup(unwrapped(node), scope, _ONE_VALUE)
@@ -151,8 +161,11 @@ class Asker:
             raise ReadsTheRow
         catalog, caller = scope.catalog, self._claims.database_role
         reach = reach_of(sql, scope.role, catalog)
-        self._claims.check_settings(reach, catalog)
-        _check_fits(reach)
+        self._claims.check(reach, catalog)
+        if unfit := reach.names & _UNFIT:
+            raise Untranslatable(f"uses {min(unfit)}, which cannot be asked on a caller's behalf")
+        if setting := catalog.settings.unlike_ours(caller):
+            raise Untranslatable(f"depends on {caller}'s {setting}, which a fact cannot be given")
         role: str | None = scope.role
         bypasses = catalog.roles[scope.role].bypasses and not reach.names_role
         if (bypasses or not reach.depends_on_role) and "role" not in reach.reads:
@@ -163,10 +176,13 @@ class Asker:
             if schema in catalog.schemas and schema not in catalog.roles[scope.role].schemas:
                 raise Untranslatable(f"uses the schema {schema}, which {scope.role} may not")
         is_past = scope.fails_on_policies or (not role and reach.depends_on_role)
-        runner = Runner(role, scope.search_path, is_past)
+        runner = Runner(role, scope.search_path, is_past, catalog.settings.time_zone_to_set(caller))
         names = _names(node, is_list, inputs, role, scope)
-        settings = frozenset(filter(self._claims.convention.knows, reach.reads))
-        headers = frozenset(filter(is_own_header, reach.headers))
+        convention = self._claims.convention
+        # What cannot be read through is given all that tells of the request.
+        unseen = convention.every_setting if reach.is_opaque else ()
+        settings = frozenset([*filter(convention.knows, reach.reads), *unseen])
+        headers = frozenset(reach.headers)
         return Lookup(sql, runner, inputs, is_list, settings, headers, names), outcome[0], reach
 
     def _prepared(
@@ -201,14 +217,6 @@ class Asker:
             return None
         *earlier, (_, last) = choices or [("", "null")]
         return "".join(f"{when} ? {value} : " for when, value in earlier) + last
-
-
-def _check_fits(reach: Reach) -> None:
-    if unfit := reach.words & _UNFIT:
-        raise Untranslatable(f"uses {min(unfit)}, which cannot be asked on a caller's behalf")
-    reads_headers = any(name.startswith("request.header") for name in reach.reads)
-    if reads_headers and reach.words & _PROXIES_HEADERS:
-        raise Untranslatable("may read a proxy's header, which a shape cannot")
 
 
 def _arguments_in(node: Node, scope: Scope) -> dict[str, Argument]:

@@ -3,14 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from authz.rls.catalog import Catalog, Role, name_in_sql
+from authz.loader.risks.editable import names_editable
+from authz.rls.catalog import Catalog, Role
+from authz.rls.mentions import HEADERS as HEADERS
+from authz.rls.mentions import mentions_in
+from authz.rls.role_claim import RoleClaim
+from authz.rls.settings import Unsettled
+from authz.rls.yaml_text import printable
 
 ANON = "anon"
-CLAIMS, ONE_CLAIM, HEADERS = "request.jwt.claims", "request.jwt.claim.", "request.headers"
+CLAIMS, ONE_CLAIM = "request.jwt.claims", "request.jwt.claim."
 OLD_CLAIMS, METHOD = "request.jwt.claim", "request.method"
 
 
-class NoRole(ValueError):
+class NoRole(Unsettled):
     pass
 
 
@@ -20,10 +26,25 @@ class Convention:
     settings: Mapping[str, str] = field(default_factory=dict)  # an app's own, each to a claim
     anon: str | None = None  # of callers with no credentials, if it was named
     token_roles: tuple[str, ...] = ()  # those that a `role` claim may name, if they were named
+    pre_request: str | None = None  # PostgREST's function, if the database does not name it
+    role_claim: str | None = None  # PostgREST's path, if it is not .role
+
+    @property
+    def role_path(self) -> RoleClaim:
+        return RoleClaim.parse(self.role_claim or "") or RoleClaim()
+
+    @property
+    def moves_role(self) -> bool:
+        """Whether PostgREST overwrites the claim `role` with another, before a policy reads it."""
+        return self.role_path != RoleClaim()
 
     @property
     def anonymous(self) -> str:
         return self.anon or ANON
+
+    @property
+    def every_setting(self) -> tuple[str, ...]:
+        return CLAIMS, HEADERS, METHOD, *self.settings
 
     def knows(self, setting: str) -> bool:
         """Whether the setting is one that tells the database of the request."""
@@ -36,9 +57,10 @@ class Convention:
         return ("claims", name.removeprefix(ONE_CLAIM)) if name.startswith(ONE_CLAIM) else None
 
 
-def hook_call(name: str) -> str:
-    """A call of PostgREST's pre-request function, whose name it takes as it is."""
-    return ".".join(name_in_sql(part.strip('" ')) for part in name.split(".")) + "()"
+def hooks_of(catalog: Catalog, convention: Convention) -> list[str]:
+    """PostgREST's pre-request function. If two are named, a caller must pass both."""
+    names = (catalog.settings.postgrest("db_pre_request"), convention.pre_request)
+    return list(dict.fromkeys(filter(None, names)))
 
 
 def roles_for_tokens(catalog: Catalog, convention: Convention) -> list[str]:
@@ -69,20 +91,62 @@ def _sole_role(catalog: Catalog, convention: Convention) -> str | None:
     is_plain = (
         len(roles) == 1 and not named and roles[0] not in (convention.anonymous, "authenticated")
     )
-    return roles[0] if is_plain and not convention.token_roles else None
+    by_token = convention.token_roles or convention.role_claim or convention.pre_request
+    if is_plain and not (by_token or catalog.settings.is_through_postgrest(roles[0])):
+        return roles[0]
+    return None
 
 
 def settled(convention: Convention, catalog: Catalog) -> Convention:
-    """Raises NoRole."""
-    given = [("--role", convention.role), ("--anon-role", convention.anon)]
+    """With what the database says of PostgREST filled in. Raises Unsettled."""
+    _check_pre_config(catalog)
+    if convention.role and (convention.token_roles or convention.role_claim):
+        raise NoRole("with --role, no claim names a role; leave out --token-role and --role-claim")
+    if not convention.role:
+        anon = convention.anon or catalog.settings.postgrest("db_anon_role") or None
+        convention = replace(convention, anon=anon, role_claim=_role_claim(convention, catalog))
+    given = [("--role", convention.role), ("--anon-role or pgrst.db_anon_role", convention.anon)]
     for option, role in (*given, *(("--token-role", one) for one in convention.token_roles)):
         if role and role not in catalog.roles:
             raise NoRole(f"{option} names no role of the database")
-    if convention.role and convention.token_roles:
-        raise NoRole("give --role or --token-role, but not both")
-    if (
-        not (convention.anon or convention.role)
-        and catalog.postgrest("db_anon_role") in catalog.roles
+    if editable := names_editable(
+        " ".join([*convention.role_path.keys, *convention.settings.values()])
     ):
-        convention = replace(convention, anon=catalog.postgrest("db_anon_role"))
+        raise Unsettled(
+            f"users can edit {editable[0]}, so it can hold neither their role nor a --setting; "
+            "use a claim that only your server writes, such as app_metadata"
+        )
     return replace(convention, role=convention.role or _sole_role(catalog, convention))
+
+
+def _role_claim(convention: Convention, catalog: Catalog) -> str | None:
+    texts = [
+        one
+        for one in (convention.role_claim, catalog.settings.postgrest("jwt_role_claim_key"))
+        if one
+    ]
+    paths = set(map(RoleClaim.parse, texts))
+    if None in paths:
+        raise Unsettled(
+            "--role-claim or pgrst.jwt_role_claim_key is not a path that a draft can follow; "
+            "use keys and at most a last index, as in .realm.roles[0]"
+        )
+    if len(paths) > 1:
+        raise Unsettled(
+            "PostgREST prefers pgrst.jwt_role_claim_key, which differs; drop --role-claim"
+        )
+    return next(iter(texts), None)
+
+
+def _check_pre_config(catalog: Catalog) -> None:
+    """A pre-config function is usually named in PostgREST's file, which cannot be seen."""
+    if catalog.settings.postgrest("db_pre_config") is not None:
+        return
+    for function in (one for each in catalog.functions.values() for one in each):
+        sets = mentions_in(function.body).keeps if "pgrst" in function.body.lower() else ()
+        if not function.parameter_types and any(name.startswith("pgrst.") for name in sets):
+            name = printable(f"{function.schema}.{function.name}")
+            raise Unsettled(
+                f"the function {name} configures PostgREST; if it is the db-pre-config, run this "
+                f"with PGOPTIONS='-c pgrst.db_pre_config={name}', and if not, with nothing after ="
+            )

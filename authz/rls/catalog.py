@@ -15,6 +15,7 @@ from psycopg import errors, pq
 from authz.electric.identifiers import Table, parse_table, spell
 from authz.electric.sql import BadSql
 from authz.postgres.session import Connection
+from authz.rls.settings import Settings
 from authz.tools.live_changes import LiveChanges
 
 T = TypeVar("T")
@@ -43,7 +44,8 @@ left join pg_collation c on c.oid = attcollation
 where attrelid = any(%s) and attnum > 0 and not attisdropped order by attnum
 """
 _VIEWS = f"""
-select nspname, relname, case when relkind = 'v' then pg_get_viewdef(c.oid) else '' end
+select nspname, relname, case when relkind = 'v' then pg_get_viewdef(c.oid) else '' end,
+  pg_get_userbyid(relowner)
 from pg_class c join pg_namespace n on n.oid = relnamespace
 where relkind in ('v', 'm', 'f') and {_USERS_OWN}
 """
@@ -67,9 +69,9 @@ select p.oid, proname, lanname, coalesce(pg_get_function_sqlbody(p.oid), prosrc)
   array(select {_TYPE} from unnest(proargtypes) with ordinality given(oid, position)
     join pg_type t using (oid) order by position),
   array(select format_type(oid, -1) from unnest(proargtypes) with ordinality given(oid, position)
-    order by position), n.nspname
+    order by position), n.nspname, provolatile = 'i'
 from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
-where prokind = 'f' and {_USERS_OWN}
+where prokind <> 'a' and {_USERS_OWN}
 order by n.nspname, 2, pg_get_function_identity_arguments(p.oid)
 """
 _BUILT_IN = "select proname from pg_proc where pronamespace = 'pg_catalog'::regnamespace"
@@ -83,23 +85,27 @@ _ROLES = """
 select rolname, rolsuper or rolbypassrls,
   array(select rolname::text from pg_roles o where pg_has_role(r.oid, o.oid, 'usage')),
   array(select nspname::text from pg_namespace n where has_schema_privilege(r.oid, n.oid, 'usage')),
-  pg_has_role(to_regrole('authenticator'), r.oid, 'member')
+  (select pg_has_role(l.oid, r.oid, 'member') from pg_roles l
+    where l.rolname = %s and (l.rolcanlogin and not l.rolsuper or l.rolname = 'authenticator'))
 from pg_roles r
 """
-_SETTINGS = """
-select coalesce(rolname, ''), unnest(setconfig)
-from pg_db_role_setting left join pg_roles on oid = setrole
-where setdatabase in (0, (select oid from pg_database where datname = current_database()))
-order by setdatabase <> 0
-"""
-_SEARCH_PATH = """
-select case when source !~ 'user' then setting end  -- not if it is our own role's
-from pg_settings where name = 'search_path'
-"""
+# A cast has no sign, as it may go unwritten.
 _OPERATORS = f"""
-select oprname::text, proname::text from pg_operator join pg_proc p on p.oid = oprcode
-join pg_namespace n on n.oid = oprnamespace join pg_language l on l.oid = prolang
+select sign, proname::text from (
+  select oprname::text, oprcode::oid from pg_operator union select '', castfunc from pg_cast
+) used (sign, id) join pg_proc p on p.oid = id
+join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
 where lanname not in ('c', 'internal') and {_USERS_OWN}
+"""
+# The functions of each aggregate, and the checks of each domain.
+_INDIRECT = f"""
+select proname::text, concat_ws(', ', aggtransfn, aggfinalfn, aggmtransfn, aggmfinalfn)
+from pg_aggregate join pg_proc p on p.oid = aggfnoid join pg_namespace n on n.oid = pronamespace
+where {_USERS_OWN}
+union all
+select typname::text, concat_ws(', ', typbasetype::regtype, pg_get_expr(conbin, 0))
+from pg_type t join pg_namespace n on n.oid = typnamespace
+left join pg_constraint on contypid = t.oid where typtype = 'd' and {_USERS_OWN}
 """
 _READABLE = """
 select attrelid, attname from pg_attribute
@@ -167,6 +173,7 @@ class Function:
     parameter_types: list[str]
     spelled_types: list[str]
     schema: str
+    is_immutable: bool = False
 
 
 @dataclass(frozen=True)
@@ -192,8 +199,9 @@ def _by_name(pairs: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
 class Catalog:
     def __init__(self, db: Connection) -> None:
         self._db = db
-        (path,) = db.execute(_SEARCH_PATH).fetchall()[0]
-        db.execute("set local search_path = ''")  # so that policies are printed with whole names
+        self.settings = Settings(db)
+        # So that policies are printed with whole names, and the same for everyone.
+        db.execute("set local search_path = ''; set local timezone = 'UTC'")
         by_oid = {
             oid: Relation(oid, Table(schema, name), *rest)
             for oid, schema, name, *rest in db.execute(_TABLES)
@@ -208,7 +216,9 @@ class Catalog:
             if oid in by_oid:
                 by_oid[oid].policies.append(Policy(*rest))
         self.tables = {relation.name: relation for relation in by_oid.values()}
-        self.views = {Table(schema, name): text for schema, name, text in db.execute(_VIEWS)}
+        self.views = {
+            Table(schema, name): (text, owner) for schema, name, text, owner in db.execute(_VIEWS)
+        }
         self.functions: defaultdict[tuple[str, str], list[Function]] = defaultdict(list)
         for function in (Function(*row) for row in db.execute(_FUNCTIONS)):
             self.functions[function.schema, function.name].append(function)
@@ -216,20 +226,15 @@ class Catalog:
             row[0] for row in db.execute("select typname from pg_type where typtype = 'e'")
         }
         self.built_in = {name for (name,) in db.execute(_BUILT_IN)}
-        self.roles = {name: Role(*rest) for name, *rest in db.execute(_ROLES)}
+        self.roles = {
+            name: Role(*rest) for name, *rest in db.execute(_ROLES, [self.settings.login])
+        }
         self.grantees = {name for (name,) in db.execute(_GRANTEES)}
         self.schemas = {name for (name,) in db.execute("select nspname from pg_namespace")}
-        # By role, with "" for everyone. One for this database overrides one for them all.
-        self._settings: defaultdict[str, dict[str, str]] = defaultdict(dict)
-        for role, setting in db.execute(_SETTINGS):
-            name, _, value = setting.partition("=")
-            self._settings[role][name.lower()] = value
-        # Supabase's callers have its extensions too.
-        usual = '"$user", public' + (", extensions" if "extensions" in self.schemas else "")
-        self._search_path = path or self._settings[""].get("search_path", usual)
         self.operators = db.execute(_OPERATORS).fetchall()
+        self.indirect = _by_name(db.execute(_INDIRECT))
         self.tables_named = _by_name((table.name, one) for table, one in self.tables.items())
-        self.views_named = _by_name((view.name, text) for view, text in self.views.items())
+        self.views_named = _by_name((view.name, one) for view, one in self.views.items())
         self.functions_named = _by_name(
             (function.name, function) for each in self.functions.values() for function in each
         )
@@ -262,48 +267,27 @@ class Catalog:
             return None
         return [p for p in table.policies if not p.roles or set(p.roles) & set(held.inherits)]
 
-    def has_default(self, setting: str) -> bool:
-        return setting in self._settings[""]
-
-    def value_of(self, setting: str) -> str:
-        """On our own connection."""
-        found = self._db.execute("select current_setting(%s, true)", [setting]).fetchall()[0][0]
-        return str(found or "")
-
-    def differs_by_role(self, setting: str) -> bool:
-        return any(setting in own for role, own in self._settings.items() if role)
-
     def table_named(self, name: str) -> Relation:
         """Raises ValueError."""
         if table := self.tables.get(parse_table(name)):
             return table
         raise ValueError(f"the database has no table {parse_table(name)}")
 
-    @property
-    def has_postgrest(self) -> bool:
-        return "authenticator" in self.roles
-
-    def postgrest(self, option: str) -> str | None:
-        """One of its settings, if the database holds them. It may log in as any role."""
-        holders = ("authenticator", "", *self._settings)
-        found = (self._settings.get(role, {}).get(f"pgrst.{option}") for role in holders)
-        return next(filter(None, found), None)
-
-    @property
-    def exposed_schemas(self) -> list[str] | None:
-        given = self.postgrest("db_schemas") or self.postgrest("db_schema")
-        return [name.strip() for name in given.split(",")] if given else None
-
     def is_exposed(self, table: Relation) -> bool:
-        return table.name.schema in (self.exposed_schemas or [table.name.schema])
+        given = self.settings.postgrest("db_schemas") or self.settings.postgrest("db_schema")
+        return table.name.schema in map(str.strip, (given or "public").split(","))
 
     def search_path_of(self, role: str, table: Relation) -> str:
         """The role's own, or else what PostgREST would set, or else the database's."""
-        if "search_path" in self._settings[role] or not self.exposed_schemas:
-            return self._settings[role].get("search_path", self._search_path)
-        extra = (self.postgrest("db_extra_search_path") or "public").split(",")
-        schemas = dict.fromkeys([table.name.schema, *(name.strip() for name in extra)])
-        return ", ".join(map(name_in_sql, filter(None, schemas)))
+        settings = self.settings
+        # Supabase's callers have its extensions too.
+        usual = "public, extensions" if "extensions" in self.schemas else "public"
+        if not settings.is_through_postgrest(role):
+            return settings.value(role, "search_path") or f'"$user", {usual}'
+        extra = settings.postgrest("db_extra_search_path")
+        names = [table.name.schema, *map(str.strip, (usual if extra is None else extra).split(","))]
+        path = ", ".join(map(name_in_sql, filter(None, dict.fromkeys(names))))
+        return settings.of_role(role).get("search_path", path)
 
     def prepare(self, sql: str, search_path: list[str]) -> list[str] | str:
         """The types of a statement's columns, or the code of PostgreSQL's error. It is not run."""

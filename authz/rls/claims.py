@@ -1,15 +1,18 @@
 """What a policy reads of its caller, as claims and headers."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from pydantic import TypeAdapter, ValidationError
 
+from authz.loader.risks.editable import names_editable
 from authz.rls import callers, logic
 from authz.rls.cases import Case, only
 from authz.rls.catalog import Catalog, Function
 from authz.rls.logic import Condition, Guard, Untranslatable
-from authz.rls.reach import COMPUTED, Reach
+from authz.rls.mentions import COMPUTED
+from authz.rls.reach import Reach
 from authz.rls.stock import claim_read_by
 from authz.rls.values import EXAMPLES, Claim, Constant, Json, Value, cel_of, cel_text, presence
 from authz.settings.values import OwnHeader
@@ -17,7 +20,9 @@ from authz.settings.values import OwnHeader
 # Such a setting is for trusted code to turn on, and is no caller's.
 is_a_switch = re.compile(r"bypass|skip|disable|admin|system|service|super").search
 is_a_bypass = re.compile(r"bypass|skip_rls|disable_rls").search  # which surely gives less when off
-_CLIENTS_CHOICE = ("request.header.", "request.cookie")  # a client may as well leave these out
+_ONE_HEADER = "request.header."
+_CLIENTS_CHOICE = (_ONE_HEADER, "request.cookie")  # a client may as well leave these out
+_PROXIES_WORDS = {"forwarded", "cf", "real"}  # as in x-real-ip
 _HEADER: TypeAdapter[str] = TypeAdapter(OwnHeader)
 
 
@@ -39,9 +44,21 @@ class Claims:
     def _text(self, path: tuple[str, ...]) -> list[Case]:
         if path == ("claims", "role") and not self.convention.role:
             return only((self.role and Constant(self.role, "text")) or None)
-        if path[0] == "headers" and not (len(path) == 2 and is_own_header(path[1])):
-            raise Untranslatable("reads a header that a shape cannot")
+        if path[0] == "headers":
+            _check_header(path[1] if len(path) == 2 else COMPUTED)
+        self._check_claim(path)
         return _there_or_null(path, presence(path))
+
+    def _check_claim(self, path: tuple[str, ...]) -> None:
+        _check_not_editable(path)
+        if path[:2] == ("claims", "role") and self.convention.moves_role:
+            raise Untranslatable("looks inside the claim role, which PostgREST overwrites")
+
+    def _inner_claim(self, document: Value) -> tuple[str, ...]:
+        if not isinstance(document, Json) or document.path[0] != "claims" or len(document.path) < 2:
+            raise Untranslatable("looks inside JSON that is not a claim")
+        self._check_claim(document.path)
+        return document.path
 
     def of_stock(self, function: Function) -> list[Case] | None:
         claim = claim_read_by(function)
@@ -68,16 +85,25 @@ class Claims:
             self.required.append(presence(path))
         return self._text(path)
 
-    def check_settings(self, reach: Reach, catalog: Catalog) -> None:
-        """Raises Untranslatable if a statement could miss a setting that the app would set."""
+    def check(self, reach: Reach, catalog: Catalog) -> None:
+        """Raises Untranslatable if a fact would not learn of the caller what the database does."""
+        _check_not_editable(reach.strings | reach.names)
+        if self.convention.moves_role and ("role" in reach.keys or reach.is_opaque):
+            raise Untranslatable(
+                "may read the claim role, which PostgREST overwrites; test current_user instead"
+            )
+        old_form = (n.removeprefix(_ONE_HEADER) for n in reach.reads if n.startswith(_ONE_HEADER))
+        for header in sorted({*reach.headers, *old_form}):
+            _check_header(header)
+        settings = catalog.settings
         for name in sorted(reach.reads - reach.keeps):
             if name in (COMPUTED, "application_name", "session_authorization"):
                 raise Untranslatable(f"reads the setting {name}, which only the app can know")
-            is_fixed = name.startswith("app.settings.") and catalog.has_default(name)
-            is_off = is_a_bypass(name) and not catalog.value_of(name)
+            is_fixed = name.startswith("app.settings.") and settings.has_default(name)
+            is_off = is_a_bypass(name) and not settings.own(name)
             is_optional = is_fixed or is_off or name.startswith(_CLIENTS_CHOICE)
             # The URL's role, or the caller's, might be the one with a value of its own.
-            is_settled = is_optional and not catalog.differs_by_role(name)
+            is_settled = is_optional and not settings.differs_by_role(name)
             if "." in name and not (self.convention.knows(name) or is_settled):
                 raise UnknownSetting(name)
 
@@ -101,13 +127,13 @@ class Claims:
         return only(Json(path)) if sign == "->" else self._text(path)
 
     def elements(self, document: Value) -> list[Case]:
-        path = _inner_claim(document)
+        path = self._inner_claim(document)
         # Beside a subquery, Electric fails on an empty list.
         has_some = Guard(f"size({cel_of(path)}) > 0", example=(path, [EXAMPLES["uuid"]]))
         return [Case(logic.both(presence(path, []), has_some), Claim(path, is_list=True))]
 
     def has_key(self, document: Value, key: Value, wanted: bool) -> Condition:
-        path = _inner_claim(document)
+        path = self._inner_claim(document)
         if not isinstance(key, Constant):
             raise Untranslatable("uses ? with a column")
         has_it = Guard(f"{cel_text(key.text)} in {cel_of(path)}", example=(path, [key.text]))
@@ -132,14 +158,20 @@ def unless_empty(cases: list[Case], others: list[Case]) -> list[Case] | None:
     return _there_or_null(claim.path, is_filled)
 
 
-def _inner_claim(document: Value) -> tuple[str, ...]:
-    if not isinstance(document, Json) or document.path[0] != "claims" or len(document.path) < 2:
-        raise Untranslatable("looks inside JSON that is not a claim")
-    return document.path
+def _check_not_editable(texts: Iterable[str]) -> None:
+    if editable := names_editable(" ".join(sorted(texts))):
+        raise Untranslatable(
+            f"trusts {editable[0]}, which users can edit; keep that in app_metadata or a table"
+        )
 
 
-def is_own_header(name: str) -> bool:
+def _check_header(name: str) -> None:
+    """A client chooses its own headers, or leaves them out, but not those that a proxy adds."""
+    if name == COMPUTED:
+        raise Untranslatable("reads request.headers other than one at a time, by ->> and a name")
     try:
-        return name == _HEADER.validate_python(name)
+        is_own = name == _HEADER.validate_python(name)
     except ValidationError:
-        return False
+        is_own = False
+    if not (is_own and _PROXIES_WORDS.isdisjoint(name.split("-"))):
+        raise Untranslatable(f"reads {name}, HTTP's or a proxy's header, which a shape cannot")

@@ -6,7 +6,7 @@ keys leave it.
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,7 @@ from authz.postgres.session import Connection, read_only
 from authz.postgres.statement import failure_for
 from authz.rls import callers
 from authz.rls.catalog import Catalog, Relation
+from authz.rls.settings import function_call
 from authz.rls.yaml_text import printable
 from authz.settings.model import Config
 from authz.tools.canned import CannedAuthorizer, CannedLogin, canned_authorizers
@@ -149,7 +150,7 @@ class Comparison:
         convention = self._convention
         if caller.is_anonymous and convention.anon:
             return convention.anon
-        name = convention.role or caller.claims.get("role", convention.anonymous)
+        name = convention.role or convention.role_path.of(caller.claims, convention.anonymous)
         role = self._catalog.roles.get(name) if isinstance(name, str) else None
         if role and convention.token_roles:
             return name if name in (*convention.token_roles, convention.anonymous) else None
@@ -170,12 +171,12 @@ class Comparison:
         if not self._catalog.is_exposed(table):
             settings = None
             result.notes.append("PostgREST does not expose this table's schema")
-        hook = self._catalog.postgrest("db_pre_request")
+        hooks = callers.hooks_of(self._catalog, self._convention)
         readable = self._catalog.readable(role, table) if role else []
         key = table.primary_key or _key_in_its_place(db, table, role, readable)
         try:
             try:
-                rows = _walk(db, table, key, grant, settings, hook)
+                rows = _walk(db, table, key, grant, settings, hooks)
             except psycopg.Error as error:
                 if isinstance(error, psycopg.errors.QueryCanceled) or db.closed:
                     raise
@@ -218,12 +219,16 @@ class Comparison:
             k: v if isinstance(v, str) else json.dumps(v) for k, v in found.items() if v is not None
         }
         path = self._catalog.search_path_of(role, table)
-        return texts | {
-            callers.METHOD: "GET",
-            "search_path": path,
-            "row_security": "on",
-            "role": role,
-        }
+        return (
+            texts
+            | self._catalog.settings.of_meaning(role)
+            | {
+                callers.METHOD: "GET",
+                "search_path": path,
+                "row_security": "on",
+                "role": role,
+            }
+        )
 
 
 def _key_in_its_place(
@@ -240,7 +245,7 @@ def _walk(
     names: list[str],
     grant: Grant | None,
     settings: dict[str, str] | None,
-    hook: str | None = None,
+    hooks: Sequence[str] = (),
 ) -> Rows:
     key = ", ".join(sql.Identifier(name).as_string() for name in names)
     select = f'select row({key})::text collate "C" from {sql.Identifier(*table.name).as_string()}'
@@ -248,6 +253,7 @@ def _walk(
     with db.transaction():
         granted = f"{select} where ({bare(grant.where or 'true')})" if grant else _NOTHING
         params = grant.params if grant else ()
+        db.execute("set local timezone = 'UTC'")  # as Electric reads a filter's values
         cursor.execute(f"declare granted cursor for {granted} order by 1".encode(), params)
         for name, value in (settings or {}).items():
             try:
@@ -255,8 +261,8 @@ def _walk(
             except psycopg.errors.InsufficientPrivilege:
                 wanted = f"a member of {value}" if name == "role" else f"able to set {name}"
                 raise Unreachable(f"the role of --database must be {printable(wanted)}") from None
-        if hook and settings:
-            db.execute(f"select {callers.hook_call(hook)}".encode())
+        for hook in hooks if settings else ():
+            db.execute(f"select {function_call(hook)}".encode())
         visible = select if settings else _NOTHING
         cursor.execute(f"declare visible cursor for {visible} order by 1".encode())
         db.execute(_WALK)

@@ -35,7 +35,6 @@ class Drafted:
     # The `role` claims that get each; None stands for a caller with none.
     access: dict[Access, list[str | None]] = field(default_factory=dict)
     gaps: list[Gap] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     # A client's comparison with these can fail on a row outside its grant, and so tell of that row.
     uncomparable: list[str] = field(default_factory=list)
 
@@ -82,39 +81,23 @@ def draft(catalog: Catalog, convention: callers.Convention, but: Collection[str]
             if access := drafter.access(drafted, role, claim):
                 drafted.access.setdefault(access, []).append(claim)
         drafted.gaps = list(dict.fromkeys(drafted.gaps))
-        drafted.warnings = list(dict.fromkeys(drafted.warnings))
         if any(rule.where for access in drafted.access for rule in access.rules):
             shown = {name for access in drafted.access for name in access.columns}
             drafted.uncomparable = catalog.live.uncomparable(drafted.table.name, shown)
-    others = {one.table.name.schema for one in tables if one.access} - {"public"}
-    if others and catalog.has_postgrest and catalog.exposed_schemas is None:
-        warnings.append(
-            f"The database does not say which schemas PostgREST exposes. If {min(others)} or "
-            "another is not among them, its shapes give what your API does not; remove them."
-        )
     return Draft(convention, roles, tables, drafter.lookups, warnings)
 
 
 def _roles(catalog: Catalog, convention: callers.Convention) -> tuple[list[str], list[str]]:
-    """Those that get rules, and warnings of the ones that would get too much."""
+    """Those that get rules, and a warning for each that is left out."""
     if convention.role:
         return [convention.role, *filter(None, [convention.anon])], []
-    roles, warnings = [], []
-    for role in callers.roles_for_tokens(catalog, convention):
-        if dangers.is_for_operations(role, catalog, convention):
-            warnings.append(
-                f"The role {role} is left out: its policies give every row, as for operations. "
-                "If tokens are to have it, name each role of theirs with --token-role."
-            )
-            continue
-        roles.append(role)
-        opened = dangers.tables_open_to(role, catalog, convention)
-        if opened and role not in convention.token_roles:
-            warnings.append(
-                f"Any token whose role claim is {role} gets every row of tables such as "
-                f"{opened[0].name}. If it must not, name the other roles with --token-role."
-            )
-    return roles, warnings
+    roles = callers.roles_for_tokens(catalog, convention)
+    left_out = [role for role in roles if dangers.is_for_operations(role, catalog, convention)]
+    return [role for role in roles if role not in left_out], [
+        f"The role {role} is left out: a policy gives it every row, as for operations. "
+        "If tokens are to have it, name each role of theirs with --token-role."
+        for role in left_out
+    ]
 
 
 class _Drafter:
@@ -130,7 +113,8 @@ class _Drafter:
         if not readable:
             return None
         if not catalog.is_exposed(table):
-            gaps.append(Gap("PostgREST does not expose its schema", is_harmless=True))
+            cause = "PostgREST does not expose its schema; to draft it, list it in pgrst.db_schemas"
+            gaps.append(Gap(cause, is_harmless=True))
             return None
         if catalog.policies_for(role, table) is None:
             gaps.append(Gap(f"{role} is not bound by its policies, so it gets no rule"))
@@ -144,7 +128,7 @@ class _Drafter:
                 gaps.append(Gap(cause, is_harmless=True))
                 condition = logic.both(condition, filled_in)
         lists = Lists(self.lookups, self._faults, table.sql, set(map(name_in_sql, readable)))
-        condition = lists.with_gaps(dangers.without_open_doors(condition, drafted.warnings))
+        condition = lists.with_gaps(dangers.without_open_doors(condition))
         gaps += logic.gaps_in(condition)
         condition = logic.rewrite(condition, lambda part: FALSE if isinstance(part, Gap) else None)
         columns = tuple(name for name in readable if not table.columns[name].is_generated)
@@ -176,5 +160,8 @@ class _Drafter:
         if refusal:  # for some part that was not translated
             cause = f"the database refuses the query of {role}, with {refusal.__name__}"
             return Gap(cause, is_harmless=refusal is InsufficientPrivilege)
-        hook = dangers.passes_hook(translator, table, scope, self._convention)
-        return logic.both(*claims.required, hook, condition)
+        hooks = [
+            dangers.passes_hook(hook, translator, table, scope, self._convention)
+            for hook in callers.hooks_of(self._catalog, self._convention)
+        ]
+        return logic.both(*claims.required, *hooks, condition)

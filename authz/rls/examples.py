@@ -2,15 +2,14 @@
 
 import asyncio
 import copy
-import tempfile
-from pathlib import Path
 from typing import Any
 
 from authz.decision.decider import Decider
-from authz.decision.outcomes import Allow
-from authz.loader.load import load
+from authz.decision.outcomes import Allow, Deny
+from authz.decision.request import Request
 from authz.rls.draft import Access
 from authz.rls.files import Files
+from authz.rls.risky_rules import config_of
 from authz.rls.rules import DraftedRule
 from authz.rls.values import EXAMPLES, cel_of
 from authz.rls.yaml_text import block
@@ -24,24 +23,28 @@ _NO_OTHER = {"name": "no other shape is served", "request": "/shapes/-", "expect
 
 def tests_for(files: Files, policy: str) -> str:
     """Raises ConfigError if the policy does not load."""
-    with tempfile.TemporaryDirectory() as directory:
-        path = Path(directory, "draft.yaml")
-        path.write_text(policy, encoding="utf-8")
-        config = load(path, {}, need_secrets=False).config
+    config = config_of(policy)
     return block({"cases": asyncio.run(_cases(files, config)) or [_NO_OTHER]}, is_policy=False)
 
 
 async def _cases(files: Files, config: Config) -> list[Case]:
     login, cases = CannedLogin(), []
     decider = Decider(config, login, canned_authorizers(config, {}))
+
+    async def decide(request: Request, given: Case) -> Allow | Deny:
+        login.caller = caller_with(config, given.get("claims"), None)
+        return await decider.decide(request, record_with(given.get("facts", {})))
+
     for drafted in files.draft.tables:
         name, reached = files.names[drafted.table], set()
         for access, claims in drafted.access.items():
             for rule in access.rules:
                 given = _given(files, access, rule, claims)
-                login.caller = caller_with(config, given.get("claims"), None)
                 request = request_with(f"/shapes/{name}", given.get("headers", {}), method="GET")
-                outcome = await decider.decide(request, record_with(given.get("facts", {})))
+                outcome = await decide(request, given)
+                if "claims" in given and not isinstance(outcome, Allow):  # it may need a subject
+                    given["claims"].setdefault("sub", EXAMPLES["uuid"])
+                    outcome = await decide(request, given)
                 number = outcome.record.rule
                 if isinstance(outcome, Allow) and number not in reached:
                     reached.add(number)
@@ -53,8 +56,9 @@ async def _cases(files: Files, config: Config) -> list[Case]:
 def _given(files: Files, access: Access, rule: DraftedRule, claims: list[str | None]) -> Case:
     """Claims, headers and facts that meet this rule, and as few others as they can."""
     role = next(filter(None, reversed(claims)), None)
-    has_role_claim = role and not files.draft.convention.role
-    given: Case = {"claims": {"role": role} if has_role_claim else {}, "headers": {}, "facts": {}}
+    convention = files.draft.convention
+    role_claim = convention.role_path.example(role) if role and not convention.role else {}
+    given: Case = {"claims": role_claim, "headers": {}, "facts": {}}
     types = {one.cel: one.type for one in rule.where.parameters} if rule.where else {}
     guards = (guard for other in access.rules for guard in other.guards if guard.example)
     for guard in guards:

@@ -32,7 +32,8 @@ def facts_and_authorizers(
             fact["input"] = renamed(f"[{', '.join(lookup.inputs)}]", names)
         value = "answer.rows.map(r, r.value)" if lookup.is_list else "answer.rows[0].value"
         facts[names[mark]] = fact | {"value": value}
-    read = sorted({setting for lookup in lookups.values() for setting in lookup.settings})
+    # The claims are always given, in case something reads them that the draft did not see.
+    read = sorted({callers.CLAIMS}.union(*(lookup.settings for lookup in lookups.values())))
     return facts, _authorizers(statements, {name: _setting(name, convention) for name in read})
 
 
@@ -49,7 +50,9 @@ def _authorizers(statements: dict[tuple[str, Runner], str], of_the_caller: Entri
         settings: Entries = {"row_security": '"off"' if runner.is_past_policies else '"on"'}
         if runner.search_path is not None:
             settings["search_path"] = cel_text(runner.search_path)
-            if len(as_caller) == 1 or not of_the_caller:
+            if runner.time_zone:
+                settings["timezone"] = cel_text(runner.time_zone)
+            if len(as_caller) == 1:
                 settings |= of_the_caller
             else:
                 is_first = runner == as_caller[0]
@@ -69,6 +72,6 @@ def _setting(name: str, convention: callers.Convention) -> str:
     path = convention.path_of(name)
     if not path:
         return "headers" if name == callers.HEADERS else '"GET"'
-    otherwise = anonymous if path == ("claims", "role") and not convention.role else '""'
-    is_there = presence(path, may_be_null=False).cel
-    return f"{is_there} ? {cel_of(path)} : {otherwise}"
+    if path == ("claims", "role") and not convention.role:
+        return f"{convention.role_path.is_there} ? {convention.role_path.cel} : {anonymous}"
+    return f'{presence(path, may_be_null=False).cel} ? {cel_of(path)} : ""'

@@ -8,7 +8,7 @@ from typing import Any
 
 from authz.electric.identifiers import spell
 from authz.policy.expressions import Expression
-from authz.rls import callers, logic
+from authz.rls import logic
 from authz.rls.catalog import Relation, name_in_sql
 from authz.rls.draft import Access, Draft, Drafted
 from authz.rls.fact_entries import facts_and_authorizers
@@ -49,7 +49,7 @@ class Files:
             for rule in access.rules
         ]
         self._uses = Counter(test for one in every_rule for test, _ in self._tests(*one))
-        sources = [cel for one in every_rule for cel in (self._when(*one), *_params(one[0]))]
+        sources = [cel for one in every_rule for cel in (self._when(*one), *one[0].params)]
         self._lookups = draft.lookups.read_by(sources)
         self.fact_names = names_for(self._lookups)
         self.facts, self.authorizers = facts_and_authorizers(
@@ -58,22 +58,15 @@ class Files:
         self._shapes = {one.table: self._shape(one) for one in draft.tables if one.access}
 
     def lookups_of(self, access: Access) -> dict[str, Lookup]:
-        return self.draft.lookups.read_by(cel for rule in access.rules for cel in _sources(rule))
+        return self.draft.lookups.read_by(cel for rule in access.rules for cel in rule.sources)
 
     @property
     def warnings(self) -> list[str]:
-        found = list(self.draft.warnings)
-        lookups = self._lookups.values()
-        if any(callers.HEADERS in one.settings and not one.headers for one in lookups):
-            found.append(
-                "Some facts read request.headers, and the draft cannot tell which. They see only "
-                "those that a shape lists, as if the client had sent no others."
-            )
-        return [printable(warning) for warning in found]
+        return list(map(printable, self.draft.warnings))
 
     def _tests(self, rule: DraftedRule, claims: list[str | None]) -> Iterator[tuple[str, str]]:
         """Each part of its `when`, with a name for it if it has one."""
-        lookups = self.draft.lookups.read_by(_sources(rule)).values()
+        lookups = self.draft.lookups.read_by(rule.sources).values()
         as_caller = any(one.runner and one.runner.search_path is not None for one in lookups)
         if role_test := self._role_test(claims, as_caller):
             yield role_test
@@ -87,20 +80,20 @@ class Files:
                 return None
             return ('issuer != ""' if roles else 'issuer == ""'), ""
         texts = list(map(cel_text, roles))
+        claim, is_there = convention.role_path.cel, convention.role_path.is_there
         is_named = (
-            f"claims.role == {texts[0]}"
-            if len(texts) == 1
-            else f"claims.role in [{', '.join(texts)}]"
+            f"{claim} == {texts[0]}" if len(texts) == 1 else f"{claim} in [{', '.join(texts)}]"
         )
         name = "is_" + "_or_".join(roles or [convention.anonymous])
         if None not in claims:
             is_partial = convention.anonymous in roles
-            return f"has(claims.role) && {is_named}", f"{name}_by_token" if is_partial else name
+            return f"{is_there} && {is_named}", f"{name}_by_token" if is_partial else name
         # The database would hear of no role in a token that has none, which PostgREST never says.
         if as_caller:
-            by_token = f" || has(claims.role) && {is_named}" if roles else ""
+            by_token = f" || {is_there} && {is_named}" if roles else ""
             return f'issuer == ""{by_token}', "_or_".join(["is_signed_out", *roles])
-        return (f"!has(claims.role) || {is_named}", name) if roles else ("!has(claims.role)", "")
+        is_absent = f"!({is_there})" if convention.moves_role else f"!{is_there}"
+        return (f"{is_absent} || {is_named}", name) if roles else (is_absent, "")
 
     def _when(self, rule: DraftedRule, claims: list[str | None]) -> str:
         """A test that many rules have is a fact."""
@@ -145,7 +138,7 @@ class Files:
                 rules.append(self._rule(rule, claims) | narrower)
                 if self.is_for_strangers(rule, claims):
                     shape["anonymous"] = True
-                inputs += _sources(rule)
+                inputs += rule.sources
             read = (pair for cel in inputs for pair in self._compiled(cel).names)
             headers |= {name for variable, name in read if variable == "headers"}
         return shape | ({"headers": sorted(headers)} if headers else {}) | {"rules": rules}
@@ -155,7 +148,7 @@ class Files:
         document: Document = {"when": when} if when else {}
         if not rule.where:
             return document | {"all_rows": True}
-        params = [renamed(cel, self.fact_names) for cel in _params(rule)]
+        params = [renamed(cel, self.fact_names) for cel in rule.params]
         return document | {"where": rule.where.text} | ({"params": params} if params else {})
 
     @property
@@ -173,7 +166,8 @@ class Files:
             else "If tokens have none, see --role."
         )
         named = ", ".join(roles) or "none"
-        return printable(f"A token's role claim names its database role ({named}). {others}")
+        claim = convention.role_path.cel.removeprefix("claims").removeprefix(".")
+        return printable(f"A token's {claim} claim names its database role ({named}). {others}")
 
     def policy(self, preamble: str) -> str:
         sections = [preamble.rstrip() + "\n"]
@@ -228,7 +222,6 @@ class Files:
             f"{name}{'' if gap.is_harmless else f' {verdict}'}: {explained(gap)}."
             for gap in drafted.gaps
         ]
-        lines += [f"Warning: in {name}, {warning}." for warning in drafted.warnings]
         if not drafted.access:
             lines = lines or [f"{name} has no shape, as the database shows callers none of it."]
         elif "headers" in self._shapes[table]:
@@ -263,14 +256,6 @@ class _SaidOnce:
             else:
                 said.append(rule)
         return said
-
-
-def _params(rule: DraftedRule) -> list[str]:
-    return [parameter.cel for parameter in rule.where.parameters] if rule.where else []
-
-
-def _sources(rule: DraftedRule) -> list[str]:
-    return [*(guard.cel for guard in rule.guards), *_params(rule)]
 
 
 def _name_of(guard: Guard) -> str:

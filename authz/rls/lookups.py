@@ -18,6 +18,7 @@ class Runner:
     role: str | None = None  # None is the URL's own, which must bypass row-level security
     search_path: str | None = None  # None if it is ours, with whole names and nothing of the caller
     is_past_policies: bool = True  # it fails rather than let row-level security hide a row
+    time_zone: str | None = None  # None is the connection's own
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from authz.rls.catalog import Function, name_in_sql
 from authz.rls.logic import FALSE, Condition, Exists, Untranslatable
 from authz.rls.procedures import Return, Step, steps_of
 from authz.rls.scope import Denied, Scope, Source
-from authz.rls.values import NEGATIONS, Constant, Value
+from authz.rls.values import LOCAL_TIME, NEGATIONS, Constant, Value
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,15 @@ def constant_of(constant: pg.A_Const) -> Value:
         case "boolval":
             return Constant(str(constant.boolval.boolval).lower(), "bool")
     raise Untranslatable("uses a bit string")
+
+
+def with_offset(value: Value, beside: Value, scope: Scope) -> Value:
+    """A time with no offset is in the caller's zone, but Electric would read it in UTC."""
+    if not (isinstance(value, Constant) and beside and LOCAL_TIME.fullmatch(value.text)):
+        return value
+    if (value.type or beside.type) != "timestamptz":
+        return value
+    return Constant(scope.catalog.settings.in_utc(value.text, scope.caller), "timestamptz")
 
 
 def type_of(named: pg.TypeName, scope: Scope) -> str:

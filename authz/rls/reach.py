@@ -1,92 +1,101 @@
 """What a piece of SQL may depend on, through every function, view and policy that it leads to.
 
-A function can be in any language, and can build SQL as text, so no parser would do. This goes by
-words, and takes each to mean everything that has that name. It errs by finding too much.
+Each name is taken to mean everything that has that name, so this errs by finding too much.
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 from authz.rls.callers import CLAIMS
-from authz.rls.catalog import Catalog
+from authz.rls.catalog import Catalog, Function
+from authz.rls.mentions import Mentions, mentions_in
 from authz.rls.stock import claim_read_by
 
-_QUOTED = re.compile(r'"((?:[^"\n]|"")+)"')
-_LITERAL = re.compile(r'("[^"]*")|' r"'[^']*'")
-_READS = re.compile(r"current_setting\s*\(\s*(?:'+([\w.$-]+)'+(?:::text)?\s*[,)])?", re.I)
-_SETS_BY_CALL = re.compile(r"set_config\s*\(\s*(?:'+([\w.$-]+)'+(?:::text)?\s*,)?", re.I)
-_SETS = re.compile(r"""\b(?:re)?set\s+(?:local\s+|session\s+)?"?([\w.%]+)""", re.I)
-_COMMENT = re.compile(r"--[^\n]*|/\*.*?\*/", re.DOTALL)
-_LINE_COMMENT = re.compile(r"^\s*--.*", re.MULTILINE)
 _SPELLED_AS_WORDS = {"~~", "~~*", "!~~", "!~~*", "=", "<>", "<=", ">=", "~"}  # as by LIKE or IN
-_HEADER = re.compile(r"request\.headers'[^;]{0,80}?->>\s*'([\w-]+)'", re.I)
-_OF_THE_ROLE = re.compile(
-    r"""\b(current_user|current_role|pg_has_role|has_\w+_privilege|row_security_active)\b"""
-    r"""|(?<![\w'".])user(?![\w'".])""",
-    re.I,
-)
-COMPUTED = "(a computed name)"
 
 
 @dataclass
-class Reach:
-    words: set[str] = field(default_factory=set)
-    reads: set[str] = field(default_factory=set)  # settings
-    sets: set[str] = field(default_factory=set)  # perhaps
-    keeps: set[str] = field(default_factory=set)  # those that it surely sets, for its own use
-    headers: set[str] = field(default_factory=set)  # those that it plainly reads
+class Reach(Mentions):
     reads_tables: bool = False
     # Whether it matters which role runs it. Inside SECURITY DEFINER it does not.
     depends_on_role: bool = False
-    names_role: bool = False  # as current_user does
+
+    @property
+    def keys(self) -> set[str]:
+        """The words in its strings, any of which may name a claim."""
+        return {word for text in self.strings for word in re.findall(r"\w+", text)}
 
 
-@lru_cache(4096)
-def _words_of(text: str) -> frozenset[str]:
-    quoted = (name.replace('""', '"') for name in _QUOTED.findall(text))
-    return frozenset([*quoted, *re.findall(r"\w+", text.lower())])
+class _Code(NamedTuple):
+    text: str
+    reader: str
+    is_own_role: bool  # it is not inside SECURITY DEFINER
+    is_sql: bool = True
 
 
 @lru_cache(4096)
 def reach_of(sql: str, role: str, catalog: Catalog) -> Reach:
-    reach, seen = Reach(), set()
-    pending = [(sql, role, True)]
+    start = _Code(sql, role, True)
+    reach = _follow(start, catalog, runs_strings=False)
+    return _follow(start, catalog, runs_strings=True) if reach.is_opaque else reach
+
+
+def _follow(start: _Code, catalog: Catalog, runs_strings: bool) -> Reach:
+    reach, seen, pending = Reach(), set(), [start]
     while pending:
-        if (item := pending.pop()) in seen:
+        if (code := pending.pop()) in seen:
             continue
-        seen.add(item)
-        text, reader, is_own_role = item
-        words = _words_of(_LITERAL.sub(r"\1 ", text) if text == sql else text)
-        words |= {
-            name for sign, name in catalog.operators if sign in text or sign in _SPELLED_AS_WORDS
-        }
-        reach.words |= _words_of(text)
-        reach.reads |= {name.lower() or COMPUTED for name in _READS.findall(text)}
-        changed = (*_SETS_BY_CALL.findall(text), *_SETS.findall(_LINE_COMMENT.sub("", text)))
-        reach.sets |= {name.lower() or COMPUTED for name in changed}
-        reach.keeps |= {name.lower() for name in _SETS_BY_CALL.findall(_COMMENT.sub(" ", text))}
-        reach.headers |= set(_HEADER.findall(text))
-        reach.names_role |= is_own_role and bool(_OF_THE_ROLE.search(text))
-        for word in words:
-            for function in catalog.functions_named.get(word, ()):
-                is_stock = claim_read_by(function) is not None and (
-                    CLAIMS in function.body or function.language == "c"
-                )
-                if is_stock and catalog.may_call(reader, function):
-                    reach.reads.add(CLAIMS)  # and it need not be given their older forms too
-                    continue
-                may_call = not is_own_role or catalog.may_call(reader, function)
-                reach.depends_on_role |= is_own_role and not (function.runs_as and may_call)
-                inside = function.runs_as or reader, is_own_role and not function.runs_as
-                pending += [(function.body, *inside), (function.defaults or "", *item[1:])]
-            for table in catalog.tables_named.get(word, ()):
-                policies = catalog.policies_for(reader, table) or ()
-                pending += [(policy.using, reader, is_own_role) for policy in policies]
-            definitions = catalog.views_named.get(word, ())
-            pending += [(definition, reader, is_own_role) for definition in definitions]
-            if definitions or word in catalog.tables_named:
-                reach.reads_tables = True
-                reach.depends_on_role |= is_own_role
+        seen.add(code)
+        found = mentions_in(code.text, code.is_sql)
+        reach.names |= found.names
+        reach.strings |= found.strings
+        reach.reads |= found.reads
+        reach.sets |= found.sets
+        reach.keeps |= found.keeps if code.is_sql else set()
+        reach.headers |= found.headers
+        reach.is_opaque |= found.is_opaque
+        reach.reads_tables |= found.is_opaque
+        reach.names_role |= code.is_own_role and (found.names_role or found.is_opaque)
+        if runs_strings:
+            pending += [code._replace(text=text, is_sql=True) for text in found.strings]
+        implied = (
+            name
+            for sign, name in catalog.operators
+            if sign in code.text or sign in _SPELLED_AS_WORDS
+        )
+        for name in {*found.names, *implied}:
+            for function in catalog.functions_named.get(name, ()):
+                pending += _in_function(function, code, catalog, reach)
+            pending += _in_relations(name, code, catalog, reach)
+            pending += [code._replace(text=t, is_sql=True) for t in catalog.indirect.get(name, ())]
     reach.depends_on_role |= reach.names_role
     return reach
+
+
+def _in_function(function: Function, call: _Code, catalog: Catalog, reach: Reach) -> list[_Code]:
+    claim, may_call = claim_read_by(function), catalog.may_call(call.reader, function)
+    if claim is not None and may_call and (CLAIMS in function.body or function.language == "c"):
+        reach.reads.add(CLAIMS)  # and it need not be given their older forms too
+        reach.strings.add(claim)
+        return []
+    reach.depends_on_role |= call.is_own_role and not (function.runs_as and may_call)
+    inside = function.runs_as or call.reader, call.is_own_role and not function.runs_as
+    heading = ", ".join([function.defaults or "", *function.spelled_types])
+    is_sql = function.language in ("sql", "plpgsql")
+    if function.language in ("c", "internal") and function.is_immutable:
+        return []  # such as an extension's hash, which reads only its arguments
+    return [_Code(function.body, *inside, is_sql), call._replace(text=heading, is_sql=True)]
+
+
+def _in_relations(name: str, query: _Code, catalog: Catalog, reach: Reach) -> list[_Code]:
+    tables, views = catalog.tables_named.get(name, []), catalog.views_named.get(name, [])
+    if tables or views:
+        reach.reads_tables = True
+        reach.depends_on_role |= query.is_own_role
+    policies = [one for table in tables for one in catalog.policies_for(query.reader, table) or ()]
+    texts = [(policy.using, query.reader) for policy in policies]
+    # A view's tables are read under its owner's policies, unless it is security_invoker.
+    texts += [(text, reader) for text, owner in views for reader in (query.reader, owner)]
+    return [_Code(text, reader, query.is_own_role) for text, reader in texts]

@@ -28,6 +28,15 @@ class DraftedRule:
     where: Sql | None
     is_fallback: bool = False  # for callers whose lists are too long for the rule before it
 
+    @property
+    def params(self) -> list[str]:
+        return [parameter.cel for parameter in self.where.parameters] if self.where else []
+
+    @property
+    def sources(self) -> list[str]:
+        """All of its CEL."""
+        return [*(guard.cel for guard in self.guards), *self.params]
+
 
 def rules_of(condition: Condition, lists: Lists, lookups: Lookups, taken: int) -> list[DraftedRule]:
     """It has no gaps. `taken` is the bytes of the URL that its columns take.

@@ -56,6 +56,12 @@ class Scope:
     def parameters(self) -> int:
         return len(self.function.parameter_types) if self.function else 0
 
+    @property
+    def caller(self) -> str:
+        """The role of the query. Its settings stay, even inside SECURITY DEFINER."""
+        first = self.entered[0] if self.entered else None
+        return str(first[1]) if isinstance(first, tuple) else self.role
+
     def inside(self, *sources: Source) -> "Scope":
         return replace(self, levels=(sources, *self.levels))
 
@@ -126,6 +132,8 @@ class Scope:
             raise Untranslatable("is recursive")
         if settings.keys() - _HARMLESS_SETTINGS or by_name or not function.has_plain_parameters:
             raise Untranslatable("has settings of its own, or unusual parameters")
+        if setting := self.catalog.settings.misread(self.caller):
+            raise Untranslatable(f"depends on {self.caller}'s unusual {setting}")
         defaults = _defaults(function)
         missing = len(function.parameter_types) - len(call.args)
         given = [*call.args, *defaults[len(defaults) - missing :]]

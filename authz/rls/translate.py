@@ -15,7 +15,7 @@ from functools import lru_cache
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.polarity import BOOLEAN_TESTS
-from authz.electric.sql import BadSql, Node, kind_of, name_of, parse_condition
+from authz.electric.sql import BadSql, Node, kind_of, name_of, parse_condition, walk
 from authz.rls import logic, values
 from authz.rls.asker import Asker, ReadsTheRow
 from authz.rls.bodies import unwrapped
@@ -43,6 +43,7 @@ from authz.rls.nodes import (
     steps_of_test,
     target_of,
     type_of,
+    with_offset,
 )
 from authz.rls.procedures import Assign, If, Step, steps_of_case
 from authz.rls.scope import Argument, Denied, Scope, Source
@@ -83,10 +84,12 @@ class Translator:
         inside = Scope(scope.catalog, scope.role, scope.search_path, ((own,),), entered=entered)
         granted: list[Condition] = []
         limits: list[Condition] = []
+        parsed: list[Node] = []
         for policy in policies:
             self._steps = self._steps if scope.entered else 0
             try:
-                condition = lowered(self.truth(_parse(policy.using), True, inside))
+                parsed.append(_parse(policy.using))
+                condition = lowered(self.truth(parsed[-1], True, inside))
             except BadSql as error:
                 condition = Gap(str(error))
             except Denied as error:
@@ -94,7 +97,11 @@ class Translator:
                 raise
             name = f"{policy.name} of {table.sql}" if scope.entered else policy.name
             (granted if policy.is_permissive else limits).append(_blamed(condition, name))
-        return both(either(*granted), *limits)
+        allowed = both(either(*granted), *limits)
+        if scope.entered or not (len(granted) > 1 or any(map(_has_or, parsed))):
+            return allowed
+        # An exception in one policy, or one side of an OR, also takes away what the others grant.
+        return both(*(self._asker.raises_nothing(using, inside) for using in parsed), allowed)
 
     def hook(self, call: Node, scope: Scope) -> Condition:
         """Raises Untranslatable."""
@@ -227,7 +234,12 @@ class Translator:
             raise Untranslatable("uses NULLIF as a condition")
         if sign == "?":
             return holds(lambda a, b: self._claims.has_key(a, b, wanted), *sides)
-        return holds(lambda a, b: values.compare(sign if wanted else NEGATIONS[sign], a, b), *sides)
+
+        def compare(left: Value, right: Value) -> Condition:
+            left, right = with_offset(left, right, scope), with_offset(right, left, scope)
+            return values.compare(sign if wanted else NEGATIONS[sign], left, right)
+
+        return holds(compare, *sides)
 
     def _against_list(self, expr: pg.A_Expr, sign: str, wanted: bool, scope: Scope) -> Condition:
         is_any = expr.kind == pg.AEXPR_OP_ANY or (expr.kind == pg.AEXPR_IN and sign == "=")
@@ -431,6 +443,10 @@ def _inside(function: Function) -> Iterator[None]:
     except Untranslatable as error:
         error.args = (f"calls {function.name}(), which {error}",)
         raise
+
+
+def _has_or(node: Node) -> bool:
+    return any(isinstance(p, pg.BoolExpr) and p.boolop == pg.OR_EXPR for p in walk(node))
 
 
 def _gap(error: Untranslatable, scope: Scope, is_harmless: bool = False) -> Gap:

@@ -11,7 +11,14 @@ from authz.rls.logic import Column, Condition, Guard, Link, Parameter, Test, Tex
 
 _INTEGERS = ("int2", "int4", "int8")
 _NUMBERS = (*_INTEGERS, "numeric")
-_TIMES = ("date", "timestamp", "timestamptz")
+_DAY, _CLOCK = r"\d{4}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
+LOCAL_TIME = re.compile(f"{_DAY}({_CLOCK})?", re.ASCII)
+# The spellings that mean the same whatever the clock, the time zone and DateStyle are.
+_TIMES = {
+    "date": _DAY,
+    "timestamp": LOCAL_TIME.pattern,
+    "timestamptz": rf"{_DAY}{_CLOCK}(Z|[+-]\d\d(:\d\d)?)",
+}
 _ORDERED = (*_NUMBERS, *_TIMES)  # not text: Electric has no collations
 _FORMS = {
     "uuid": "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$",
@@ -134,6 +141,11 @@ def _sql(value: Value, beside: str = "") -> Text:
         return Parameter(cel, value.type), "" if value.type == beside else f"::{value.type}"
     if not isinstance(value, Constant):
         raise Untranslatable("uses JSON other than by ->> or ?")
+    if value.type in _TIMES and not re.fullmatch(_TIMES[value.type], value.text, re.ASCII):
+        raise Untranslatable(
+            f"has a {value.type} that the clock or a setting could change; write it in ISO 8601"
+            + (", with an offset" if value.type == "timestamptz" else "")
+        )
     if value.type not in (*_NUMBERS, "bool"):
         return (quoted(value.text),)
     if not re.fullmatch(r"-?\d+(\.\d+)?|true|false", value.text, re.ASCII):

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 import yaml
 from click.testing import CliRunner
-from psycopg.conninfo import conninfo_to_dict
 
 from authz.cli import main
-from tests.support.rls import ANN, BOB, run
+from tests.support.core import SECRET, Core, load_text, reason, token
+from tests.support.rls import ANN, BOB, run, set_for
 
 SCHEMA = f"""
 create table docs (id int primary key, user_id uuid, note text);
@@ -214,6 +214,75 @@ def test_the_callers_view_is_postgrests(url, setting):
     command("init", "--database", url)
     write_cases(ANN, facts={"in_admins": False, "is_on": True})
     assert "(rows in both: 2)" in command(*TEST, "--database", url)
-    name = conninfo_to_dict(url)["dbname"]
-    run(url, f"alter role authenticated in database {name} set {setting}")
+    set_for(url, "authenticated", setting)
     assert "only the shape gives: 2" in command(*TEST, "--database", url, status=1)
+
+
+@pytest.mark.parametrize(
+    ("claims", "outcome"),
+    [
+        ({"sub": ANN, "aud": "authenticated", "is_anonymous": False}, "allowed"),
+        ({"sub": ANN, "aud": "authenticated", "is_anonymous": True}, "invalid_token"),
+        ({"sub": ANN, "aud": "authenticated", "client_id": "other"}, "invalid_token"),
+        ({"iss": "supabase", "role": "anon"}, "invalid_token"),
+    ],
+    ids=["a login", "an anonymous sign-in", "another app's", "the anon key"],
+)
+def test_a_supabase_project_gets_an_issuer_for_its_logins_alone(url, claims, outcome):
+    run(url, 'drop policy "the admins" on docs')
+    command("init", "--database", url)
+    env = {"AUTH_SECRET": SECRET, "ELECTRIC_SECRET": "s", "ELECTRIC_URL": "http://127.0.0.1:1"}
+    core = Core(load_text(POLICY.read_text(), env))
+    bearer = token(**{"role": "authenticated", **claims})
+    assert reason(core.now(bearer, "/shapes/docs?offset=-1")) == outcome
+
+
+def test_a_rule_for_everyone_who_is_signed_in_gets_a_case_with_a_subject(url):
+    run(url, "create policy everyone on docs using (true)")
+    command("init", "--database", url, "--role", "authenticated")
+    assert "1 passed, 0 failed" in command(*TEST, "--strict")
+
+
+def test_another_app_gets_the_audience_that_postgrest_has(url):
+    run(url, "alter function auth.uid rename to me")
+    set_for(url, "keeper", "pgrst.jwt_aud = 'my-api'")
+    command("init", "--database", url)
+    (issuer,) = yaml.safe_load(POLICY.read_text())["issuers"]
+    assert issuer == {"name": "app", "secret": "${AUTH_SECRET}", "audience": "my-api"}
+
+
+def test_postgrests_settings_can_be_given_as_options(url):
+    run(
+        url,
+        f"create function bar() returns int language sql return 1 / (auth.uid() <> '{BOB}')::int",
+    )
+    options = ("--pre-request", "bar", "--role-claim", ".app.roles[0]")
+    assert "--pre-request bar --role-claim '.app.roles[0]'" in command(
+        "init", "--database", url, *options
+    )
+    assert " 0 failed" in command(*TEST, "--strict")
+    cases = yaml.safe_load(CASES.read_text())["cases"][:1] * 2
+    cases = [
+        case | {"name": sub, "claims": case["claims"] | {"sub": sub}}
+        for case, sub in zip(cases, (ANN, BOB), strict=True)
+    ]
+    CASES.write_text(yaml.safe_dump({"cases": cases}))
+    anns, bobs = command(*TEST, "--database", url, *options, "--json")["cases"]
+    assert (anns["rows"]["in_both"], bobs["rows"]["in_both"]) == (2, 0)
+    assert bobs["notes"] == ["the database refuses this caller: DivisionByZero"]
+    assert "go with --database" in command(*TEST, *options, status=2)
+
+
+def test_the_comparison_is_in_the_callers_time_zone(url):
+    run(
+        url,
+        """create function is_early() returns bool language plpgsql
+          as $$ begin perform 1; return to_char(now(), 'OF') <> '+09'; end $$;
+        create policy z on docs as restrictive to authenticated using (is_early())""",
+    )
+    command("init", "--database", url)
+    write_cases(ANN, facts={"in_admins": False, "is_early": True})
+    set_for(url, "authenticated", "timezone = 'Asia/Tokyo'")
+    assert "only the shape gives: 2" in command(*TEST, "--database", url, status=1)
+    command("init", "-c", "again.yaml", "--database", url)
+    assert "(rows in both: 0)" in command("test", str(CASES), "-c", "again.yaml", "--database", url)

@@ -5,7 +5,8 @@ import contextlib
 import psycopg
 import pytest
 
-from tests.support.rls import ANN, BOB, Drafting, run
+from authz.loader import risks
+from tests.support.rls import ANN, BOB, Drafting, run, set_for
 
 SIGNED_IN = {"role": "authenticated", "sub": ANN}
 DOCS = f"""
@@ -14,11 +15,6 @@ insert into docs values (1, 1, '{ANN}'), (2, 2, '{BOB}');
 alter table docs enable row level security;
 """
 OWN = "create policy own on docs to authenticated using (user_id = auth.uid());"
-
-
-def set_for(url, role, setting):
-    name = psycopg.conninfo.conninfo_to_dict(url)["dbname"]
-    run(url, f"alter role {role} in database {name} set {setting}")
 
 
 @pytest.mark.parametrize("body", ["{}", "perform 1; {}"], ids=["translated", "asked"])
@@ -41,7 +37,9 @@ def test_a_schema_that_postgrest_does_not_expose_has_no_shape(url):
     other += "create table hidden.t (id int); alter table hidden.t enable row level security;"
     run(url, f"{DOCS}{OWN}{other} create policy p on hidden.t using (true)")
     run(url, "grant select on hidden.t to authenticated")
-    assert list(Drafting(url).config.shapes) == ["hidden.t", "docs"]
+    assert list(Drafting(url).config.shapes) == ["docs"]
+    on_purpose = Drafting(f"{url} options='-c pgrst.db_schemas=public,hidden'")
+    assert list(on_purpose.config.shapes) == ["hidden.t", "docs"]
     set_for(url, "keeper", "pgrst.db_schemas = 'public, api'")
     draft = Drafting(url)
     assert (list(draft.config.shapes), "does not expose" in draft.text) == (["docs"], True)
@@ -54,8 +52,10 @@ def test_a_schema_that_postgrest_does_not_expose_has_no_shape(url):
         ("perform set_config(''role'', ''anon'', true)", set(), set()),
         ("set role anon", set(), set()),
         ("set local schema ''other''", set(), set()),
+        ("""perform "set_config"/**/(''role'', ''anon'', true)""", set(), set()),
+        ("execute ''se'' || ''t role anon''", set(), set()),
     ],
-    ids=["bars one", "changes the role", "by SET", "changes the path"],
+    ids=["bars one", "changes the role", "by SET", "changes the path", "quoted", "by dynamic SQL"],
 )
 def test_the_pre_request_function_bars_whom_it_would(url, body, anns, bobs):
     run(
@@ -74,13 +74,14 @@ def test_the_pre_request_function_bars_whom_it_would(url, body, anns, bobs):
         "coalesce({0}, '') = '' or org::text = {0}",
         "org = coalesce(nullif({0}, '')::int, org)",
         "case when {0} is null then true else org = {0}::int end",
+        "user_id = auth.uid() and ({0} is null or org = {0}::int)",
     ],
 )
 def test_a_token_that_lacks_the_claim_does_not_get_every_row(url, using):
     using = using.format("current_setting('app.org', true)")
     run(url, f"{DOCS} create policy p on docs using ({using})")
     draft = Drafting(url, role="authenticated", settings={"app.org": "org"})
-    assert [draft.rows(claims)["docs"] for claims in ({"org": 2}, {})] == [{2}, set()]
+    assert [draft.rows({"sub": BOB, **org})["docs"] for org in ({"org": 2}, {})] == [{2}, set()]
     assert "lacks claims.org" in draft.text
 
 
@@ -110,8 +111,12 @@ def test_a_role_for_operations_gets_rules_only_if_it_is_named(url):
         run(url, "create role operator")
     run(url, f"{DOCS}{OWN} grant select on docs to operator")
     run(url, "create policy ops on docs to operator using (true)")
+    run(url, "create policy other on docs to operator using (org = 1)")
     guessed, named = Drafting(url), Drafting(url, token_roles=("operator",))
-    assert [one.rows({"role": "operator"})["docs"] for one in (guessed, named)] == [set(), {1, 2}]
+    assert [one.rows({"role": "operator", "sub": ANN})["docs"] for one in (guessed, named)] == [
+        set(),
+        {1, 2},
+    ]
     assert "Warning: The role operator is left out" in guessed.text
 
 
@@ -133,3 +138,52 @@ def test_a_fact_takes_nothing_from_the_settings_of_the_urls_role(url):
         assert own.tables["docs"].status == "closed"
     set_for(url, "current_user", "app.bypass_rls = 'on'")
     assert Drafting(url).tables["docs"].status == "closed"
+
+
+@pytest.mark.parametrize(
+    "using",
+    [
+        "auth.jwt() -> 'user_metadata' ->> 'admin' = 'true'",
+        "org::text = auth.jwt() #>> '{user_metadata,org}'",
+        "auth.jwt() -> 'user_metadata' ? 'admin'",
+        """auth.jwt() @> '{"user_metadata": {"admin": true}}'""",
+        "by_claim()",
+        "by_column()",
+    ],
+)
+def test_what_users_can_edit_grants_nothing(url, using):
+    run(
+        url,
+        f"""{DOCS}{OWN} create table users as select 1 id, '{{"admin": true}}'::jsonb raw_user_meta_data;
+        create function by_claim() returns bool language plpgsql as $$ begin
+          perform from users; return auth.jwt() -> 'user_metadata' -> 'admin'; end $$;
+        create function by_column() returns bool language sql
+          as $$ select bool_or(raw_user_meta_data ? 'admin') from users $$;
+        create policy p on docs to authenticated using ({using})""",
+    )
+    draft, claims = Drafting(url), SIGNED_IN | {"user_metadata": {"admin": True, "org": 2}}
+    assert 2 in draft.rows_by_the_database(claims)["docs"]
+    assert (draft.tables["docs"].status, draft.rows(claims)["docs"]) == ("narrowed", {1})
+    assert "which users can edit" in draft.tables["docs"].gaps[0].cause
+    assert risks.find(draft.config) == []
+
+
+def test_a_header_alone_is_not_trusted_where_every_caller_has_one_role(url):
+    header = "current_setting('request.headers', true)::json ->> 'x-org'"
+    run(url, f"{DOCS}{OWN} create policy p on docs using (org::text = {header})")
+    draft = Drafting(url, role="authenticated")
+    assert (draft.tables["docs"].status, "by a header alone" in draft.text) == ("narrowed", True)
+    assert (draft.rows(SIGNED_IN, {"x-org": "2"})["docs"], risks.find(draft.config)) == ({1}, [])
+
+
+@pytest.mark.parametrize("using", ["guard()", "user_id = auth.uid() or (select guard())"])
+def test_an_exception_in_one_policy_takes_away_what_another_grants(url, using):
+    run(
+        url,
+        f"""{DOCS}{OWN} create function guard() returns bool language plpgsql as $$ begin
+          if auth.jwt() ->> 'suspended' = 'yes' then raise 'no'; end if; return false; end $$;
+        create policy p on docs to authenticated using ({using})""",
+    )
+    draft = Drafting(url)
+    for claims, ids in ((SIGNED_IN, {1}), (SIGNED_IN | {"suspended": "yes"}, set())):
+        assert draft.rows(claims)["docs"] == draft.rows_by_the_database(claims)["docs"] == ids

@@ -79,7 +79,7 @@ def forget_nulls(monkeypatch):
 
 
 def ask_as_ourselves(monkeypatch):
-    monkeypatch.setattr(asker, "Runner", lambda _, path, __: Runner(None, path, False))
+    monkeypatch.setattr(asker, "Runner", lambda _, path, *__: Runner(None, path, False))
 
 
 @pytest.mark.parametrize(

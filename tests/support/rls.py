@@ -6,7 +6,7 @@ import secrets
 import uuid
 
 import psycopg
-from psycopg.conninfo import make_conninfo
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow
@@ -15,9 +15,9 @@ from authz.rls.callers import Convention
 from authz.rls.catalog import Catalog
 from authz.rls.compare import InSnapshot
 from authz.rls.draft import draft
-from authz.rls.files import Files
+from authz.rls.preamble import preamble_for
+from authz.rls.risky_rules import files_without_risks
 from authz.tools.canned import CannedLogin, caller_with, canned_authorizers, request_with
-from authz.tools.init import starter
 from tests.support.core import finish, load_text
 from tests.support.dice import Dice
 
@@ -39,6 +39,12 @@ alter default privileges in schema public grant select on tables to anon, authen
 def run(url, statements):
     with psycopg.connect(url, autocommit=True) as db:
         db.execute(statements.encode())
+
+
+def set_for(url, role, setting):
+    """In this database alone, as every test shares the roles. With no role, for everyone there."""
+    database = f"database {conninfo_to_dict(url)['dbname']}"
+    run(url, f"alter {f'role {role} in {database}' if role else database} set {setting}")
 
 
 @contextlib.contextmanager
@@ -66,9 +72,10 @@ class Drafting:
     def __init__(self, url, **convention):
         self.url = url
         with read_only(url, 30) as db:
-            found = draft(Catalog(db), Convention(**convention))
-        files = Files(found)
-        self.text = files.policy(starter().policy.partition("\nshapes:")[0])
+            catalog = Catalog(db)
+            found = draft(catalog, Convention(**convention))
+        files = files_without_risks(found, preamble_for(catalog))
+        self.text = files.policy(preamble_for(catalog))
         self.config = load_text(self.text, need_secrets=False)
         self.tables = {files.names[one.table]: one for one in found.tables}
 
