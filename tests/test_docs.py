@@ -94,6 +94,5 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [
-                heading.lower().replace(" ", "-").replace("'", "").replace(".", "")
-                for heading in headings
+                re.sub(r"[',.]", "", heading.lower().replace(" ", "-")) for heading in headings
             ]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from authz.loader.risks.editable import names_editable
-from authz.rls.catalog import Catalog, Role
+from authz.rls.catalog import Catalog, Relation, Role
 from authz.rls.mentions import HEADERS as HEADERS
 from authz.rls.mentions import mentions_in
 from authz.rls.role_claim import RoleClaim
@@ -61,6 +61,15 @@ def hooks_of(catalog: Catalog, convention: Convention) -> list[str]:
     """PostgREST's pre-request function. If two are named, a caller must pass both."""
     names = (catalog.settings.postgrest("db_pre_request"), convention.pre_request)
     return list(dict.fromkeys(filter(None, names)))
+
+
+def is_exposed(table: Relation, role: str | None, catalog: Catalog, convention: Convention) -> bool:
+    """PostgREST shows only `public` by default. An app that sets its own settings has no limit."""
+    schemas = catalog.exposed_schemas()
+    is_own_app = role and role == convention.role and convention.settings
+    if schemas is None and is_own_app and not catalog.settings.is_through_postgrest(str(role)):
+        return True
+    return table.name.schema in (schemas or ["public"])
 
 
 def roles_for_tokens(catalog: Catalog, convention: Convention) -> list[str]:

@@ -273,9 +273,9 @@ class Catalog:
             return table
         raise ValueError(f"the database has no table {parse_table(name)}")
 
-    def is_exposed(self, table: Relation) -> bool:
+    def exposed_schemas(self) -> list[str] | None:
         given = self.settings.postgrest("db_schemas") or self.settings.postgrest("db_schema")
-        return table.name.schema in map(str.strip, (given or "public").split(","))
+        return [name.strip() for name in given.split(",")] if given else None
 
     def search_path_of(self, role: str, table: Relation) -> str:
         """The role's own, or else what PostgREST would set, or else the database's."""

@@ -168,7 +168,7 @@ class Comparison:
     ) -> None:
         role = self._role_of(caller)
         settings = self._settings(caller, request, role, table) if role else None
-        if not self._catalog.is_exposed(table):
+        if not callers.is_exposed(table, role, self._catalog, self._convention):
             settings = None
             result.notes.append("PostgREST does not expose this table's schema")
         hooks = callers.hooks_of(self._catalog, self._convention)

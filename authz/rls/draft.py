@@ -112,7 +112,7 @@ class _Drafter:
         readable = catalog.readable(role, table)
         if not readable:
             return None
-        if not catalog.is_exposed(table):
+        if not callers.is_exposed(table, role, catalog, self._convention):
             cause = "PostgREST does not expose its schema; to draft it, list it in pgrst.db_schemas"
             gaps.append(Gap(cause, is_harmless=True))
             return None

@@ -49,8 +49,7 @@ def test_a_removed_member_holds_none_of_the_rows_at_the_next_poll(
     change(SCHEMA.replace("ORGS", orgs))
     drafted = stack.directory / "drafted.yaml"
     options = ["--role", "authz_member", "--setting", "app.login=sub", "-o", str(drafted)]
-    runner = CliRunner(env={"PGOPTIONS": f"-c pgrst.db_schemas={schema}"})
-    assert runner.invoke(main, ["draft", "--database", database.url, *options]).exit_code == 0
+    assert CliRunner().invoke(main, ["draft", "--database", database.url, *options]).exit_code == 0
     env = {"DATABASE_URL": database.url}
     service = Service(stack, electric, env=env, include=[drafted.name], history="1d")
     proxy, path = Proxy(stack, kind, service), f"/shapes/{schema}.messages"
