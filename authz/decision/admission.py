@@ -38,7 +38,7 @@ class Admission:
         }
         per_minute = limits.shapes_per_minute
         self._quota = Quota(per_minute, limits.cached_handles) if per_minute else None
-        self._misses: LRUCache[bytes, _Misses] = LRUCache(20_000)
+        self._misses: LRUCache[bytes, _Misses] = LRUCache(5000)  # of about 1 kB each
 
     async def admit(
         self, caller: Caller, electric: str | None, targets: Targets, query: Query, unchanged: bool

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
-from cachetools import RRCache
-
+from authz.base.cache import Cache
 from authz.base.reasons import Reason, Refusal, no_credentials
 from authz.decision import sql_queue
 from authz.decision.outcomes import Record
@@ -22,9 +21,8 @@ from authz.shape_tokens.claim import read_claim
 
 SHAPE_TOKEN = "(shape token)"  # stands for the shape's name in logs and metrics
 
-_narrowed: RRCache[tuple[object, ...], Grant] = RRCache(10_000)
-# Of shape tokens' filters, bounded in bytes.
-_corrections: RRCache[str, Correction] = RRCache(16 * 2**20, getsizeof=lambda c: c.size)
+_narrowed: Cache[tuple[object, ...], Grant] = Cache()
+_corrections: Cache[str, Correction] = Cache()  # of shape tokens' filters
 
 
 @dataclass(slots=True)
@@ -133,7 +131,5 @@ async def _narrow(caller: Caller, grant: Grant, where: str, stated: Stated) -> G
     result = _narrowed.get(key)
     if result is None:
         work = partial(narrowed, grant, where, stated.params)
-        result = await sql_queue.run(caller, 3 * len(where), work)
-        if len(where) + len(result.where or "") + sum(60 + len(p) for p in result.params) < 1500:
-            _narrowed[key] = result
+        result = _narrowed[key] = await sql_queue.run(caller, 3 * len(where), work)
     return result

@@ -36,7 +36,7 @@ class Handles:
         self.confirmed = confirmed  # shared with other Electrics, and told apart by this:
         self.identity = digest_of(f"{self._url} {self._credentials}".encode())
         self._refused: TTLCache[bytes, str] = TTLCache(10_000, 10)
-        self._paused: TTLCache[str, float] = TTLCache(10_000, PAUSE)
+        self._paused: TTLCache[bytes, float] = TTLCache(10_000, PAUSE)
 
     def is_confirmed(self, shape: str, handle: str) -> bool:
         return self._key(shape, handle) in self.confirmed
@@ -81,7 +81,8 @@ class Handles:
                 return handle
 
     async def _ask_in_turn(self, shape: str, claimed: str) -> tuple[float, str]:
-        await asyncio.sleep(self._paused.get(shape, 0) - time.monotonic())
+        key = digest_of(shape.encode())
+        await asyncio.sleep(self._paused.get(key, 0) - time.monotonic())
         asked_at, result, is_new = time.monotonic(), "error", False
         try:
             handle = await within(self._settings.timeout, self._ask(shape, claimed))
@@ -92,7 +93,7 @@ class Handles:
         finally:
             metrics.HANDLE_CALLS.add(self._name, result)
             if not is_new:
-                self._paused[shape] = time.monotonic() + PAUSE
+                self._paused[key] = time.monotonic() + PAUSE
 
     async def _ask(self, shape: str, claimed: str) -> str:
         # With a handle that it knows, Electric counts this among running syncs, of which it admits

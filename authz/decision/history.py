@@ -7,9 +7,9 @@ belongs to, so nothing has to be remembered.
 import hmac
 import re
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
+from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
 from authz.electric.query import STARTING_OFFSETS, Query, shape_target, stated_target
@@ -94,13 +94,13 @@ def _periods_around(moment: float, length: float) -> list[int]:
     return list(dict.fromkeys(int((moment + shift) // length) for shift in (0, -skew, skew)))
 
 
-@lru_cache(4096)
+@cached
 def _mark(key: bytes, length: float, period: int) -> str:
     """Keyed, or a caller could work out an earlier shape's hash, and guess its handle."""
     return hmac.digest(key, f"history {length:f} {period}".encode(), "sha256").hex()[:16]
 
 
-@lru_cache(1024)
+@cached
 def _marked(where: str | None, number: int) -> str:
     always_true = f"${number}::text IS NOT NULL"
     return f"({bare(where)}) AND {always_true}" if where else always_true

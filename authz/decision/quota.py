@@ -16,7 +16,7 @@ _MINUTE = 60
 _MAX_DOUBTS = 3
 
 
-@dataclass
+@dataclass(slots=True)
 class _Asking:
     """One subject's calls to one Electric."""
 
@@ -24,7 +24,7 @@ class _Asking:
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
-@dataclass
+@dataclass(slots=True)
 class _Allowance:
     spent: list[float] = field(default_factory=list)  # when each new shape was let through
     asking: dict[bytes, _Asking] = field(default_factory=dict)  # so a slow Electric delays no other

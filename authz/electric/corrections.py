@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from postgast import pg_query_pb2 as pg
 
+from authz.base.cache import size_of
 from authz.electric import beside_subqueries
 from authz.electric.filters import (
     has_subquery,
@@ -57,10 +58,9 @@ class Correction:
             beside_subqueries.keep_left_brackets(condition)
         self.where = where if condition == written else condition_text(condition)
 
-    @property
-    def size(self) -> int:
-        """About how many bytes it holds."""
-        return 1000 + len(self._written) + len(self.where) + 400 * len(self._likes)
+    def __sizeof__(self) -> int:
+        """For caches. Each LIKE also holds two empty nodes, whose memory Python does not see."""
+        return size_of(*vars(self).values()) + 1000 * len(self._likes)
 
     def check(self, params: Sequence[str]) -> None:
         """Raises ValueError for a value that Electric would misread, with no way around it."""

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from functools import lru_cache
 
 from postgast import pg_query_pb2 as pg
 
+from authz.base.cache import cached
 from authz.electric.printing import condition_text, joined_by, keep_brackets
 from authz.electric.sql import (
     BadSql,
@@ -108,7 +108,7 @@ def closed(where: str) -> str:
     return _closed(where) if _OR(where) else where
 
 
-@lru_cache(1024)
+@cached
 def _closed(where: str) -> str:
     is_open = parse_filter(where).bool_expr.boolop == pg.OR_EXPR
     return f"({bare(where)}) AND true" if is_open else where

@@ -2,8 +2,9 @@
 
 import re
 import string
-from functools import lru_cache
 from typing import NamedTuple
+
+from authz.base.cache import cached
 
 _MAX_BYTES = 63  # Postgres would cut a longer name, which could then mean another one
 _NAME = r'"(?:[^"\0]|"")+"|[^\W\d][\w$]*'
@@ -43,7 +44,7 @@ def spell(name: str) -> str:
     return name if _NEEDS_NO_QUOTES.fullmatch(name) else '"' + name.replace('"', '""') + '"'
 
 
-@lru_cache(1024)
+@cached
 def parse_table(text: str, namespace: str | None = None) -> Table:
     match = _TABLE.fullmatch(text)
     if not match or (namespace and not _ONE.fullmatch(namespace)):

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
+from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.electric.filters import closed
 from authz.electric.identifiers import Table, parse_columns, parse_table, spell_columns
@@ -89,16 +89,13 @@ def parse_query(raw: str, passed: frozenset[str] = PROTOCOL_PARAMS) -> Query:
         if name in protocol:
             raise _duplicate(name)
         protocol[name] = pair
-    text = "&".join(shape)
-    stated = (_recall_shape if len(text) < 512 else _read_shape)(text)
+    stated = _read_shape("&".join(shape))
     return Query(stated, protocol, others, "subset__" in "&".join(protocol))
 
 
+@cached
 def _read_shape(text: str) -> Stated:
     return state(form_pairs(text))
-
-
-_recall_shape = lru_cache(2048)(_read_shape)  # short ones only, as anyone can fill it
 
 
 def form_pairs(raw: str) -> list[tuple[str, str]]:
@@ -161,12 +158,12 @@ def _target(grant: Grant, where: str | None) -> str:
     return _of_table(grant.table) + start + "".join(params) + end
 
 
-@lru_cache(20_000)  # apart from the rest, as each tenant may have a schema
+@cached  # apart from the rest, as each tenant may have a schema
 def _of_table(table: Table) -> str:
     return f"{SHAPE_PATH}?{_pair('table', str(table))}"
 
 
-@lru_cache(1024)
+@cached
 def _around_params(where: str | None, *column_lists: frozenset[str] | None) -> tuple[str, str]:
     start = f"&{_pair('where', where)}" if where else ""
     named = zip(("columns", "queryable_columns"), column_lists, strict=True)

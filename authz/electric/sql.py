@@ -1,13 +1,13 @@
 """SQL as syntax trees, from PostgreSQL's own parser. Errors quote none of the text."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from typing import Any, TypeAlias, cast
 
 import postgast
 from google.protobuf.message import DecodeError, Message
 from postgast import pg_query_pb2 as pg
 
+from authz.base.cache import cached
 from authz.electric.literals import is_storable
 
 Node: TypeAlias = pg.Node
@@ -85,7 +85,7 @@ def parse_sort_keys(text: str) -> Sequence[Node]:
     return list(_only_clause(text, "SELECT ORDER BY ", "sort_clause").sort_clause)
 
 
-@lru_cache(1024)
+@cached
 def only_compares(text: str, parameters: int) -> bool:
     """Whether it is a short row of plain comparisons, with no `$n` past those that it has.
 

@@ -4,10 +4,11 @@ import binascii
 import json
 import string
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 from pydantic_core import from_json
+
+from authz.base.cache import cached
 
 _TO_STANDARD = bytes.maketrans(b"-_", b"+/")
 _ALPHABET = (string.ascii_uppercase + string.ascii_lowercase + string.digits + "-_").encode()
@@ -41,6 +42,7 @@ def _object(part: bytes) -> dict[str, Any]:
     return found
 
 
+@cached  # a provider's tokens share a few
 def _read_header(part: bytes) -> tuple[str, str | None, bool]:
     header = _object(part)
     algorithm, kid = header.get("alg"), header.get("kid")
@@ -53,15 +55,12 @@ def _read_header(part: bytes) -> tuple[str, str | None, bool]:
     return algorithm, kid, not (has_extension or has_null_kid)
 
 
-_recall_header = lru_cache(256)(_read_header)  # a provider's tokens share a few
-
-
 def read(token: str) -> Unverified | None:
     """None if it is no JWT."""
     try:
         text = token.encode("ascii")
         header, claims, _ = text.split(b".")
-        algorithm, kid, is_plain = (_recall_header if len(header) < 512 else _read_header)(header)
+        algorithm, kid, is_plain = _read_header(header)
         return Unverified(text, algorithm, kid, _object(claims), is_plain)
     except (ValueError, RecursionError):
         return None

@@ -11,7 +11,7 @@ from cel_expr_python.ext import ext_strings
 from authz.base import strict_json
 from authz.electric.literals import is_storable
 from authz.policy.cel_reads import Reads
-from authz.policy.results import MAX_KEY, abridged, results, size_of
+from authz.policy.results import MAX_KEY, abridged, results
 
 Variables = Mapping[str, Any]
 
@@ -21,7 +21,6 @@ _MAPS = ("claims", "facts", *_TEXT_MAPS)
 _MAX_DEPTH = 32
 _MISSING_KEY = re.compile(r'Key not found in map : "(.+)"')
 _NOT_JSON = "json.decode was given text that is not usable JSON"
-_MAX_RESULT = 256 * 1024
 
 
 class Failed(Exception):
@@ -156,9 +155,7 @@ class Expression:
         try:
             return results[self.source, key_text]
         except KeyError:
-            result = self._evaluate(read)
-            if size_of(result) < _MAX_RESULT:
-                results[self.source, key_text] = result
+            result = results[self.source, key_text] = self._evaluate(read)
             return result
 
     def _evaluate(self, variables: dict[str, Any]) -> Any:

@@ -3,7 +3,7 @@
 import hashlib
 from typing import Any
 
-from cachetools import RRCache
+from authz.base.cache import Cache
 
 MAX_KEY = 600  # characters; an expression that reads more is worked out each time
 _SHORT = 100
@@ -13,7 +13,6 @@ class _Abridged:
     """Its repr, which is what a key is made of, is a digest of its contents."""
 
     digest: str
-    size: int
 
     def __repr__(self) -> str:
         return self.digest
@@ -33,17 +32,8 @@ def abridged(value: Any) -> Any:
         return value
     short = _List(value) if isinstance(value, list) else _Map(value)
     short.digest = f"<{hashlib.sha256(text.encode(errors='backslashreplace')).hexdigest()}>"
-    short.size = 3 * len(text)
     return short
 
 
-def size_of(value: Any) -> int:
-    """About how many bytes it holds."""
-    return 60 + (value.size if isinstance(value, _Abridged) else len(repr(value)))
-
-
 # By an expression's source and what it read. The time is one such variable.
-# Clients poll in turn, so dropping the oldest would drop each just before it is needed again.
-results: RRCache[tuple[str, str], Any] = RRCache(
-    16 * 2**20, getsizeof=lambda value: MAX_KEY + size_of(value)
-)
+results: Cache[tuple[str, str], Any] = Cache()

@@ -2,8 +2,9 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 
+from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.electric import filters
 from authz.electric.comparisons import QUICK_PATTERN, is_quick_pattern, is_safe_pattern
@@ -78,6 +79,7 @@ class _Filter:
         return values
 
 
+@cached
 def _joined(*wheres: str) -> tuple[str, Correction]:
     where = filters.joined(*wheres) or ""
     return where, Correction(where)
@@ -92,7 +94,6 @@ class CompiledRule:
         answered = bool(rule.ask)
         self._filters = [_Filter(rule, "", answered)] if rule.where else []
         self._filters += [_Filter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)]
-        self._joined = cache(_joined)  # at most one entry for each choice of filters
         self._unfiltered = unfiltered_grant(rule, shape)
         self._placement = Placement(rule, config)
         self.expressions = [one for part in self._filters for one in part.expressions]
@@ -127,11 +128,11 @@ class CompiledRule:
         wheres, params = [], []
         for one in self._filters:
             if (values := one.values(variables)) is not None:
-                wheres.append(one.where)
+                wheres.append(one.where or "")
                 params += values
         if not wheres:
             return unfiltered
-        where, correction = self._joined(*wheres)
+        where, correction = _joined(*wheres)
         try:
             correction.check(params)
         except ValueError as error:

@@ -1,10 +1,10 @@
 """Envoy's ext_authz filter in gRPC mode."""
 
-from functools import lru_cache
 from time import perf_counter
 
 from google.protobuf.message import DecodeError
 
+from authz.base.cache import cached
 from authz.decision.outcomes import Allow, Deny, Headers
 from authz.decision.request import Request
 from authz.decision.runtime import Runtime
@@ -43,7 +43,7 @@ def _header(name: str, value: str, append: bool = False) -> pb.HeaderOption:
     )
 
 
-@lru_cache(64)
+@cached
 def _allow_template(headers: Headers, removed: tuple[bytes, ...], never_reused: bool) -> bytes:
     added = [_header(name, value, append=name == "vary") for name, value in headers]
     # Istio and Envoy Gateway cannot shorten a lifetime, but this much they can add.

@@ -2,9 +2,10 @@
 
 import base64
 import re
-from functools import lru_cache, partial
+from functools import partial
 from time import perf_counter
 
+from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.outcomes import Allow, Deny, Headers, Record
 from authz.decision.request import Body, Request
@@ -38,7 +39,7 @@ _STAMPED = tuple(
     b"%b?%b=" % (route, stamp.KEY.encode())
     for route in (b"/healthz", REWRITE, REWRITE_WITH_BODY, UNCHANGED)
 )
-_recall_lines = lru_cache(256)(header_lines)
+_recall_lines = cached(header_lines)
 
 
 def _body_from_header(headers: RawHeaders, limit: int) -> bytes | None:

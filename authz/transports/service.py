@@ -7,10 +7,10 @@ import os
 import random
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 from json.encoder import encode_basestring_ascii as quoted
 from time import perf_counter
 
+from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.gatekeeper import Issued
 from authz.decision.outcomes import Allow, Deny, Record
@@ -75,7 +75,7 @@ def _log_members(record: Record) -> str:
     return issuer + subject + shape + (_table_member(grant.table) if grant else "") + rest
 
 
-@lru_cache(1024)
+@cached
 def _recurring_members(
     issuer: str | None, shape: str, rule: int | None, electric: str | None
 ) -> tuple[str, str, str]:
@@ -84,7 +84,7 @@ def _recurring_members(
     return named, log.members(shape=shape), rest and f",{rest}"
 
 
-@lru_cache(20_000)  # each tenant may have a schema
+@cached
 def _table_member(table: Table) -> str:
     return f',"table":{quoted(str(table))}'
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from cachetools import TTLCache
 
+from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.identity.caller import Caller, check_audience, invalid, is_time, subject_text
 from authz.identity.places import Credential
@@ -16,7 +17,7 @@ from authz.settings import model
 from authz.telemetry import metrics, tracing
 
 MAX_ANSWER = 256 * 1024
-_MAX_CACHED_KIB = 20_000
+_MAX_CACHED_KIB = 8192
 
 
 class Found(NamedTuple):
@@ -94,7 +95,7 @@ class LookedUp:
             metrics.SESSION_ERRORS.add(name)
             message = f"The session lookup of issuer {name} is unavailable: {error}."
             raise Refusal(Reason.SESSION_UNAVAILABLE, message) from None
-        size = 1 + (len(credential.header[1]) + len(repr(caller.claims))) // 1024
+        size = 1 + size_of(credential.header, caller.claims) // 1024
         if size <= self._known.maxsize:
             self._known[credential.header] = _Known(caller, size)
         return replace(caller, renewed=found.renewed)

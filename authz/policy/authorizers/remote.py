@@ -11,13 +11,14 @@ from typing import Any, Protocol
 
 from cachetools import TTLCache
 
+from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.electric.literals import time_text
 from authz.outbound.client import SharedCalls, Unavailable, within
 from authz.policy.authorizers.http import Http
 from authz.policy.authorizers.postgres import Postgres
 from authz.policy.expressions import Failed
-from authz.policy.results import abridged, size_of
+from authz.policy.results import abridged
 from authz.postgres.databases import Databases
 from authz.settings import model
 from authz.telemetry import metrics, tracing
@@ -103,7 +104,7 @@ class RemoteAuthorizer:
             answer = abridged(await self._call(question))
         except Failed as refusal:  # which can be out of date, as an answer can
             return asked_at, refusal
-        size = 512 + len(key) + size_of(answer)
+        size = 512 + size_of(key, answer)
         if self._settings.cache and size <= _CACHE_BYTES:
             self._answers[key] = answer, size
         return asked_at, answer

@@ -1,0 +1,89 @@
+"""Caches that share one budget of memory, for anything whose key a client can choose.
+
+A limit on the number of entries is no limit: one list of columns can take a megabyte.
+"""
+
+import functools
+import random
+import threading
+from collections.abc import Callable, Hashable
+from sys import getsizeof
+from typing import Any, Generic, ParamSpec, TypeVar
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+P = ParamSpec("P")
+
+BUDGET = 12_000_000  # bytes, for all the caches of a process together
+MAX_ENTRY = 256_000  # a larger one is worked out each time
+_BOOKKEEPING = 150  # bytes for each entry
+_ROUNDING = 8  # bytes that the allocator adds to an object, on average
+_caches: list["Cache[Any, Any]"] = []
+_changing = threading.Lock()  # long SQL is checked in a thread
+
+
+def size_of(*values: object) -> int:
+    """About how many bytes they take, with what their tuples, lists, sets and dicts hold."""
+    size, seen, pending = 0, set(), list(values)
+    while pending:
+        value = pending.pop()
+        if id(value) not in seen:
+            seen.add(id(value))
+            size += getsizeof(value) + _ROUNDING
+            if isinstance(value, (tuple, list, dict, frozenset, set)):
+                pending += value
+                if isinstance(value, dict):
+                    pending += value.values()
+    return size
+
+
+class Cache(Generic[K, V]):
+    """It lasts as long as the process, so make it when its module is imported."""
+
+    def __init__(self) -> None:
+        self._entries: dict[K, tuple[V, int]] = {}  # each value with the size of its entry
+        self._size = 0
+        _caches.append(self)
+
+    def __getitem__(self, key: K) -> V:
+        return self._entries[key][0]
+
+    def get(self, key: K) -> V | None:
+        entry = self._entries.get(key)
+        return entry[0] if entry else None
+
+    def __setitem__(self, key: K, value: V) -> None:
+        size = _BOOKKEEPING + size_of(key, value)
+        with _changing:
+            if size > MAX_ENTRY or key in self._entries:
+                return
+            self._entries[key] = value, size
+            self._size += size
+            # The largest gives way, so that a flood of one cache does not empty the others.
+            while sum([cache._size for cache in _caches]) > BUDGET:
+                max(_caches, key=lambda cache: cache._size)._shrink()
+
+    def _shrink(self) -> None:
+        """Drops a quarter of the entries, at random.
+
+        Clients poll in turn, so dropping the oldest would drop each just before it is needed again.
+        The dict is made anew, because one never gets smaller.
+        """
+        self._entries = {k: entry for k, entry in self._entries.items() if random.random() > 0.25}
+        self._size = sum(size for _, size in self._entries.values())
+
+
+def cached(function: Callable[P, V]) -> Callable[P, V]:
+    """Like `functools.cache`, within the budget. A call with keywords is not cached."""
+    cache: Cache[Hashable, V] = Cache()
+
+    @functools.wraps(function)
+    def recall(*args: P.args, **keywords: P.kwargs) -> V:
+        if keywords:
+            return function(*args, **keywords)
+        if entry := cache._entries.get(args):
+            return entry[0]
+        value = cache[args] = function(*args, **keywords)
+        return value
+
+    return recall
