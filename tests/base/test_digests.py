@@ -1,3 +1,5 @@
+import psutil
+
 from authz.base.digests import Digests, digest_of
 
 FACTS = [digest_of(b"%d" % number) for number in range(6000)]
@@ -25,3 +27,14 @@ def test_a_digest_that_ends_in_zeros_is_not_taken_for_an_empty_slot():
     for digest in added:
         digests.add(digest)
     assert [digest in digests for digest in added] == [True, True]
+
+
+def test_looking_and_the_first_digests_take_little_memory():
+    process, digests = psutil.Process(), Digests(2_000_000)
+    before = process.memory_info().rss
+    for fact in FACTS:
+        assert fact not in digests
+        digests.add(fact)
+    assert all(fact in digests for fact in FACTS)
+    assert len(digests) == len(FACTS)
+    assert process.memory_info().rss - before < 5_000_000  # a page for each would be 17 MB
