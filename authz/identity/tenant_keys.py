@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from cachetools import LRUCache, TTLCache
 
+from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.identity.jws import Unverified
 from authz.identity.key_set import REFETCH_PAUSE
@@ -24,7 +25,7 @@ from authz.telemetry import log, metrics
 MAX_TENANTS, MAX_ON_TRIAL = 10_000, 1000
 VAIN_FETCHES_AT_ONCE, VAIN_FETCHES_PER_SECOND = 30, 5
 _FETCHES_AT_ONCE = 10
-_MAX_KEYS = 10  # of one tenant
+_MAX_KEYS, _MAX_KEY_BYTES = 10, 10_000  # of all of one tenant's keys
 
 
 class Unusable(Unavailable):
@@ -157,7 +158,7 @@ class TenantKeys:
         is_outage = False
         try:
             keys = await self._in_turn(claims, name in self._real)
-            tenant.keys, tenant.failure = keys[:_MAX_KEYS], None
+            tenant.keys, tenant.failure = _to_keep(keys), None
             tenant.fetched_at = time.monotonic()
         except Unusable as error:
             tenant.keys, tenant.failure = [], str(error)
@@ -200,6 +201,18 @@ class TenantKeys:
     async def close(self) -> None:
         self._fetches.cancel()
         await self._source.close()
+
+
+def _to_keep(keys: list[Key]) -> list[Key]:
+    """A stranger may write its own tenant's keys, and could give each an ID of a megabyte."""
+    kept, size = keys[:_MAX_KEYS], 0
+    for key in kept:
+        size += (
+            size_of(key.kid, key.issuer, key.material) + getattr(key.material, "key_size", 0) // 8
+        )
+    if size > _MAX_KEY_BYTES:
+        raise Unusable(f"a tenant's keys and their IDs are over {_MAX_KEY_BYTES} bytes")
+    return kept
 
 
 def _too_many() -> Refusal:

@@ -315,3 +315,13 @@ def test_a_filter_on_what_no_key_vouches_for_draws_a_warning(issuer):
         return "another's users" in str(list(tenant_checks.warnings(policy)))
 
     assert (warned("claims.org", "claims.sub"), warned("claims.env", "tenant")) == (True, False)
+
+
+async def test_a_tenant_cannot_make_a_worker_hold_huge_keys(remote):
+    usual = [ACME.jwk(), *(KeyPair(kid=f"{n:064}").jwk() for n in range(9))]
+    remote.routes["/usual"] = {"keys": usual}
+    remote.routes["/huge"] = {"keys": [ACME.jwk(), GLOBEX.jwk(kid="k" * 20_000)]}
+    async with by_realm(remote, jwks_url=f"{remote.url}/{{tenant}}") as service:
+        assert reason(await service.get(from_realm(remote, "usual", ACME))) == "allowed"
+        refused = await service.get(from_realm(remote, "huge", ACME))
+    assert (refused.status, "are over 10000 bytes" in refused.message) == (503, True)
