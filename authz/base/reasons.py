@@ -60,6 +60,12 @@ class Refusal(Exception):
         self.message = message
         self.headers = headers
 
+    def without_frames(self) -> "Refusal":
+        """Its traceback holds the request, body and all. If a frame there also holds the refusal,
+        both would stay until the garbage collector next ran."""
+        self.__context__ = self.__cause__ = None
+        return self.with_traceback(None)
+
 
 def no_credentials() -> Refusal:
     return Refusal(Reason.MISSING_CREDENTIALS, "")  # the responder says which ones are expected

@@ -39,7 +39,7 @@ class Callers:
             if not (cookie and ignores_stale_cookie()):
                 raise
             metrics.STALE_COOKIES.add(refusal.reason.code)
-            record.stale_cookie = refusal
+            record.stale_cookie = refusal.without_frames()
             if record.issuer:  # what was learned of a revoked caller is not the next one's
                 record.issuer, record.subject, record.learned = None, None, Learned()
             without = replace(request, ignored_cookies=(*request.ignored_cookies, cookie))

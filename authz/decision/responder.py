@@ -75,7 +75,7 @@ class Responder:
         if not isinstance(error, Refusal):
             log.bug(error)
             error = Refusal(Reason.INTERNAL_ERROR, "The decision failed; see the service's log.")
-        record = record or Record()
+        error, record = error.without_frames(), record or Record()
         if error.reason is Reason.MISSING_CREDENTIALS:
             error = record.stale_cookie or self._no_credentials
         reason = error.reason

@@ -182,7 +182,7 @@ class SignedTokens:
                             self._refuse_shape_token(token, key)
                         return signer.caller(token.claims, key)
                     except Refusal as error:  # another issuer with this key may take its audience
-                        refusal = refusal or error
+                        refusal = refusal or error.without_frames()
         if refusal:
             raise refusal
         return None
