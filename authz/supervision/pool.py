@@ -56,7 +56,8 @@ class Pool:
             process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "authz.supervision.worker", str(theirs.fileno())),
                 pass_fds=[theirs.fileno()],
-                env={"GRPC_VERBOSITY": "NONE", **os.environ},
+                # With a fixed threshold, glibc gives a large request's memory back once it is free.
+                env={"GRPC_VERBOSITY": "NONE", "MALLOC_MMAP_THRESHOLD_": "131072", **os.environ},
             )
         child = self._children[slot] = _Child(process, await Channel.open(ours))
         for order in self._first_orders():

@@ -112,6 +112,8 @@ class Connection(asyncio.Protocol):
         too_large = self._received > self._max_head + self._max_body
         if too_large or len(self._headers) > _MAX_HEADERS or len(self._waiting) > _MAX_WAITING:
             self._refuse("The request is too large.")
+        elif self._is_complete:
+            self.on_message_begin()  # an idle connection must not hold its last request
 
     def _refuse(self, cause: str) -> None:
         if not self._task:  # else it would pass for the answer to an earlier request
@@ -121,6 +123,7 @@ class Connection(asyncio.Protocol):
     # httptools calls these.
 
     def on_message_begin(self) -> None:
+        self._is_complete = False
         self._target = b""
         self._headers: list[tuple[bytes, bytes]] = []
         self._head = self._headers
@@ -144,7 +147,7 @@ class Connection(asyncio.Protocol):
             self._body_size += len(chunk)
 
     def on_message_complete(self) -> None:
-        self._received = 0
+        self._received, self._is_complete = 0, True
         parser, is_plain = self._parser, not self._parser.should_upgrade()
         body = b"".join(self._chunks) if is_plain else None  # the parser skips an upgrade's
         method, keep_alive = parser.get_method().decode(), is_plain and parser.should_keep_alive()

@@ -1,6 +1,7 @@
 """One connection, byte by byte."""
 
 import asyncio
+import tracemalloc
 
 import pytest
 
@@ -130,3 +131,24 @@ async def test_a_listener_that_takes_no_body_does_not_wait_for_one():
     )
     await listener.stop(1)
     assert answer.startswith(b"HTTP/1.1 400")
+
+
+async def test_an_idle_connection_does_not_hold_its_last_request():
+    async def no_content(_):
+        return 204, b"", b""
+
+    large = b"a" * 200_000
+    sent = request(b"POST /" + large, b"Cookie: " + large, b"Content-Length: 200000", body=large)
+    listener = Listener(no_content, free_address(), max_body=len(large), max_head=len(sent))
+    await listener.start()
+    reader, writer = await asyncio.open_connection(*listener.address)
+    tracemalloc.start()
+    try:
+        writer.write(sent)
+        assert await reader.readuntil(b"\r\n\r\n") == b"HTTP/1.1 204 No Content\r\n\r\n"
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        writer.close()
+        await listener.stop(1)
+    assert held < 100_000
