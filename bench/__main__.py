@@ -13,6 +13,7 @@ from bench import (
     chart,
     facts,
     in_process,
+    memory,
     one_worker,
     resilience,
     shadow,
@@ -29,6 +30,7 @@ PARTS = (
     "tenants",
     "shadow",
     "bodies",
+    "memory",
     "polls",
     "disturbances",
 )
@@ -38,7 +40,9 @@ PARTS = (
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--seconds", type=click.IntRange(1, 60), default=2, help="Of each timed run.")
 @click.option("--rounds", type=click.IntRange(1, 25), default=7)
-@click.option("--only", default="", metavar="REGEX", help="The throughput paths to run.")
+@click.option(
+    "--only", default="", metavar="REGEX", help="The throughput paths, or kinds of refusal, to run."
+)
 @click.option("--against", type=click.Path(path_type=Path), help="An earlier checkout to compare.")
 @click.option("--charts", type=click.Path(path_type=Path), help="A directory for the charts.")
 @click.option(
@@ -95,6 +99,8 @@ def main(
                 shadow.run(seconds, rounds)
             elif part == "bodies":
                 one_worker.bodies(5 * seconds)
+            elif part == "memory":
+                memory.run(20_000, only)
             elif part == "polls":
                 asyncio.run(resilience.polls(5000))
             else:

@@ -77,6 +77,8 @@ class Replica:
         self._env = {"PYTHONPATH": str(checkout), "PYTHONSAFEPATH": "1"} if checkout else {}
         self._stack, self._electric, self._workers = stack, electric, workers
         self.addresses = {name: free_address() for name in ("grpc", "http", "admin")}
+        if "gatekeeper" in sections:
+            self.addresses["public"] = free_address()
         self.settings = settings(
             electric, listen={name: str(at) for name, at in self.addresses.items()}, **sections
         )
