@@ -2,9 +2,10 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
+from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.electric import filters
 from authz.electric.comparisons import QUICK_PATTERN, is_quick_pattern, is_safe_pattern
@@ -79,6 +80,7 @@ class _Filter:
         return values
 
 
+@cached
 def _joined(*wheres: str) -> tuple[str, Correction]:
     where = filters.joined(*wheres) or ""
     return where, Correction(where)
@@ -93,7 +95,6 @@ class CompiledRule:
         answered = bool(rule.ask)
         self._filters = [_Filter(rule, "", answered)] if rule.where else []
         self._filters += [_Filter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)]
-        self._joined = cache(_joined)  # at most one entry for each choice of filters
         self._unfiltered = unfiltered_grant(rule, shape)
         self._placement = Placement(rule, config)
         self.expressions = [one for part in self._filters for one in part.expressions]
@@ -128,11 +129,11 @@ class CompiledRule:
         wheres, params = [], []
         for one in self._filters:
             if (values := one.values(variables)) is not None:
-                wheres.append(one.where)
+                wheres.append(one.where or "")
                 params += values
         if not wheres:
             return unfiltered
-        where, correction = self._joined(*wheres)
+        where, correction = _joined(*wheres)
         try:
             correction.check(params)
         except ValueError as error:

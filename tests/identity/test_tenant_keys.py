@@ -303,3 +303,13 @@ def test_what_would_mix_tenants_up_fails_at_load(issuer, said):
     facts = {"a": {"authorizer": "shown", "value": "answer"}}
     with pytest.raises(ConfigError, match=said):
         config(issuers=[issuer], authorizers=authorizers, facts=facts)
+
+
+async def test_a_tenant_cannot_make_a_worker_hold_huge_keys(remote):
+    usual = [ACME.jwk(), *(KeyPair(kid=f"{n:064}").jwk() for n in range(9))]
+    remote.routes["/usual"] = {"keys": usual}
+    remote.routes["/huge"] = {"keys": [ACME.jwk(), GLOBEX.jwk(kid="k" * 20_000)]}
+    async with by_realm(remote, jwks_url=f"{remote.url}/{{tenant}}") as service:
+        assert reason(await service.get(from_realm(remote, "usual", ACME))) == "allowed"
+        refused = await service.get(from_realm(remote, "huge", ACME))
+    assert (refused.status, "are over 10000 bytes" in refused.message) == (503, True)
