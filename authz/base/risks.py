@@ -10,6 +10,7 @@ class RiskCode(StrEnum):
     CLIENT_CHOSEN = "client_chosen"
     DEFAULT_SECRET = "default_secret"
     EDITABLE_CLAIM = "editable_claim"
+    IGNORED_ERRORS = "ignored_errors"
     SHADOWED_RULE = "shadowed_rule"
     SHARED_KEY = "shared_key"
     SHARED_ORIGIN = "shared_origin"

@@ -63,7 +63,7 @@ class Gatekeeper:
 
             ignores_stale_cookie = shape.settings.stale_cookie == "ignore"
             caller = await decider.callers.identify(request, record, lambda: ignores_stale_cookie)
-            if caller.has_shape_token or caller.claims.get("iss") == model.GATEKEEPER_ISSUER:
+            if caller.has_shape_token:
                 raise Refusal(Reason.SHAPE_TOKEN_SCOPE, "A shape token cannot buy another.")
             record.shape = shape.name
             check_is_open(decider.closed, shape.name)

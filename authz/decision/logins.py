@@ -4,8 +4,8 @@ from authz.base.reasons import Reason, Refusal
 from authz.base.risks import RiskCode
 from authz.identity.caller import Caller
 from authz.identity.claims import invalid
-from authz.identity.strangers import stranger
-from authz.identity.token_kinds import ended, other_kind
+from authz.identity.strangers import signs_of_a_stranger
+from authz.identity.token_kinds import Tested, ended, other_kind
 from authz.policy.expressions import Expression, Failed
 from authz.settings import model
 
@@ -14,18 +14,20 @@ class LoginCheck:
     def __init__(self, issuer: model.Issuer) -> None:
         self._name = issuer.name
         self._require = Expression(issuer.require) if issuer.require else None
+        self._tested = Tested()
+        if self._require:
+            claims = {key for variable, key in self._require.names if variable == "claims"}
+            self._tested = Tested(claims, self._require.words)
         self._is_a_lookup = bool(issuer.lookup)
         self._takes_bound_tokens = RiskCode.UNCHECKED_BINDING in issuer.accept
 
     def check(self, caller: Caller) -> None:
-        # What `require` spells out is for `require` to judge.
-        spelled_out = self._require.words if self._require else ()
-        if sign := other_kind(caller, spelled_out):
+        if sign := other_kind(caller, self._tested):
             raise invalid(
                 f"The credential is not a login, as {sign}. "
                 f"If your logins are like that, test for it in the require of issuer {self._name}."
             )
-        if self._is_a_lookup and (name := ended(caller.claims, spelled_out)):
+        if self._is_a_lookup and (name := ended(caller.claims, self._tested)):
             message = f"The session or key has ended, as its {name} shows; sign in again."
             raise Refusal(Reason.INVALID_SESSION, message)
         if caller.claims.get("cnf") and not self._takes_bound_tokens:
@@ -34,12 +36,14 @@ class LoginCheck:
                 f"If a gateway checks it, give issuer {self._name} "
                 f"accept: [{RiskCode.UNCHECKED_BINDING}]."
             )
+        for name, what in signs_of_a_stranger(caller):
+            if name not in self._tested.words:
+                raise invalid(
+                    f"The credential is {what}. "
+                    f"To take it, test for {name} in the require of issuer {self._name}."
+                )
         if self._require:
             self._check_require(self._require, caller)
-        elif what := stranger(caller):
-            raise invalid(
-                f"The credential is {what}. To take it, give issuer {self._name} a require."
-            )
 
     def _check_require(self, require: Expression, caller: Caller) -> None:
         unmet = f"The credential does not meet the require of issuer {self._name}"

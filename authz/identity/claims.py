@@ -1,6 +1,7 @@
 """What every kind of issuer checks in a credential's claims, or takes out of them."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +11,19 @@ from authz.settings import model
 # As seconds this is 30,000 years away, and as milliseconds it is 2001.
 MILLISECONDS_FROM = 1e12
 
-# Each claim that says whether another was verified, and that other claim.
-_VERIFIES = {
-    "email_verified": "email",
-    "emailVerified": "email",
-    "verified_email": "email",
-    "phone_verified": "phone",
-    "phone_number_verified": "phone_number",
-    "phoneNumberVerified": "phoneNumber",
-}
+
+def spellings(*names: str) -> frozenset[str]:
+    """Each name in snake case and in camel case, with and without `is` before it."""
+    snakes = [spelled for name in names for spelled in (name, f"is_{name}")]
+    camels = (re.sub("_(.)", lambda found: found[1].upper(), name) for name in snakes)
+    return frozenset((*snakes, *camels))
+
+
+# Each claim that says whether others were verified, and those others.
+_VERIFIES = dict.fromkeys(spellings("email_verified", "verified_email"), spellings("email"))
+_VERIFIES |= dict.fromkeys(
+    spellings("phone_verified", "phone_number_verified"), spellings("phone", "phone_number")
+)
 _NOT_VERIFIED = (False, None, "", "false", "False", "0")  # Cognito writes it as text
 
 
@@ -55,9 +60,10 @@ def without_unverified(claims: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_own_unverified(claims: dict[str, Any]) -> dict[str, Any]:
-    if _VERIFIES.keys().isdisjoint(claims):
+    flags = [flag for flag in _VERIFIES.keys() & claims.keys() if claims[flag] in _NOT_VERIFIED]
+    if not flags:
         return claims
-    dropped = [name for flag, name in _VERIFIES.items() if claims.get(flag, True) in _NOT_VERIFIED]
+    dropped = {name for flag in flags for name in _VERIFIES[flag]}
     return {name: value for name, value in claims.items() if name not in dropped}
 
 

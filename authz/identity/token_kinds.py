@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Container
-from typing import Any
+from typing import Any, NamedTuple
 
 from authz.identity.caller import Caller
-from authz.identity.claims import quoted
+from authz.identity.claims import quoted, spellings
 
 _IS_A_LOGIN = re.compile(
-    r"(?i)(application/|jwt.?)?"
+    r"(?i)(application/(okta-internal-)?|jwt.?)?"
     r"(jwt|jws|jose|at|access|bearer|dpop$|id|identity|session|login|auth|authentication|sliding"
-    r"|user|personal|service|machine|api|api.?key|shape|okta-internal-at|)"
+    r"|user|personal|service|machine|api|api.?key|shape|)"
     r"(.?token)?(\+jwt)?"
 ).fullmatch
 _IS_NO_LOGIN = re.compile(
@@ -19,45 +19,41 @@ _IS_NO_LOGIN = re.compile(
     r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|^temp(orary)?(.?token)?$"
     r"|(change|set|new).?(password|email)|(password|email).?change"
 ).search
+# One of OAuth's scopes, such as `invites:read`, is what a login may do.
+_IS_A_PERMISSION = re.compile(r"(?i)(?!(password|email).(reset|verif)).*[:/.]").match
 
 # These claims mean nothing else, so their value must be one that is known for a login.
-_KINDS = frozenset(
-    {"typ", "token_type", "tokenType", "token_use", "tokenUse", "tokenName", "purpose"}
-)
+_KINDS = spellings("typ", "token_type", "token_use", "token_kind", "token_name", "purpose")
 # Apps also use these for a kind of user, so only a value that is known to be no login counts.
-_SCOPES = frozenset({"scope", "scopes", "scp"})
-_HINTS = _SCOPES | {"type", "kind", "use", "usage", "action", "act", "intent"}
-_FLAGS = frozenset(
-    {"refresh", "is_refresh", "isRefresh", "isRefreshToken"}
-    | {"reset", "reset_password", "resetPassword", "password_reset", "passwordReset"}
-    | {"mfa_pending", "mfaPending", "2fa_pending", "twoFactorPending"}
-    | {"mfa_required", "mfaRequired", "requires_2fa", "requires2FA"}
-)
+_SCOPES = spellings("scope", "scopes", "scp")
+_HINTS = _SCOPES | spellings("type", "kind", "use", "usage", "action", "act", "intent")
+_FLAGS = spellings("refresh", "refresh_token", "reset", "reset_password", "password_reset")
+_FLAGS |= spellings("mfa_pending", "mfa_required", "2fa_pending", "two_factor_pending")
+_FLAGS |= spellings("requires_2fa", "requires2FA")
 _ALL = _KINDS | _HINTS | _FLAGS | {"events"}
-_TRUE_WHILE_GOOD = frozenset(
-    {"active", "is_active", "isActive", "enabled", "valid"}
-    | {"authenticated", "is_authenticated", "isAuthenticated"}
-)
-_SET_WHEN_ENDED = frozenset(
-    {"revoked", "is_revoked", "isRevoked", "revoked_at", "revokedAt"}
-    | {"disabled", "deleted_at", "deletedAt", "expired"}
-)
+
+_TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "authenticated")
+_SET_WHEN_ENDED = spellings("revoked", "revoked_at", "disabled", "deleted_at", "expired")
 
 
-def other_kind(caller: Caller, spelled_out: Container[str]) -> str | None:
-    """The words that show this credential to be no login.
+class Tested(NamedTuple):
+    """What an issuer's `require` looks at, and so is left to judge."""
 
-    A claim is passed over if `spelled_out` has both its name and its text.
-    """
+    claims: Container[str] = ()
+    words: Container[str] = ()  # every name and text that it spells out
+
+
+def other_kind(caller: Caller, tested: Tested) -> str | None:
+    """The words that show this credential to be no login."""
     typ = caller.header.get("typ")
     is_odd = typ != "JWT" and isinstance(typ, str) and not _IS_A_LOGIN(typ)
-    if is_odd and not ("typ" in spelled_out and typ in spelled_out):
+    if is_odd and not ("typ" in tested.words and typ in tested.words):
         return f"the typ in its header is {quoted(typ)}"
     for name in _ALL.intersection(caller.claims):
         value = caller.claims[name]
         value = value[0] if isinstance(value, list) and len(value) == 1 else value
         is_text = isinstance(value, str) and name not in _FLAGS
-        if not value or (name in spelled_out and (not is_text or value in spelled_out)):
+        if not value or (name in tested.claims and (not is_text or value in tested.words)):
             continue
         if _is_another_kind(name, value, caller.has_shape_token):
             # A flag's value may be the secret of the link that it came in.
@@ -65,26 +61,25 @@ def other_kind(caller: Caller, spelled_out: Container[str]) -> str | None:
     return None
 
 
-def ended(answer: dict[str, Any], spelled_out: Container[str]) -> str | None:
-    """The member by which a lookup's answer says that its credential is no longer good."""
-    for name in _TRUE_WHILE_GOOD.intersection(answer):
-        if answer[name] is False and name not in spelled_out:
-            return name
-    for name in _SET_WHEN_ENDED.intersection(answer):
-        if answer[name] and name not in spelled_out:
-            return name
-    return None
-
-
 def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
     if name == "events":  # of a logout token, or another security event (RFC 8417)
         return isinstance(value, dict) and any(":" in key for key in value)
-    if name in _FLAGS:
-        return True
+    if name in _FLAGS:  # a login may carry its refresh token along, as text
+        return value is True or "password" in name.lower() or name in ("refresh", "reset")
     if name in _KINDS and not is_shape_token:
         return not (isinstance(value, str) and _IS_A_LOGIN(value))
     if not isinstance(value, str):
         return False
-    # OAuth's scopes, such as `openid refresh_token` or `invites:read`, are what a login may do.
-    is_oauth_scope = name in _SCOPES and any(mark in value for mark in " :/.")
+    is_oauth_scope = name in _SCOPES and (" " in value or _IS_A_PERMISSION(value))
     return not is_oauth_scope and bool(_IS_NO_LOGIN(value))
+
+
+def ended(answer: dict[str, Any], tested: Tested) -> str | None:
+    """The member by which a lookup's answer says that its credential is no longer good."""
+    for name in _TRUE_WHILE_GOOD.intersection(answer):
+        if answer[name] in (False, "false") and name not in tested.claims:
+            return name
+    for name in _SET_WHEN_ENDED.intersection(answer):
+        if answer[name] and answer[name] != "false" and name not in tested.claims:
+            return name
+    return None

@@ -30,6 +30,7 @@ class Reads:
         self.values_read: set[Read] = set()  # the certain ones, less those that it only tests for
         self.words: set[str] = set()  # the fields and text that it spells out
         self.tested: set[str] = set()  # the variables that it asks whether they have some key
+        self.constants: set[str | bool] = set()  # its text and its true or false
         self.issuers_named: set[str] = set()  # the text that it compares `issuer` with
         self.has_upper_limit = False  # as `size(x) < 9` has
         self._visit(root, frozenset())
@@ -59,6 +60,7 @@ class Reads:
                 self._visit(Expr.FromString(part), loop_variables | {loop.variable})
         else:
             self.words |= {expr.select.field, expr.constant.text}
+            self.constants.update(value for _, value in expr.constant.ListFields())
             self.issuers_named.update(_issuers_named(expr))
             if (side := _LESSER_SIDE.get(expr.call.function)) is not None:
                 lesser = Expr.FromString(expr.call.args[side])

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61uthz/policy/cel_tree.proto\x12\x12\x65lectric_authz.cel\":\n\nSerialized\x12,\n\x07\x63hecked\x18\x02 \x01(\x0b\x32\x1b.electric_authz.cel.Checked\"\x17\n\x07\x43hecked\x12\x0c\n\x04\x65xpr\x18\x04 \x01(\x0c\"\xa8\x02\n\x04\x45xpr\x12.\n\x08\x63onstant\x18\x03 \x01(\x0b\x32\x1c.electric_authz.cel.Constant\x12&\n\x04name\x18\x04 \x01(\x0b\x32\x18.electric_authz.cel.Name\x12*\n\x06select\x18\x05 \x01(\x0b\x32\x1a.electric_authz.cel.Select\x12&\n\x04\x63\x61ll\x18\x06 \x01(\x0b\x32\x18.electric_authz.cel.Call\x12&\n\x04list\x18\x07 \x01(\x0b\x32\x18.electric_authz.cel.List\x12$\n\x03map\x18\x08 \x01(\x0b\x32\x17.electric_authz.cel.Map\x12&\n\x04loop\x18\t \x01(\x0b\x32\x18.electric_authz.cel.Loop\"&\n\x08\x43onstant\x12\x11\n\x04text\x18\x06 \x01(\tH\x00\x88\x01\x01\x42\x07\n\x05_text\"\x14\n\x04Name\x12\x0c\n\x04name\x18\x01 \x01(\t\"9\n\x06Select\x12\x0f\n\x07operand\x18\x01 \x01(\x0c\x12\r\n\x05\x66ield\x18\x02 \x01(\t\x12\x0f\n\x07is_test\x18\x03 \x01(\x08\"6\n\x04\x43\x61ll\x12\x0e\n\x06target\x18\x01 \x01(\x0c\x12\x10\n\x08\x66unction\x18\x02 \x01(\t\x12\x0c\n\x04\x61rgs\x18\x03 \x03(\x0c\"\x18\n\x04List\x12\x10\n\x08\x65lements\x18\x01 \x03(\x0c\"Z\n\x03Map\x12.\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x1d.electric_authz.cel.Map.Entry\x1a#\n\x05\x45ntry\x12\x0b\n\x03key\x18\x03 \x01(\x0c\x12\r\n\x05value\x18\x04 \x01(\x0c\"g\n\x04Loop\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x05range\x18\x02 \x01(\x0c\x12\r\n\x05start\x18\x04 \x01(\x0c\x12\x11\n\tcondition\x18\x05 \x01(\x0c\x12\x0c\n\x04step\x18\x06 \x01(\x0c\x12\x0e\n\x06result\x18\x07 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x61uthz/policy/cel_tree.proto\x12\x12\x65lectric_authz.cel\":\n\nSerialized\x12,\n\x07\x63hecked\x18\x02 \x01(\x0b\x32\x1b.electric_authz.cel.Checked\"\x17\n\x07\x43hecked\x12\x0c\n\x04\x65xpr\x18\x04 \x01(\x0c\"\xa8\x02\n\x04\x45xpr\x12.\n\x08\x63onstant\x18\x03 \x01(\x0b\x32\x1c.electric_authz.cel.Constant\x12&\n\x04name\x18\x04 \x01(\x0b\x32\x18.electric_authz.cel.Name\x12*\n\x06select\x18\x05 \x01(\x0b\x32\x1a.electric_authz.cel.Select\x12&\n\x04\x63\x61ll\x18\x06 \x01(\x0b\x32\x18.electric_authz.cel.Call\x12&\n\x04list\x18\x07 \x01(\x0b\x32\x18.electric_authz.cel.List\x12$\n\x03map\x18\x08 \x01(\x0b\x32\x17.electric_authz.cel.Map\x12&\n\x04loop\x18\t \x01(\x0b\x32\x18.electric_authz.cel.Loop\"H\n\x08\x43onstant\x12\x14\n\x07\x62oolean\x18\x02 \x01(\x08H\x00\x88\x01\x01\x12\x11\n\x04text\x18\x06 \x01(\tH\x01\x88\x01\x01\x42\n\n\x08_booleanB\x07\n\x05_text\"\x14\n\x04Name\x12\x0c\n\x04name\x18\x01 \x01(\t\"9\n\x06Select\x12\x0f\n\x07operand\x18\x01 \x01(\x0c\x12\r\n\x05\x66ield\x18\x02 \x01(\t\x12\x0f\n\x07is_test\x18\x03 \x01(\x08\"6\n\x04\x43\x61ll\x12\x0e\n\x06target\x18\x01 \x01(\x0c\x12\x10\n\x08\x66unction\x18\x02 \x01(\t\x12\x0c\n\x04\x61rgs\x18\x03 \x03(\x0c\"\x18\n\x04List\x12\x10\n\x08\x65lements\x18\x01 \x03(\x0c\"Z\n\x03Map\x12.\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x1d.electric_authz.cel.Map.Entry\x1a#\n\x05\x45ntry\x12\x0b\n\x03key\x18\x03 \x01(\x0c\x12\r\n\x05value\x18\x04 \x01(\x0c\"g\n\x04Loop\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\r\n\x05range\x18\x02 \x01(\x0c\x12\r\n\x05start\x18\x04 \x01(\x0c\x12\x11\n\tcondition\x18\x05 \x01(\x0c\x12\x0c\n\x04step\x18\x06 \x01(\x0c\x12\x0e\n\x06result\x18\x07 \x01(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,19 +38,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_EXPR']._serialized_start=137
   _globals['_EXPR']._serialized_end=433
   _globals['_CONSTANT']._serialized_start=435
-  _globals['_CONSTANT']._serialized_end=473
-  _globals['_NAME']._serialized_start=475
-  _globals['_NAME']._serialized_end=495
-  _globals['_SELECT']._serialized_start=497
-  _globals['_SELECT']._serialized_end=554
-  _globals['_CALL']._serialized_start=556
-  _globals['_CALL']._serialized_end=610
-  _globals['_LIST']._serialized_start=612
-  _globals['_LIST']._serialized_end=636
-  _globals['_MAP']._serialized_start=638
-  _globals['_MAP']._serialized_end=728
-  _globals['_MAP_ENTRY']._serialized_start=693
-  _globals['_MAP_ENTRY']._serialized_end=728
-  _globals['_LOOP']._serialized_start=730
-  _globals['_LOOP']._serialized_end=833
+  _globals['_CONSTANT']._serialized_end=507
+  _globals['_NAME']._serialized_start=509
+  _globals['_NAME']._serialized_end=529
+  _globals['_SELECT']._serialized_start=531
+  _globals['_SELECT']._serialized_end=588
+  _globals['_CALL']._serialized_start=590
+  _globals['_CALL']._serialized_end=644
+  _globals['_LIST']._serialized_start=646
+  _globals['_LIST']._serialized_end=670
+  _globals['_MAP']._serialized_start=672
+  _globals['_MAP']._serialized_end=762
+  _globals['_MAP_ENTRY']._serialized_start=727
+  _globals['_MAP_ENTRY']._serialized_end=762
+  _globals['_LOOP']._serialized_start=764
+  _globals['_LOOP']._serialized_end=867
 # @@protoc_insertion_point(module_scope)

@@ -37,10 +37,12 @@ class Expr(_message.Message):
     def __init__(self, constant: _Optional[_Union[Constant, _Mapping]] = ..., name: _Optional[_Union[Name, _Mapping]] = ..., select: _Optional[_Union[Select, _Mapping]] = ..., call: _Optional[_Union[Call, _Mapping]] = ..., list: _Optional[_Union[List, _Mapping]] = ..., map: _Optional[_Union[Map, _Mapping]] = ..., loop: _Optional[_Union[Loop, _Mapping]] = ...) -> None: ...
 
 class Constant(_message.Message):
-    __slots__ = ("text",)
+    __slots__ = ("boolean", "text")
+    BOOLEAN_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_NUMBER: _ClassVar[int]
+    boolean: bool
     text: str
-    def __init__(self, text: _Optional[str] = ...) -> None: ...
+    def __init__(self, boolean: _Optional[bool] = ..., text: _Optional[str] = ...) -> None: ...
 
 class Name(_message.Message):
     __slots__ = ("name",)

@@ -161,9 +161,9 @@ class CompiledShape:
         self._read_by_rule = [facts.with_their_facts(rule.expressions) for rule in self._rules]
 
     def reads_any_of(self, claims: dict[str, Any], rule: int) -> bool:
-        """Whether the rule of this number, from 1, reads a claim that has a value here."""
+        """Whether the rule of this number, from 1, reads a claim that is not empty or false."""
         return any(
-            key is None or claims.get(key) not in (None, "")
+            key is None or claims.get(key)
             for expression in self._read_by_rule[rule - 1]
             for variable, key in expression.reads
             if variable == "claims"

@@ -7,6 +7,7 @@ two queries tell the cases apart.
 
 from collections.abc import Iterable
 
+_OF_EXTENSIONS = ("pg_", "plpgsql.", "hnsw.", "ivfflat.", "postgis.")
 # Each name outside comments and literals, with the word or sign before it.
 _NAME = (
     r"--[^\n]*|/\*(?:[^*]|\*+[^*/])*\*+/|'[^']*'|"
@@ -22,13 +23,14 @@ from regexp_matches(body, $re${_NAME}$re$, 'gi') m where m[3] is not null
 
 # For the statement $1: the names that may be tables, in it and in the functions and views that it
 # leads to, each with the role that would read it. The statement's own role is 0. Then, whether
-# one of those functions catches errors, and so could hide the one that `off` causes.
+# one of those functions catches errors or sets row_security, and so could defeat `off`.
 READS = f"""
 with recursive texts(body, runner, reader) as (
   select $1::text collate "C", 0::oid, 0::oid
   union
   select inside.* from texts, lateral (select distinct * from ({_NAMES}) n) word, lateral (
-    select case when prosrc = '' then pg_get_functiondef(p.oid) else prosrc end, who, who
+    select case when prosrc = '' then pg_get_functiondef(p.oid)
+      else prosrc || ' ' || coalesce(proconfig::text, '') end, who, who
     from pg_proc p join pg_namespace n on n.oid = pronamespace,
       lateral (select case when prosecdef then proowner else runner end) runs_as(who)
     where is_call and proname = word.name::name and nspname = coalesce(word.schema, nspname)
@@ -40,7 +42,7 @@ with recursive texts(body, runner, reader) as (
     where before is not null and relkind = 'v' and relname = word.name::name
       and nspname = coalesce(word.schema, nspname)) inside)
 select coalesce(json_agg(found), '[]')::text,
-  exists (select from texts where body ~* 'exception.*when.*(others|privilege|42501|access_rule)')
+  exists (select from texts where body ~* 'exception\\s+when|row_security')
 from (
   select schema, name, reader, bool_or(before in ('from', 'join')) as is_surely_read
   from texts, lateral ({_NAMES}) word
@@ -52,12 +54,19 @@ from (
 # by a policy or by SQL that is built as text; with no caller, it counts as the statement's own.
 # $1 is the names from READS, $2 whether the statement runs as the caller, $3 its role if that is
 # not the current one, and $4 whether it was only parsed, so that its functions have locked nothing.
+# $5 is the last value of READS, and `electric_authz.path` holds the statement's schemas.
 UNDER_POLICIES = """
 with reads as (
   select * from json_to_recordset($1::json)
     as (schema name, name name, reader oid, is_surely_read bool)),
 tables as (
   select relation from pg_locks where pid = pg_backend_pid() and locktype = 'relation'
+  union
+  -- A block that ends in an error gives its locks back, so then the names must do.
+  select c.oid from reads join pg_class c on relname = name
+  join pg_namespace n on n.oid = relnamespace
+  where $5::bool and is_surely_read and (nspname = schema or schema is null
+    and nspname = any(nullif(current_setting('electric_authz.path', true), '')::name[]))
   union
   select to_regclass(concat_ws('.', quote_ident(schema), quote_ident(name))) from reads
   where $4::bool and is_surely_read and (schema is null or exists (
@@ -87,7 +96,7 @@ order by 1
 
 def is_as_caller(settings: Iterable[str]) -> bool:
     """Only a setting of the app's own can tell a policy who the caller is."""
-    return any("." in name for name in settings)
+    return any("." in name and not name.startswith(_OF_EXTENSIONS) for name in settings)
 
 
 def hidden_rows(table: str) -> str:

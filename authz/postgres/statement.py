@@ -28,7 +28,10 @@ set_config('row_security', $2, true)"""
 _ONE_SETTING = b"select pg_catalog.set_config($1, $2, true)"
 _SCHEMAS_IN_USE = b"select pg_catalog.to_json(pg_catalog.current_schemas(false))"
 # Compiling a query of the catalog would take far longer than running it.
-_FOR_THE_CATALOG = b"""select pg_catalog.set_config('search_path', 'pg_catalog', true),
+_FOR_THE_CATALOG = b"""select
+pg_catalog.set_config('electric_authz.path',
+  pg_catalog.current_schemas(true)::pg_catalog.text, true),
+pg_catalog.set_config('search_path', 'pg_catalog', true),
 pg_catalog.set_config('jit', 'off', true)"""
 _SECONDS_TO_KEEP_READS = 30
 # PostgreSQL writes the JSON, as it knows every type, and keeps back an answer that is too large.
@@ -96,7 +99,7 @@ class Statement:
                 return (await self._run([query], settings, policies=b"off"))[0]
             except _MeetsPolicies as error:
                 refusal = error
-        params = [reads.names, b"%d" % is_as_caller, None, b"0"]
+        params = [reads.names, b"%d" % is_as_caller, None, b"0", b"%d" % reads.catches_errors]
         check = (row_security.UNDER_POLICIES.encode(), params)
         result, _, tables = await self._run([query, (_FOR_THE_CATALOG, []), check], settings)
         if refusal and not tables.ntuples:  # we cannot tell who reads what

@@ -178,7 +178,7 @@ def _hidden(db: Connection, text: str, role: str | None, settings: dict[str, str
     ((reads, _),) = cursor.execute(row_security.READS.encode(), [bare(text)]).fetchall()
     with db.transaction():
         _statement(db, text)  # which locks its tables
-        params = [reads, row_security.is_as_caller(settings), role, True]
+        params = [reads, row_security.is_as_caller(settings), role, True, False]
         tables = cursor.execute(row_security.UNDER_POLICIES.encode(), params).fetchall()
     if is_off:
         remedy = f"give {role} BYPASSRLS, as row_security is off"

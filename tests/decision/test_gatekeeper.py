@@ -137,4 +137,4 @@ def test_a_capture_cannot_be_empty():
 def test_a_token_in_a_gatekeepers_name_is_no_login_even_without_a_shape():
     service = core(shapes=SHAPES, gatekeeper=SETTINGS)
     bearer = token(GATEKEEPER_SECRET, iss="electric-authz", aud="electric-authz", org_id="a")
-    assert ask(service, bearer).reason == "shape_token_scope"
+    assert ask(service, bearer).reason == "invalid_token"

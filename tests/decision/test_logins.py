@@ -1,11 +1,12 @@
 """Genuine tokens that are no logins."""
 
+import re
 import time
 
 import jwt
 import pytest
 
-from tests.support.core import API, SECRET, core, items, reason, sent, token
+from tests.support.core import API, GATEKEEPER_SECRET, SECRET, core, items, reason, sent, token
 
 
 def decided(header=None, issuer=(), **claims):
@@ -25,6 +26,9 @@ def decided(header=None, issuer=(), **claims):
         {"scope": "refresh_token"},
         {"scopes": ["refresh"]},
         {"type": "temp"},
+        {"scope": "password:reset"},
+        {"tokenKind": "refresh"},
+        {"is_refresh_token": True},
         {"mfa_required": True},
         {"action": "unsubscribe"},
         {"typ": "Refresh"},
@@ -61,6 +65,7 @@ def test_another_kind_of_token_is_401(token):
         {"token_use": "id"},
         {"token_type": "access_token"},
         {"refresh": False},
+        {"refreshToken": "the provider's own"},
         {"events": {"summit": "speaker"}},
         {"header": {"typ": "application/at+JWT"}},
         {"header": {"typ": None}},
@@ -77,6 +82,7 @@ def test_a_kind_that_require_spells_out_is_left_to_it():
     assert reason(decided(issuer=own, purpose="sync", type="refresh")) == "invalid_token"
     of_another_claim = {"require": '!has(claims.type) || claims.type != "refresh"'}
     assert reason(decided(issuer=of_another_claim, token_type="refresh")) == "invalid_token"
+    assert reason(decided(issuer=of_another_claim, refresh=True)) == "invalid_token"
     only_mentioned = {"require": "has(claims.type)"}
     assert reason(decided(issuer=only_mentioned, type="refresh")) == "invalid_token"
 
@@ -98,9 +104,11 @@ FIREBASE = {"iss": "https://securetoken.google.com/p", "firebase": {"sign_in_pro
         (FIREBASE, FIREBASE | {"firebase": {"sign_in_provider": "anonymous"}}),
     ],
 )
-def test_what_a_provider_gives_strangers_is_401_unless_the_issuer_has_its_own_require(login, other):
+def test_what_a_provider_gives_strangers_is_401_unless_require_tests_for_it(login, other):
     assert (reason(decided(**login)), reason(decided(**other))) == ("allowed", "invalid_token")
-    assert reason(decided(issuer={"require": "has(claims.sub)"}, **other)) == "allowed"
+    denial = decided(issuer={"require": "has(claims.sub)"}, **other)
+    name = re.search(r"test for (\w+) in", denial.message)[1]
+    assert reason(decided(issuer={"require": f"has(claims.{name}) || true"}, **other)) == "allowed"
 
 
 def test_a_flags_value_is_not_shown():
@@ -148,6 +156,18 @@ def test_a_token_with_no_subject_passes_only_a_rule_that_reads_one_of_its_claims
 ):
     service = core(facts={"role": "claims.role"}, shapes=items(rule))
     assert reason(service.now(token(sub=sub, role="anon"))) == expected
+
+
+def test_a_claim_that_is_false_or_empty_does_not_count():
+    rule = {"when": '!claims.is_admin && !("guest" in claims.roles)', "all_rows": True}
+    assert core(shapes=items(rule)).now(token(sub=..., is_admin=False, roles=[])).status == 403
+
+
+def test_a_gatekeepers_key_signs_no_login():
+    gatekeeper = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
+    service = core(gatekeeper=gatekeeper, shapes=items({"all_rows": True}))
+    bearer = token(GATEKEEPER_SECRET, iss="electric-authz", aud="electric-authz")
+    assert reason(service.now(bearer)) == "invalid_token"
 
 
 def test_nor_does_it_fall_through_to_a_wider_rule():

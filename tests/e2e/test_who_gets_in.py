@@ -31,10 +31,16 @@ def rows(proxy, name, bearer=None, **options):
 def one_app(module_stack, database, electric):
     sql = "SELECT CASE WHEN $1 = 'real-key' THEN 'a' END AS sub"
     keys = {"name": "keys", "header": "x-api-key", "postgres": {"url": database.url, "sql": sql}}
+    nothing = "SELECT NULL AS user_id, $1 = 'root' AS is_admin, '{}'::text[] AS roles"
+    bots = {
+        "name": "bots",
+        "header": "x-bot-key",
+        "postgres": {"url": database.url, "sql": nothing},
+    }
     return Service(
         module_stack,
         electric,
-        issuers=[{"name": "app", "secret": SECRET}, keys],
+        issuers=[{"name": "app", "secret": SECRET}, keys, bots],
         shapes={
             "all": shape({"all_rows": True}),
             "by_role": shape({"when": 'claims.role == "anon"', "where": "org_id = 'a'"}),
@@ -67,6 +73,10 @@ def test_only_a_login_gets_rows(proxy):
 def test_a_made_up_key_gets_none(proxy):
     assert rows(proxy, "all", headers={"x-api-key": "real-key"}) == EVERY_ROW
     assert rows(proxy, "all", headers={"x-api-key": "made-up"}) == "401 invalid_session"
+
+
+def test_a_row_that_has_nothing_in_it_is_nobodys(proxy):
+    assert rows(proxy, "all", headers={"x-bot-key": "made-up"}) == "401 invalid_session"
 
 
 def test_a_public_key_with_no_subject_gets_only_what_a_rule_gives_its_claims(proxy):

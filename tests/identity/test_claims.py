@@ -59,6 +59,7 @@ def test_the_last_day_of_the_year_9999_is_an_expiry_in_seconds():
         ("email", {"email": "a", "email_verified": False}, False),
         ("email", {"email": "a", "email_verified": "false"}, False),
         ("email", {"email": "a", "email_verified": 0}, False),
+        ("email", {"email": "a", "isEmailVerified": False}, False),
         ("email", {"email": "a", "phone_number_verified": False}, True),
         ("phone_number", {"phone_number": "a", "phone_number_verified": False}, False),
         ("user.email", {"user": {"email": "a", "emailVerified": "2026-01-01"}}, True),

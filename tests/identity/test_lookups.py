@@ -123,6 +123,7 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"expires": "2020-01-01T00:00:00Z"},
         {"session": {"expiresAt": 1_600_000_000_000}},
         {"authenticated": False},
+        {"is_active": 0},
         {"revoked_at": "2020-01-01"},
     ],
     ids=str,

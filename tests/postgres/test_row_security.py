@@ -36,6 +36,10 @@ def function(options="", body=LOOK):
 OPEN = policy("for select to {service} using (true)")
 DEFINER = function("security definer")
 CATCHING = function(body=LOOK + " exception when others then return false;")
+STRICT = function(
+    body="declare r text; begin select who into strict r from {s}.bans where who = $1; "
+    "return true; exception when no_data_found then return false; end;"
+)
 DYNAMIC = function(
     body="declare r bool; begin execute 'select count(*) > 0 from {s}.bans where who = $1' "
     "into r using $1; return r; end;"
@@ -61,6 +65,9 @@ HIDDEN = {
     "by quoted names": ([], 'SELECT 1 FROM ONLY "{s}"."bans" WHERE who = $1', AS_CALLER),
     "in a function": ([function()], BY_FUNCTION, {}),
     "in a function that catches errors": ([CATCHING], BY_FUNCTION, {}),
+    "in a function that takes no row for no ban": ([STRICT], BY_FUNCTION, AS_CALLER),
+    "in a function that sets row_security": ([function("set row_security = on")], BY_FUNCTION, {}),
+    "with an extension's setting": ([policy(OWN)], DIRECT, {"settings": {"pg_trgm.a": '"1"'}}),
     "from a definer": ([OPEN, FORCED, DEFINER], BY_FUNCTION, {}),
     "from a view's owner": ([OPEN, FORCED, VIEW], BY_VIEW, {}),
     "in an invoker's view": ([VIEW, "alter view {s}.seen set (security_invoker)"], BY_VIEW, {}),

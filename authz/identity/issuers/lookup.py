@@ -87,7 +87,7 @@ def _in_seconds(moment: float) -> float:
 def _should_have_a_subject(answer: dict[str, Any], subject_claim: str) -> bool:
     """A function or an outer join gives nulls for a credential that nobody has."""
     has_a_place_for_one = subject_claim.partition(".")[0] in answer
-    return has_a_place_for_one or all(value is None for value in answer.values())
+    return has_a_place_for_one or not any(answer.values())
 
 
 def _rejected() -> Refusal:

@@ -37,7 +37,7 @@ class Postgres:
             return Found(None)
         if len(rows) > 1:
             raise Unavailable("its statement gave several rows for one credential")
-        if rows and (expiry := rows[0].pop(_EXPIRY)):
+        if rows and (expiry := rows[0].pop(_EXPIRY, None)):
             *outer, key = self._expiry_path
             holder = rows[0]
             for name in outer:

@@ -124,6 +124,8 @@ class Signer:
             raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
         if self._for_any_tenant and not _is_of_its_tenant(claims, settings.issuer, key.issuer):
             raise invalid("The token's iss, its tid and its key are not of one tenant.")
+        if claims.get("iss") == model.GATEKEEPER_ISSUER and "shape" not in claims:
+            raise invalid("A gatekeeper's token is good only for its shape, and this has none.")
         check_audience(settings, claims)
         subject = subject_text(claims.get("sub"))
         tenant = settings.tenant_of(claims) if self._has_tenants else None

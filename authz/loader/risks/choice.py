@@ -4,7 +4,7 @@ That is the client's own input, which the caller's claims must hold in check. Or
 a tenant signs, which the name of that tenant must hold in check.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from postgast import pg_query_pb2 as pg
@@ -91,12 +91,25 @@ class Choice:
 
 
 def _is_held(condition: Node, held: set[int], free: set[int]) -> bool:
-    """Whether a `$n` of `held` limits it, and no branch of an OR goes by `free` ones alone."""
-    if kind_of(condition) != "bool_expr" or condition.bool_expr.boolop == pg.NOT_EXPR:
+    """Whether a `$n` of `held` limits it, and no alternative in it goes by `free` ones alone."""
+    is_and, parts = _parts_of(condition)
+    if not parts:
         return not held.isdisjoint(placeholders_in(condition))
-    parts = condition.bool_expr.args
     loose = [part for part in parts if not _is_held(part, held, free)]
     if len(loose) == len(parts):
         return False
-    is_and = condition.bool_expr.boolop == pg.AND_EXPR
     return is_and or all(free.isdisjoint(placeholders_in(part)) for part in loose)
+
+
+def _parts_of(condition: Node) -> tuple[bool, Sequence[Node]]:
+    """Whether a row must meet all of its parts, and those parts. It has none if it is one test."""
+    kind, select = kind_of(condition), condition.sub_link.subselect.select_stmt
+    if kind == "bool_expr" and condition.bool_expr.boolop != pg.NOT_EXPR:
+        return condition.bool_expr.boolop == pg.AND_EXPR, condition.bool_expr.args
+    if kind == "a_expr" and condition.a_expr.kind == pg.AEXPR_IN:
+        return False, condition.a_expr.rexpr.list.items
+    if kind == "a_expr" and condition.a_expr.kind == pg.AEXPR_OP_ANY:
+        return False, condition.a_expr.rexpr.a_array_expr.elements
+    if kind == "sub_link" and select.HasField("where_clause"):
+        return True, [select.where_clause]
+    return True, []

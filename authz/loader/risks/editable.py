@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable
 
 from authz.loader.fact_checks import Source
-from authz.loader.risks.terms import expressions_in
+from authz.loader.risks.terms import asked_by, expressions_in
 from authz.policy.cel_reads import Read
-from authz.settings.model import Config, Issuer
+from authz.settings.model import Ask, Config, Issuer
 
 # Supabase's and Auth0's `user_metadata`, the column behind it, and Clerk's `unsafe_metadata`.
 names_editable = re.compile(r"(?i)(user|unsafe)_?meta_?data\b").search
@@ -17,12 +17,11 @@ _IS_OF_THE_PROFILE = re.compile(
 _UNVERIFIED_BY_ENTRA = ("email", "upn", "unique_name")
 
 
-def editable_in(sources: Iterable[Source], asked: list[str], config: Config) -> str | None:
+def editable_in(sources: Iterable[Source], ask: Ask | None, config: Config) -> str | None:
     """The remedy, if these expressions or the statements behind them read what users can edit."""
     expressions = expressions_in(sources, config)
-    names = [config.facts[fact].authorizer for one in expressions for fact in one.facts]
     texts = sorted(word for one in expressions for word in one.words)
-    texts += [config.authorizers[name].sql or "" for name in (*asked, *names) if name]
+    texts += [config.authorizers[name].sql or "" for name in asked_by(expressions, ask, config)]
     if found := next(filter(None, map(names_editable, texts)), None):
         return (
             f"read what only your backend can set, such as app_metadata, in place of {found[0]}; "

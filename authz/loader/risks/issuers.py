@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection, Iterator
 
+from pydantic import SecretStr
+
 from authz.base.risks import RiskCode
 from authz.decision.closed import shape_tokens_of
 from authz.loader.document import Location
@@ -20,7 +22,11 @@ _IS_AN_EXAMPLE = re.compile(
 
 
 def example_secrets(config: Config) -> list[Location]:
-    secrets = {("issuers", index, "secret"): one.secret for index, one in enumerate(config.issuers)}
+    secrets: dict[Location, SecretStr | None] = {
+        ("issuers", index, "secret"): one.secret for index, one in enumerate(config.issuers)
+    }
+    if config.gatekeeper:
+        secrets["gatekeeper", "secret"] = config.gatekeeper.secret
     return [at for at, secret in secrets.items() if _IS_AN_EXAMPLE(reveal(secret) or "")]
 
 
@@ -44,7 +50,7 @@ def risks(config: Config, known_secrets: Collection[Location]) -> Iterator[Risk]
             yield Risk(RiskCode.UNREVOKED_TOKENS, ("gatekeeper",), remedy, closes, (issuer.name,))
 
 
-def _reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:
+def reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:
     tokens = (shape_tokens_of(issuer.name) for issuer in issuers if issuer.shape_tokens)
     has_logins = any(issuer in config.login_issuers for issuer in issuers)
     return (*(config.shapes if has_logins else ()), *tokens)
@@ -53,20 +59,20 @@ def _reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:
 def _default_secret(at: Location, config: Config) -> Risk:
     remedy = "give it a secret of your own, by a ${VARIABLE} that is set; others know this one"
     issuers = config.all_issuers
-    closes = (*config.shapes, *_reached_by(issuers, config))
+    closes = (*config.shapes, *reached_by(issuers, config))
     if at[0] == "issuers":
         issuers = [config.issuers[int(at[1])]]
-        closes = _reached_by(issuers, config)
+        closes = reached_by(issuers, config)
     elif at[0] == "gatekeeper":
-        closes = _reached_by(issuers[-1:], config)
+        closes = reached_by(issuers[-1:], config)
     return Risk(RiskCode.DEFAULT_SECRET, at, remedy, closes, tuple(one.name for one in issuers))
 
 
 def _editable_claim(at: Location, issuer: Issuer, config: Config) -> Iterator[Risk]:
     sources = [Source((), issuer.require)] if issuer.require else []
     sources += sources_of_ask(issuer.ask, config) if issuer.ask else ()
-    if remedy := editable_in(sources, [issuer.ask.authorizer] if issuer.ask else [], config):
-        closes = _reached_by([issuer], config)
+    if remedy := editable_in(sources, issuer.ask, config):
+        closes = reached_by([issuer], config)
         yield Risk(RiskCode.EDITABLE_CLAIM, at, remedy, closes, (issuer.name,))
 
 
@@ -78,5 +84,5 @@ def _shared_origin(issuer: Issuer, config: Config) -> Iterator[Risk]:
                 "list each origin, or put the * under your own domain; others on this host can "
                 f"get a name that matches, and read rows as the users of issuer {issuer.name}"
             )
-            at, closes = ("cors", "origins", index), _reached_by([issuer], config)
+            at, closes = ("cors", "origins", index), reached_by([issuer], config)
             yield Risk(RiskCode.SHARED_ORIGIN, at, remedy, closes, (issuer.name,))

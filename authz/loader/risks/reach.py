@@ -5,7 +5,7 @@ from functools import cached_property
 from authz.base.risks import RiskCode
 from authz.loader import shape_checks
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import expressions_in
+from authz.loader.risks.terms import Terms, expressions_in
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.settings.model import Config, Issuer, Rule
 
@@ -41,7 +41,14 @@ class RuleInShape:
 
     @cached_property
     def may_match_visitors(self) -> bool:
-        return self.shape.anonymous and self._may_match({"issuer": "", "claims": {}})
+        when, visitor = self.rule.when, {"issuer": "", "claims": {}}
+        if not (self.shape.anonymous and self._may_match(visitor)):
+            return False
+        if not when or outcome_of(when, visitor):
+            return True
+        # It depends on the request, or else it fails for want of a claim.
+        terms = Terms(None, self.config)
+        return not terms.implies(when, lambda t: any(r.variable == "claims" for r in t.values_read))
 
     @cached_property
     def is_public(self) -> bool:

@@ -62,7 +62,9 @@ def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
             return len(one.issuers) < len(one.config.login_issuers)
         is_of_the_caller = any(map(is_the_callers, term.reads))
         is_plain = not (term.is_negated or any(map(is_the_clients, term.reads)))
-        return is_of_the_caller and is_plain and any(map(_NAMES_STAFF, term.words))
+        roles = [one for one in term.constants if isinstance(one, str) and one.strip(" ,")]
+        names_staff = all(map(_NAMES_STAFF, roles)) if roles else any(map(_NAMES_STAFF, term.words))
+        return is_of_the_caller and is_plain and names_staff
 
     chosen = sorted({read.variable for read in one.reads if is_the_clients(read)})
     if not chosen or one.may_match_visitors:
@@ -78,8 +80,7 @@ def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
-    asked = [one.rule.ask.authorizer] if one.rule.ask else []
-    for_any_issuer = editable_in(one.sources, asked, one.config)
+    for_any_issuer = editable_in(one.sources, one.rule.ask, one.config)
     for issuer in one.issuers:
         if remedy := for_any_issuer or profile_in(one.reads, issuer):
             yield one.risk(RiskCode.EDITABLE_CLAIM, remedy, issuer)

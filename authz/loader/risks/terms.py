@@ -10,18 +10,22 @@ from authz.policy.cel_tree_pb2 import Expr
 from authz.policy.expressions import Expression
 from authz.settings.model import Ask, Config
 
+# Facts are opened only so deep, as each may name others twice. A deeper one is one term.
+_MAX_OPENED = 4
+
 
 class Term(NamedTuple):
     """A part that is not taken apart further, such as `query.org in facts.orgs`."""
 
     reads: frozenset[Read]  # with those of its facts, and of the question behind its answer
     values_read: frozenset[Read]  # less those that it only tests for
-    words: frozenset[str]  # the names and the text that it spells out
+    words: frozenset[str]  # the names and the text that it and they spell out
+    constants: frozenset[str | bool]  # its own
     operator: str
 
     @property
     def is_negated(self) -> bool:
-        return self.operator in ("!_", "_!=_")
+        return self.operator in ("!_", "_!=_") or False in self.constants
 
 
 def expressions_in(sources: Iterable[Source], config: Config) -> list[Expression]:
@@ -33,38 +37,51 @@ def reads_in(sources: Iterable[Source], config: Config) -> set[Read]:
     return {read for one in expressions_in(sources, config) for read in one.reads}
 
 
+def asked_by(expressions: Iterable[Expression], ask: Ask | None, config: Config) -> list[str]:
+    """The authorizers of these expressions' facts, and that of the `ask`."""
+    names = [config.facts[fact].authorizer for one in expressions for fact in one.facts]
+    return [name for name in dict.fromkeys([*names, ask.authorizer if ask else None]) if name]
+
+
 class Terms:
     def __init__(self, ask: Ask | None, config: Config) -> None:
         self._ask, self._config = ask, config
 
     def implies(self, condition: str, test: Callable[[Term], bool]) -> bool:
         """Whether the condition can be true only by way of a term that passes the test."""
-        return self._implies(_tree(condition), test)
+        return self._implies(_tree(condition), test, 0)
 
-    def _implies(self, expr: Expr, test: Callable[[Term], bool]) -> bool:
-        expr = self._unnamed(expr)
+    def _implies(self, expr: Expr, test: Callable[[Term], bool], opened: int) -> bool:
+        if inner := self._inside_fact(expr, opened):
+            return self._implies(inner, test, opened + 1)
         if expr.call.function not in ("_&&_", "_||_"):
             return test(self._term(expr))
         some_or_all = any if expr.call.function == "_&&_" else all
-        return some_or_all(self._implies(Expr.FromString(arg), test) for arg in expr.call.args)
+        args = map(Expr.FromString, expr.call.args)
+        return some_or_all(self._implies(arg, test, opened) for arg in args)
 
     def choices(self, value: str, is_a_check: Callable[[Term], bool]) -> list[Term]:
-        """What the value can be. A `?:` stays whole if its condition is a check."""
-        pending, found = [_tree(value)], []
+        """What the value, or an item of it, can be. A `?:` stays whole if it makes a check."""
+        pending, found = [(_tree(value), 0)], []
         while pending:
-            expr = self._unnamed(pending.pop())
-            args = list(map(Expr.FromString, expr.call.args))
-            if expr.call.function == "_?_:_" and not is_a_check(self._term(args[0])):
-                pending += args[1:]
+            expr, opened = pending.pop()
+            parts = list(map(Expr.FromString, expr.call.args or expr.list.elements))
+            is_list = any(one.HasField("list") for one in (expr, *parts))
+            if inner := self._inside_fact(expr, opened):
+                pending.append((inner, opened + 1))
+            elif expr.call.function == "_?_:_" and not is_a_check(self._term(parts[0])):
+                pending += [(part, opened) for part in parts[1:]]
+            elif is_list and expr.call.function in ("", "_+_"):
+                pending += [(part, opened) for part in parts]
             else:
                 found.append(self._term(expr))
         return found
 
-    def _unnamed(self, expr: Expr) -> Expr:
-        """A fact that is only a name for more CEL gives way to that CEL."""
-        read = Reads(expr).only
+    def _inside_fact(self, expr: Expr, opened: int) -> Expr | None:
+        """The CEL of a fact that is only a name for it."""
+        read = Reads(expr).only if opened < _MAX_OPENED else None
         fact = self._config.facts.get(read.key or "") if read and read.variable == "facts" else None
-        return self._unnamed(_tree(fact.value)) if fact and not fact.authorizer else expr
+        return _tree(fact.value) if fact and not fact.authorizer else None
 
     def _term(self, expr: Expr) -> Term:
         own, words = Reads(expr), set[str]()
@@ -79,6 +96,7 @@ class Terms:
             frozenset(own.certain).union(*(one.reads for one in behind)),
             frozenset(own.values_read).union(*(one.values_read for one in behind)),
             frozenset(words).union(own.words, *(one.words for one in behind)),
+            frozenset(own.constants),
             expr.call.function,
         )
 

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from authz.outbound.client import Unavailable
 
-_DATA_API = "/v1/data/"
+_DATA_API = "/v1/data"
 _BESIDE_A_RESULT = {"decision_id", "metrics", "provenance", "warning"}
 _LOOKED_AT_A_RULE = "timer_eval_op_rule_index_ns"
 

@@ -58,7 +58,9 @@ def search_path(expression: Expression, value: Any) -> str:
         return value
     if isinstance(value, str):
         _, comma, written = expression.suffix.partition(",")  # as in tenant + ", public"
-        value = [value.removesuffix(comma + written), *schemas_in(written)]
+        # A statement cannot make a temporary table, so their schema's place does not matter.
+        others = (name for name in schemas_in(written) if name != "pg_temp")
+        value = [value.removesuffix(comma + written), *others]
     try:
         return ExactPath(value)
     except ValueError as error:

@@ -47,6 +47,8 @@ def test_a_secrets_default_closes_what_it_guards_off_loopback(sections, names):
 def test_so_does_a_secret_that_others_know(secret):
     policy = loaded(issuers=[API | {"secret": secret}])
     assert [risk.code for risk in policy.risks(ANYWHERE)] == ["default_secret"]
+    of_the_gatekeeper = loaded(gatekeeper=GATEKEEPER | {"secret": secret}).risks(ANYWHERE)
+    assert [risk.at for risk in of_the_gatekeeper] == [("gatekeeper", "secret")]
     assert (policy.risks(), "never deploy" in str(policy.warnings)) == ([], True)
 
 

@@ -77,6 +77,19 @@ BY_QUERY = filtered("org = $1", "query.org")
         (asking("[claims.sub]", **BY_QUERY), True),
         (EVERY_ROW | {"when": 'query.org == "all" || "admin" in claims.roles'}, True),
         (EVERY_ROW | {"and": [BY_QUERY]}, True),
+        (BY_QUERY | {"when": 'claims.role in ["admin", "member"]'}, True),
+        (BY_QUERY | {"when": "claims.is_admin == false"}, True),
+        (BY_QUERY | {"when": '"admin" in claims.roles.split(" ")'}, False),
+        (filtered("org IN ($1, $2)", "claims.org", "query.org"), True),
+        (filtered("org = ANY($1)", "claims.orgs + [query.org]"), True),
+        (
+            filtered("a IN (SELECT a FROM b WHERE c = $1 OR d = $2)", "claims.sub", "query.org"),
+            True,
+        ),
+        (
+            filtered("a IN (SELECT a FROM b WHERE c = $1 AND d = $2)", "claims.sub", "query.org"),
+            False,
+        ),
         (EVERY_ROW | {"when": 'claims.role == "clerk"', "and": [BY_QUERY]}, False),
         (EVERY_ROW | {"when": "query.org in claims.orgs"}, False),
         (filtered("org = $1", 'query.org in claims.orgs ? query.org : ""'), False),
@@ -98,7 +111,24 @@ def test_rows_that_the_client_chooses(rule, is_risk):
 
 def test_what_visitors_may_choose_is_no_risk():
     assert found(BY_QUERY, anonymous=True) == []
-    assert found(BY_QUERY | {"when": "has(claims.sub)"}, anonymous=True) == [("client_chosen", 0)]
+    assert found(BY_QUERY | {"when": "has(query.org)"}, anonymous=True) == []
+    for when in ("has(claims.sub)", 'claims.role == "member"'):
+        assert found(BY_QUERY | {"when": when}, anonymous=True) == [("client_chosen", 0)]
+
+
+def test_a_long_chain_of_facts_that_each_name_the_last_twice():
+    twice = "(facts.f{0} && has(claims.a)) || (facts.f{0} && has(claims.b))"
+    facts = {"f0": "has(claims.sub)"} | {f"f{n + 1}": twice.format(n) for n in range(400)}
+    shapes = items(BY_QUERY | {"when": "facts.f400"}, query=["org"])
+    assert risks.closed_by(risks.find(config(facts=facts, shapes=shapes))) == {
+        "items": "client_chosen"
+    }
+
+
+def test_opas_first_api_closes_the_shapes_that_ask_it():
+    shapes = items(asking("claims", **EVERY_ROW)) | {"other": {"table": "a", "rules": [OWN]}}
+    policy = config(authorizers={"db": {"url": "http://127.0.0.1/v0/data/a"}}, shapes=shapes)
+    assert risks.closed_by(risks.find(policy)) == {"items": "ignored_errors"}
 
 
 def test_one_of_several_issuers_may_be_trusted_to_choose():

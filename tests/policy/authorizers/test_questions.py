@@ -9,9 +9,9 @@ from authz.base.reasons import Refusal
 from authz.demo.processes import free_address
 from authz.outbound.client import Unavailable
 from authz.policy.authorizers import spicedb
-from authz.policy.authorizers.postgres import Postgres
+from authz.policy.authorizers.postgres import Postgres, search_path
 from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
-from authz.policy.expressions import Failed
+from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases, Raised, UnfitValue
 from authz.settings.model import Authorizer
 from tests.support.core import items, running, sent, token
@@ -134,3 +134,8 @@ async def test_a_statement_gets_the_role_and_is_cached_by_the_callers_settings(m
             assert sent(await service.get(token(sub=sub)))["params[1]"] == f"member {sub}"
         denial = await service.get(token(sub=...))
         assert "sub is missing, for the setting app.user" in denial.message
+
+
+def test_a_search_path_may_end_in_pg_temp_as_postgresql_advises():
+    expression = Expression('claims.org + ", public, pg_temp"')
+    assert search_path(expression, "a, b, public, pg_temp") == '"a, b", "public"'
