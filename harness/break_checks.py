@@ -33,8 +33,7 @@ _OTHERS = [
     ("identity/issuers/signed.py", "if is_genuine:", "if True:"),
     ("identity/issuers/signed.py", "if iss == model.GATEKEEPER_ISSUER:", "if False:"),
     ("identity/issuers/lookup.py", " and time.time() < known.caller.expires", ""),
-    ("identity/issuers/introspection.py", 'claims.get("active") is not True or ', ""),
-    ("identity/issuers/introspection.py", ' or kind not in ("bearer", "access_token")', ""),
+    ("identity/issuers/introspection.py", 'claims.get("active") is not True', "False"),
     ("identity/issuers/postgres.py", "if not is_storable(token):", "if False:"),
     (
         "identity/issuers/lookup.py",

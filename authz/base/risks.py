@@ -7,6 +7,7 @@ from enum import StrEnum
 
 
 class RiskCode(StrEnum):
+    ALWAYS_ONE_ROW = "always_one_row"
     CLIENT_CHOSEN = "client_chosen"
     DEFAULT_SECRET = "default_secret"
     EDITABLE_CLAIM = "editable_claim"

@@ -18,21 +18,21 @@ class LoginCheck:
         if self._require:
             claims = {key for variable, key in self._require.names if variable == "claims"}
             self._tested = Tested(claims, self._require.words)
+        self._advice = f"To take it, test for that in the require of issuer {issuer.name}."
         self._is_a_lookup = bool(issuer.lookup)
         self._takes_bound_tokens = RiskCode.UNCHECKED_BINDING in issuer.accept
 
     def check(self, caller: Caller) -> None:
         if sign := other_kind(caller, self._tested):
-            raise invalid(
-                f"The credential is not a login, as {sign}. "
-                f"If your logins are like that, test for it in the require of issuer {self._name}."
-            )
+            reason = Reason.INVALID_SESSION if self._is_a_lookup else Reason.INVALID_TOKEN
+            raise Refusal(reason, f"The credential is not a login, as {sign}. {self._advice}")
         if self._is_a_lookup and (name := ended(caller.claims, self._tested)):
-            message = f"The session or key has ended, as its {name} shows; sign in again."
+            message = f"The session or key has ended, as its {name} shows. {self._advice}"
             raise Refusal(Reason.INVALID_SESSION, message)
-        if caller.claims.get("cnf") and not self._takes_bound_tokens:
+        is_bound = caller.claims.get("cnf") or caller.claims.get("token_type") == "DPoP"
+        if is_bound and not self._takes_bound_tokens:
             raise invalid(
-                "The token is bound to its holder's key (cnf), which the service cannot check. "
+                "The token is bound to its holder's key, which the service cannot check. "
                 f"If a gateway checks it, give issuer {self._name} "
                 f"accept: [{RiskCode.UNCHECKED_BINDING}]."
             )

@@ -1,16 +1,16 @@
 """What a credential says that it is for. One key often signs logins, refresh tokens and links."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 from authz.identity.caller import Caller
 from authz.identity.claims import quoted, spellings
 
 _IS_A_LOGIN = re.compile(
-    r"(?i)(application/(okta-internal-)?|jwt.?)?"
+    r"(?i)(application/(okta-internal-)?|jwt.?|urn:.*:)?"
     r"(jwt|jws|jose|at|access|bearer|dpop$|id|identity|session|login|auth|authentication|sliding"
-    r"|user|personal|service|machine|api|api.?key|shape|)"
+    r"|validated|user|personal|service|machine|api|api.?key|shape|)"
     r"(.?token)?(\+jwt)?"
 ).fullmatch
 _IS_NO_LOGIN = re.compile(
@@ -32,8 +32,11 @@ _FLAGS |= spellings("mfa_pending", "mfa_required", "2fa_pending", "two_factor_pe
 _FLAGS |= spellings("requires_2fa", "requires2FA")
 _ALL = _KINDS | _HINTS | _FLAGS | {"events"}
 
-_TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "authenticated")
-_SET_WHEN_ENDED = spellings("revoked", "revoked_at", "disabled", "deleted_at", "expired")
+_TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "ok", "authenticated", "logged_in")
+_SET_WHEN_ENDED = spellings("revoked", "revoked_at", "disabled", "deleted_at", "expired", "banned")
+_SET_WHEN_ENDED |= spellings("mfa_pending", "two_factor_pending")
+_ENDED_STATUSES = ("revoked", "expired", "disabled", "deleted", "banned")
+_NOT_SET = ("false", "0001-01-01T00:00:00Z")  # the last is Go's zero time
 
 
 class Tested(NamedTuple):
@@ -76,10 +79,21 @@ def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
 
 def ended(answer: dict[str, Any], tested: Tested) -> str | None:
     """The member by which a lookup's answer says that its credential is no longer good."""
-    for name in _TRUE_WHILE_GOOD.intersection(answer):
-        if answer[name] in (False, "false") and name not in tested.claims:
-            return name
-    for name in _SET_WHEN_ENDED.intersection(answer):
-        if answer[name] and answer[name] != "false" and name not in tested.claims:
-            return name
+    if name := next((name for name in _ends(answer) if name not in tested.claims), None):
+        return name
+    for key in ("user", "session"):
+        for name in _ends(answer[key]) if isinstance(answer.get(key), dict) else ():
+            if not (key in tested.claims and name in tested.words):
+                return f"{key}.{name}"
     return None
+
+
+def _ends(holder: dict[str, Any]) -> Iterator[str]:
+    for name in _TRUE_WHILE_GOOD.intersection(holder):
+        if holder[name] in (False, "false"):
+            yield name
+    for name in _SET_WHEN_ENDED.intersection(holder):
+        if holder[name] and holder[name] not in _NOT_SET:
+            yield name
+    if holder.get("status") in _ENDED_STATUSES:
+        yield "status"

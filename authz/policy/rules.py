@@ -97,10 +97,10 @@ class CompiledRule:
         self._filters += [_Filter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)]
         self._unfiltered = unfiltered_grant(rule, shape)
         self._placement = Placement(rule, config)
-        self.expressions = [one for part in self._filters for one in part.expressions]
-        self.expressions += self._placement.expressions
-        self.expressions += self._question.expressions if self._question else []
-        self.expressions += [self._when] if self._when else []
+        self.values = [one for part in self._filters for one in part.expressions]
+        self.values += self._placement.expressions
+        self.values += self._question.expressions if self._question else []
+        self.expressions = [*self.values, *filter(None, [self._when])]
         self.facts = facts_in(self.expressions)
 
     def applies(self, variables: Variables) -> bool | None:
@@ -162,12 +162,12 @@ class CompiledShape:
 
     def reads_any_of(self, claims: dict[str, Any], rule: int) -> bool:
         """Whether the rule of this number, from 1, reads a claim that is not empty or false."""
-        return any(
-            key is None or claims.get(key)
-            for expression in self._read_by_rule[rule - 1]
-            for variable, key in expression.reads
-            if variable == "claims"
-        )
+        expressions = self._read_by_rule[rule - 1]
+        # Supabase's public key has this role. `role != "banned"` is not meant to let it in.
+        if claims.get("role") == "anon" and not any("anon" in one.words for one in expressions):
+            expressions = self._facts.with_their_facts(self._rules[rule - 1].values)
+        reads = (read for expression in expressions for read in expression.reads)
+        return any(name == "claims" and (not key or claims.get(key)) for name, key in reads)
 
     def captured(self, path: str) -> dict[str, str]:
         if not self.captures:

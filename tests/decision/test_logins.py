@@ -147,6 +147,7 @@ def test_a_token_that_is_bound_to_a_key_passes_only_if_that_is_accepted():
         ({"when": 'issuer == "api"', "all_rows": True}, "no_matching_rule"),
         ({"when": "!has(claims.banned)", "all_rows": True}, "no_matching_rule"),
         ({"when": "has(claims.sub)", "all_rows": True}, "no_matching_rule"),
+        ({"when": 'claims.role != "banned"', "all_rows": True}, "no_matching_rule"),
         ({"when": 'claims.role == "anon"', "all_rows": True}, "allowed"),
         ({"where": "role = $1", "params": ["facts.role"]}, "allowed"),
     ],

@@ -124,6 +124,12 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"session": {"expiresAt": 1_600_000_000_000}},
         {"authenticated": False},
         {"is_active": 0},
+        {"status": "revoked"},
+        {"user": {"banned": True}},
+        {"sub": 0},
+        {"sub": "anonymousUser"},
+        {"nbf": 2**33},
+        {"token_type": "DPoP"},
         {"revoked_at": "2020-01-01"},
     ],
     ids=str,
@@ -136,7 +142,16 @@ async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
         assert (await service.get("opaque")).status == 401
 
 
-@pytest.mark.parametrize("answer", [{"expires": 3600}, {"expiry": "never"}, {"revoked_at": None}])
+@pytest.mark.parametrize(
+    "answer",
+    [
+        {"expires": 3600},
+        {"expiry": "never"},
+        {"revoked_at": None},
+        {"deleted_at": "0001-01-01T00:00:00Z"},
+        {"token_type": "urn:ietf:params:oauth:token-type:access_token"},
+    ],
+)
 async def test_what_only_looks_like_an_end_is_passed_over(remote, answer):
     remote.routes["/me"] = ANN | answer
     async with lookup(remote) as service:

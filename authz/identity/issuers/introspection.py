@@ -25,10 +25,8 @@ class Introspection:
     async def find(self, credential: Credential) -> Found:
         form = urlencode({"token": credential.token, "token_type_hint": "access_token"})
         claims = await self._client.json(self._url, self._headers, form.encode())
-        if isinstance(claims, dict):
-            kind = str(claims.get("token_type", "bearer")).lower()
-            if claims.get("active") is not True or kind not in ("bearer", "access_token"):
-                return Found(None)
+        if isinstance(claims, dict) and claims.get("active") is not True:
+            return Found(None)
         return Found(claims)
 
     async def close(self) -> None:

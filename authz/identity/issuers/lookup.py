@@ -29,9 +29,10 @@ from authz.telemetry import metrics, tracing
 MAX_ANSWER = 256 * 1024
 _MAX_CACHED_KIB = 8192
 _USUAL_EXPIRIES = (
-    *("exp", "expires", "expires_at", "expiresAt", "expiry", "valid_until"),
+    *("exp", "expires", "expires_at", "expiresAt", "expire", "expiry", "valid_until"),
     *("session.expiresAt", "session.expires_at"),
 )
+_NOBODY = ("0", "anonymous", "anonymousUser", "None", "null", "undefined")  # as frameworks spell it
 _NO_DURATION_FROM = 1e9  # less than this may be seconds from now, or 0 for never
 
 
@@ -141,14 +142,17 @@ class LookedUp:
             raise Unavailable("its answer is not a JSON object")
         stated, claims = claims, without_unverified(claims)
         subject = subject_text(dig(claims, lookup.subject_claim))
-        if not subject and _should_have_a_subject(stated, lookup.subject_claim):
+        if subject in _NOBODY or (
+            not subject and _should_have_a_subject(stated, lookup.subject_claim)
+        ):
             raise _rejected()
         if issuer.issuer and claims.get("iss") != issuer.issuer:
             raise invalid("The token's iss is not the configured issuer.")
         check_audience(issuer, claims)
         stated_expiry = dig(claims, lookup.expires_claim)
         expires = _usual_expiry(claims) if stated_expiry is None else _expiry(stated_expiry)
-        if expires <= time.time():
+        starts = _in_seconds(claims["nbf"]) if is_time(claims.get("nbf")) else 0
+        if starts > time.time() + issuer.leeway or expires <= time.time():
             raise _rejected()
         return Caller(issuer.name, claims, subject, issuer.shape_tokens, expires)
 

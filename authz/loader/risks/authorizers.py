@@ -3,16 +3,27 @@
 from collections.abc import Iterator
 from urllib.parse import urlsplit
 
+from postgast import pg_query_pb2 as pg
+
 from authz.base.risks import RiskCode
+from authz.electric.sql import bare, name_of, parse_statement
 from authz.loader import fact_checks, shape_checks
 from authz.loader.risks.issuers import reached_by
 from authz.loader.risks.risk import Risk
 from authz.loader.risks.terms import asked_by, expressions_in
+from authz.policy.expressions import Expression
 from authz.settings.model import Config
 
 
 def risks(config: Config) -> Iterator[Risk]:
     for name, authorizer in config.authorizers.items():
+        if authorizer.sql and _gives_one_row(authorizer.sql) and _is_only_counted(name, config):
+            remedy = (
+                "read its column, or write SELECT 1 FROM ... WHERE ...; it gives one row for "
+                "everyone, so a test of how many rows there are is the same for everyone"
+            )
+            at = ("authorizers", name, "sql")
+            yield Risk(RiskCode.ALWAYS_ONE_ROW, at, remedy, tuple(_asking(name, config)))
         if "/v0/data" in urlsplit(authorizer.url or "").path:
             remedy = (
                 'use OPA\'s /v1/data, with {"input": ...} and answer.result; under /v0/data '
@@ -20,6 +31,26 @@ def risks(config: Config) -> Iterator[Risk]:
             )
             at = ("authorizers", name, "url")
             yield Risk(RiskCode.IGNORED_ERRORS, at, remedy, tuple(_asking(name, config)))
+
+
+def _gives_one_row(sql: str) -> bool:
+    """Whether it is `SELECT EXISTS(...)` or `SELECT count(...)`, with nothing to drop that row."""
+    select = parse_statement(bare(sql)).select_stmt
+    values = [target.res_target.val for target in select.target_list]
+    if any(name_of(value.func_call.funcname) == "count" for value in values):
+        is_windowed = any(value.func_call.HasField("over") for value in values)
+        return not (select.group_clause or select.HasField("having_clause") or is_windowed)
+    is_exists = any(value.sub_link.sub_link_type == pg.EXISTS_SUBLINK for value in values)
+    return is_exists and not (select.from_clause or select.HasField("where_clause"))
+
+
+def _is_only_counted(authorizer: str, config: Config) -> bool:
+    asks = [rule.ask for shape in config.shapes.values() for rule in shape.rules]
+    asks += [issuer.ask for issuer in config.all_issuers]
+    texts = [ask.allow for ask in asks if ask and ask.allow and ask.authorizer == authorizer]
+    texts += [fact.value for fact in config.facts.values() if fact.authorizer == authorizer]
+    counting = (Expression(text, answered=True) for text in texts if "size(" in text)
+    return any(one.words - {""} == {"rows"} for one in counting)
 
 
 def _asking(authorizer: str, config: Config) -> Iterator[str]:

@@ -18,6 +18,8 @@ from authz.settings.model import Config, Issuer, Rule, Shape
 _FROM_THE_CLIENT = ("path", "params", "query", "headers")
 _TENANT, _ISSUER, _ISS = Read("tenant", None), Read("issuer", None), Read("claims", "iss")
 _NAMES_STAFF = re.compile(r"(?i)admin|staff|super.?user|support|operator|auditor|^root$").search
+# The admin of one organisation is no member of your staff.
+_NAMES_A_CUSTOMER = re.compile(r"(?i)(?<!\.)org|team|workspace|tenant|project|account|^o$").search
 
 
 def risks(config: Config) -> Iterator[Risk]:
@@ -60,21 +62,25 @@ def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
     def is_for_staff(term: Term) -> bool:
         if term.reads == {_ISSUER}:
             return len(one.issuers) < len(one.config.login_issuers)
-        is_of_the_caller = any(map(is_the_callers, term.reads))
+        is_of_the_caller = any(map(is_the_callers, term.values_read))
         is_plain = not (term.is_negated or any(map(is_the_clients, term.reads)))
         roles = [one for one in term.constants if isinstance(one, str) and one.strip(" ,")]
         names_staff = all(map(_NAMES_STAFF, roles)) if roles else any(map(_NAMES_STAFF, term.words))
+        names_staff = names_staff and not any(map(_NAMES_A_CUSTOMER, term.words))
         return is_of_the_caller and is_plain and names_staff
 
     chosen = sorted({read.variable for read in one.reads if is_the_clients(read)})
-    if not chosen or one.may_match_visitors:
+    deciding = reads_in((s for s in one.sources if s.at[0] != "and"), one.config)
+    only_narrows = one.rule.where and not any(map(is_the_clients, deciding))
+    if not chosen or only_narrows or one.may_match_visitors:
         return
     if not Choice(
         one.rule, Trust(is_the_callers, is_the_clients, is_for_staff), one.config
     ).is_held:
         remedy = (
-            f"check the client's {' and '.join(chosen)} against a claim or a fact, as in "
-            "when: query.org in claims.orgs; now a caller gets whichever rows they name"
+            f"compare the client's {' and '.join(chosen)} with a claim or a fact, as in "
+            "when: query.org in claims.orgs, or accept this if these callers may have any row; "
+            "now they get whichever rows they name"
         )
         yield one.risk(RiskCode.CLIENT_CHOSEN, remedy)
 

@@ -22,6 +22,7 @@ def risks(rules: list[RuleInShape]) -> Iterator[Risk]:
         yield from _unknown_issuer(one)
         if len(one.config.login_issuers) > 1 and not one.is_public:
             yield from _shared_key(one)
+            yield from _unrevoked_tokens(one)
             yield from _shared_subjects(one, rules[:index], shape_reads_issuer)
 
 
@@ -44,6 +45,19 @@ def _shared_key(one: RuleInShape) -> Iterator[Risk]:
                 f"{other.name} now passes as one of {issuer.name}, if it is sent where that looks"
             )
             yield one.risk(RiskCode.SHARED_KEY, remedy, issuer, other)
+
+
+def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
+    """As when a key is rotated, and only the new issuer gets the `ask`."""
+    signing = [issuer for issuer in one.issuers if not (issuer.lookup or issuer.shape_tokens)]
+    for issuer, other in itertools.permutations(signing, 2):
+        is_a_twin = issuer.audience == other.audience and not _may_share_ids(issuer, other)
+        if is_a_twin and other.ask and not issuer.ask and not take_the_same_tokens(issuer, other):
+            remedy = (
+                f"give issuer {issuer.name} the ask of {other.name}; they have the same users, "
+                "so a revoked one can go on by its tokens"
+            )
+            yield one.risk(RiskCode.UNREVOKED_TOKENS, remedy, issuer, other)
 
 
 def _shared_subjects(

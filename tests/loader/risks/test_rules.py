@@ -98,7 +98,10 @@ BY_QUERY = filtered("org = $1", "query.org")
         (BY_QUERY | {"ask": MEMBERSHIP | {"allow": "size(answer.rows) != 0"}}, False),
         (BY_QUERY | {"when": "query.org in claims.orgs"}, False),
         (BY_QUERY | {"when": "query.org in facts.orgs"}, False),
-        (BY_QUERY | {"when": "has(claims.admin)"}, False),
+        (BY_QUERY | {"when": "has(claims.admin)"}, True),
+        (BY_QUERY | {"when": 'claims.org_role == "admin"'}, True),
+        (BY_QUERY | {"when": "has(claims.admin) && claims.admin"}, False),
+        ({"where": "published", "and": [BY_QUERY]}, False),
         (BY_QUERY | {"and": [OWN]}, False),
         (asking("[claims.sub, query.org]", **BY_QUERY), False),
         (filtered("(owner = $1 OR public) AND org = $2", "claims.sub", "query.org"), False),
@@ -285,6 +288,31 @@ def test_issuers_that_take_each_others_tokens(staff, rule, is_risk):
     issuers = [{"name": name, "secret": SECRET, "cookie": name} for name in ("staff", "users")]
     issuers[0] |= staff
     assert found(rule, issuers=issuers) == [("shared_key", 0)] * is_risk
+
+
+def test_each_key_of_the_same_users_must_revoke():
+    issuers = [
+        {"name": "new", "secret": SECRET} | REVOKING,
+        {"name": "old", "secret": LOGIN_SECRET},
+    ]
+    assert found(OWN, issuers=issuers) == [("unrevoked_tokens", 0)]
+    assert found(OWN, issuers=[issuer | REVOKING for issuer in issuers]) == []
+
+
+@pytest.mark.parametrize(
+    ("sql", "allow", "is_risk"),
+    [
+        ("SELECT EXISTS (SELECT FROM m WHERE u = $1)", "size(answer.rows) > 0", True),
+        ("SELECT count(*) FROM m WHERE u = $1", "answer.rows.size() == 1", True),
+        ("SELECT count(*) n FROM m WHERE u = $1", "size(answer.rows) > 0 && answer.rows[0].n > 0", False),
+        ("SELECT count(*) FROM m WHERE u = $1 HAVING count(*) > 0", "size(answer.rows) > 0", False),
+        ("SELECT 1 WHERE EXISTS (SELECT FROM m WHERE u = $1)", "size(answer.rows) > 0", False),
+    ],
+)  # fmt: skip
+def test_counting_the_rows_of_a_statement_that_always_gives_one(sql, allow, is_risk):
+    rule = EVERY_ROW | {"ask": {"authorizer": "db", "input": "[claims.sub]", "allow": allow}}
+    policy = config(authorizers={"db": AUTHORIZERS["db"] | {"sql": sql}}, shapes=items(rule))
+    assert [risk.code for risk in risks.find(policy)] == ["always_one_row"] * is_risk
 
 
 def test_a_shape_accepts_only_the_codes_that_it_lists_and_only_for_itself():
