@@ -10,4 +10,4 @@ configMapGenerator:
 images:
   - name: electric-authz
     newName: registry.example.com/electric-authz  # build the Dockerfile and push it
-    newTag: 0.1.0
+    newTag: 0.2.0
