@@ -72,6 +72,7 @@ class Document:
     warnings: list[tuple[Location, str]] = field(default_factory=list)
     strays: set[Location] = field(default_factory=set)  # keys that may be the rest of a value
     origins: dict[Location, str] = field(default_factory=dict)  # of entries that were included
+    first_line: str = field(default="", repr=False)
 
     def file_of(self, location: Location) -> str:
         return self.origins.get(location[:2], self.name)
@@ -112,7 +113,7 @@ def read_document(path: Path, scalar: ReadScalar) -> Document:
 
 def parse_document(name: str, text: str, scalar: ReadScalar, at: Location = ()) -> Document:
     """`at` is where the text's value belongs, if it is one part of a file."""
-    document = Document(name)
+    document = Document(name, first_line=text.partition("\n")[0])
     try:
         _refuse_tags(document, text)
         root = yaml.compose(text, _Loader)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from authz.base import paths
 from authz.loader.document import ConfigError, Document, ReadScalar, read_document
+from authz.loader.migrations import migrate
 from authz.loader.patterns import Search, alternatives
 from authz.settings.values import split_variable
 
@@ -72,6 +73,7 @@ def _find(folder: Path, text: str, watched: list[Path]) -> tuple[list[Path], lis
 def _merge_one(document: Document, included: Document) -> None:
     if not isinstance(included.data, dict):
         raise ConfigError([included.problem((), "must be a mapping of keys to values")])
+    migrate(included)
     for section, entries in included.data.items():
         if section == "version" and entries == "1":
             continue

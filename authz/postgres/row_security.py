@@ -102,5 +102,6 @@ def is_as_caller(settings: Iterable[str]) -> bool:
 def hidden_rows(table: str) -> str:
     return (
         f"row-level security hides the rows of {table} from the role that reads "
-        "them; give that role BYPASSRLS, or a policy FOR SELECT TO it USING (true)"
+        "them; if it should see them all, give it BYPASSRLS, or a policy FOR SELECT TO it "
+        "USING (true); if they are meant to be hidden, set row_security to on in settings"
     )

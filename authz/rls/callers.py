@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from authz.loader.risks.editable import names_editable
 from authz.rls.catalog import Catalog, Relation, Role
+from authz.rls.mentions import COMPUTED, mentions_in
 from authz.rls.mentions import HEADERS as HEADERS
-from authz.rls.mentions import mentions_in
 from authz.rls.role_claim import RoleClaim
 from authz.rls.settings import Unsettled
 from authz.rls.yaml_text import printable
@@ -66,9 +66,10 @@ def hooks_of(catalog: Catalog, convention: Convention) -> list[str]:
 def is_exposed(table: Relation, role: str | None, catalog: Catalog, convention: Convention) -> bool:
     """PostgREST shows only `public` by default. An app that sets its own settings has no limit."""
     schemas = catalog.exposed_schemas()
-    is_own_app = role and role == convention.role and convention.settings
-    if schemas is None and is_own_app and not catalog.settings.is_through_postgrest(str(role)):
-        return True
+    if schemas is None and role and role == convention.role and convention.settings:
+        is_postgrest = convention.pre_request or convention.anon
+        if not (is_postgrest or catalog.settings.is_through_postgrest(role)):
+            return True
     return table.name.schema in (schemas or ["public"])
 
 
@@ -152,8 +153,12 @@ def _check_pre_config(catalog: Catalog) -> None:
     if catalog.settings.postgrest("db_pre_config") is not None:
         return
     for function in (one for each in catalog.functions.values() for one in each):
-        sets = mentions_in(function.body).keeps if "pgrst" in function.body.lower() else ()
-        if not function.parameter_types and any(name.startswith("pgrst.") for name in sets):
+        if function.parameter_types or "pgrst" not in function.body.lower():
+            continue
+        found = mentions_in(function.body)
+        sets = found.sets | found.keeps
+        names = sets | found.strings if COMPUTED in sets else sets
+        if any(name.startswith("pgrst.") for name in names):
             name = printable(f"{function.schema}.{function.name}")
             raise Unsettled(
                 f"the function {name} configures PostgREST; if it is the db-pre-config, run this "

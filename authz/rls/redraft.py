@@ -7,18 +7,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from authz.loader.document import read_text
+from authz.loader.migrations import DRAFT_MARK
 from authz.rls.catalog import Catalog
 from authz.rls.files import Files
 from authz.rls.yaml_text import comment
-
-_FIRST_LINE = "# Written by electric-authz draft."
 
 
 def text_of(files: Files, catalog: Catalog) -> str:
     digest = hashlib.sha256("\n".join(_sources(files, catalog)).encode()).hexdigest()[:16]
     advice = "Do not edit it: include it in your policy, and make your changes there."
     return files.policy(
-        f"{_FIRST_LINE} {advice}\n"
+        f"{DRAFT_MARK} {advice}\n"
         + comment(f"The tables, policies and grants that it was made from: {digest}")
     )
 
@@ -36,7 +35,7 @@ def _sources(files: Files, catalog: Catalog) -> Iterator[str]:
 def earlier_text(path: Path) -> str:
     """Empty if there is no such file. Raises ValueError for one that `draft` did not write."""
     text = read_text(path) if os.path.lexists(path) else ""
-    if text and not text.startswith(_FIRST_LINE):
+    if text and not text.startswith(DRAFT_MARK):
         raise ValueError("was not written by draft, so it is left alone; choose another with -o")
     return text
 

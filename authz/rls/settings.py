@@ -43,6 +43,11 @@ _ASSUMED = {
     "intervalstyle": ("postgres", "postgres_verbose", "iso_8601"),
     "extra_float_digits": ("1", "2", "3"),
 }
+_CAN_BECOME = """
+select from pg_roles login, pg_roles other
+where login.rolname = %s and other.rolname = %s and login.rolcanlogin and not login.rolsuper
+  and pg_has_role(login.oid, other.oid, 'member')
+"""
 
 
 class Unsettled(ValueError):
@@ -146,11 +151,24 @@ class Settings:
     def time_zone(self, role: str) -> str:
         """Raises Unsettled."""
         if zone := self.value(role, "timezone"):
+            self._check_other_logins(role, zone)
             return zone
         raise Unsettled(
             "the role or connection of --database has a time zone of its own, which hides the one "
             "that callers get; connect without it, or run ALTER DATABASE ... SET timezone"
         )
+
+    def _check_other_logins(self, role: str, zone: str) -> None:
+        """With no sign of PostgREST, any login that can become the role may be the app's."""
+        if self.login or "timezone" in self.of_role(role):
+            return
+        for login, own in self._at_login.items():
+            is_another = login not in ("", self._own_role) and own.get("timezone", zone) != zone
+            if is_another and self._db.execute(_CAN_BECOME, [login, role]).rowcount:
+                raise Unsettled(
+                    "a login that can become the callers' role has a time zone of its own; "
+                    "say which zone callers get, by ALTER ROLE ... SET timezone on their role"
+                )
 
     def time_zone_to_set(self, role: str) -> str | None:
         """None if every connection has the server's, which may differ between copies."""

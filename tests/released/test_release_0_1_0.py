@@ -29,6 +29,17 @@ def test_the_policy_and_its_draft_load_and_their_tests_pass():
     assert [result.failures for result in results] == [[]] * 5
 
 
+def test_a_drafts_statements_still_run_under_row_level_security(tmp_path):
+    draft = (STORED / "drafted.yaml").read_text()
+    as_caller = draft.replace("""row_security: '"off"'""", "request.jwt.claims: claims")
+    (tmp_path / POLICY.name).write_text(POLICY.read_text())
+    for text, expected in ((draft, '"off"'), (as_caller, '"on"')):
+        (tmp_path / "drafted.yaml").write_text(text)
+        authorizers = load(tmp_path / POLICY.name, ENV).config.authorizers
+        assert authorizers["orgs"].settings["row_security"] == expected
+        assert "row_security" not in authorizers["teams_of"].settings
+
+
 def test_check_names_what_the_upgrade_closes_with_its_remedy():
     result = CliRunner().invoke(main, ["check", "-c", str(POLICY), "--json"], env=ENV)
     (problem,) = json.loads(result.stdout)["problems"]

@@ -38,6 +38,9 @@ def test_a_schema_that_postgrest_does_not_expose_has_no_shape(url):
     run(url, f"{DOCS}{OWN}{other} create policy p on hidden.t using (true)")
     run(url, "grant select on hidden.t to authenticated")
     assert list(Drafting(url).config.shapes) == ["docs"]
+    own_app = {"role": "authenticated", "settings": {"app.user": "sub"}}
+    assert "hidden.t" in Drafting(url, **own_app).config.shapes
+    assert "hidden.t" not in Drafting(url, **own_app, anon="anon").config.shapes
     on_purpose = Drafting(f"{url} options='-c pgrst.db_schemas=public,hidden'")
     assert list(on_purpose.config.shapes) == ["hidden.t", "docs"]
     set_for(url, "keeper", "pgrst.db_schemas = 'public, api'")

@@ -64,6 +64,36 @@ def test_postgrest_prefers_the_zone_of_the_callers_role_to_its_own(url):
         run(url, f"drop role {role}")
 
 
+def test_the_zone_of_a_login_that_may_be_the_apps_is_not_passed_over(url):
+    login = f"authz_{secrets.token_hex(4)}"
+    run(
+        url,
+        f"create role {login} login in role authenticated; {DOCS}{PASS.format('authenticated')}",
+    )
+    try:
+        set_for(url, None, UTC)
+        set_for(url, login, TOKYO)
+        with pytest.raises(Unsettled, match="say which zone callers get"):
+            Drafting(url)
+        set_for(url, "authenticated", TOKYO)
+        assert Drafting(url).rows(SIGNED_IN)["docs"] == set()
+    finally:
+        run(url, f"drop role {login}")
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "select set_config('pgrst.' || 'db_pre_request', 'public.bar', true)",
+        "set local pgrst.db_pre_request = 'public.bar'",
+    ],
+)
+def test_a_pre_config_function_is_noticed_however_it_sets_things(url, body):
+    run(url, f"{DOCS} create function configure() returns void language sql as $$ {body} $$")
+    with pytest.raises(Unsettled, match="configures PostgREST"):
+        Drafting(url)
+
+
 def test_the_servers_zone_is_left_to_the_server_and_never_guessed(url):
     run(url, DOCS + PASS.format("authenticated"))
     assert "timezone" not in Drafting(url).text
