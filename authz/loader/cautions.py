@@ -1,4 +1,4 @@
-"""What is valid and lets no stranger in, but is probably not meant."""
+"""What is valid, but probably not meant. What would let a stranger in is a risk instead."""
 
 from collections.abc import Iterable, Iterator
 

@@ -6,6 +6,7 @@ a tenant signs, which the name of that tenant must hold in check.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from postgast import pg_query_pb2 as pg
 
@@ -26,7 +27,7 @@ class Trust:
 class Choice:
     def __init__(self, rule: Rule, trust: Trust, config: Config) -> None:
         self._rule, self._trust, self._terms = rule, trust, Terms(rule.ask, config)
-        self._conditions = [text for text in (rule.when, rule.ask and rule.ask.allow) if text]
+        self._conditions = list(filter(None, [rule.when, rule.ask.allow if rule.ask else None]))
 
     @property
     def is_held(self) -> bool:
@@ -45,7 +46,7 @@ class Choice:
         return not picks and self._is_implied(self._tests_what_is_trusted)
 
     def _is_implied(self, test: Callable[[Term], bool]) -> bool:
-        return any(self._terms.implies(str(condition), test) for condition in self._conditions)
+        return any(self._terms.implies(condition, test) for condition in self._conditions)
 
     def _tests_what_is_trusted(self, term: Term) -> bool:
         is_plain = not term.is_negated and any(map(self._trust.is_trusted, term.values_read))
@@ -68,7 +69,7 @@ class Choice:
 
         return self._is_implied(settles_it)
 
-    def _standing(self, value: str) -> str:
+    def _standing(self, value: str) -> Literal["free", "held", "fixed"]:
         """`free` if it can be an unchecked value alone, `held` if it cannot, or else `fixed`."""
         standings = set()
         for term in self._terms.choices(value, self._is_a_check):
@@ -77,7 +78,9 @@ class Choice:
                 standings.add("held")
             elif untrusted:
                 standings.add("held" if any(map(self._is_checked, untrusted)) else "free")
-        return min(standings, default="fixed")  # one free choice is enough
+        if "free" in standings:
+            return "free"
+        return "held" if standings else "fixed"
 
     def _can_be_left_out(self, one: Filter) -> bool:
         terms = self._terms.choices(one.when, lambda _: True) if one.when else []

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 from authz.base.risks import RiskCode
 from authz.loader import fact_checks
@@ -52,31 +53,34 @@ def _gives_no_less(rule: Rule, other: Rule, shape: Shape) -> bool:
     return not rule.wheres and has_its_columns and has_its_table
 
 
+def _is_the_callers(read: Read) -> bool:
+    return read.variable in ("claims", "tenant")
+
+
+def _is_the_clients(read: Read) -> bool:
+    return read.variable in _FROM_THE_CLIENT
+
+
+def _is_for_staff(one: RuleInShape, term: Term) -> bool:
+    """Whether a test picks out the app's own staff, who may look at any customer's rows."""
+    if term.reads == {_ISSUER}:
+        return len(one.issuers) < len(one.config.login_issuers)
+    if term.is_negated or any(map(_is_the_clients, term.reads)):
+        return False
+    if any(map(_NAMES_A_CUSTOMER, term.words)) or not any(map(_is_the_callers, term.values_read)):
+        return False
+    roles = [text for text in term.constants if isinstance(text, str) and text.strip(" ,")]
+    return all(map(_NAMES_STAFF, roles)) if roles else any(map(_NAMES_STAFF, term.words))
+
+
 def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
-    def is_the_callers(read: Read) -> bool:
-        return read.variable in ("claims", "tenant")
-
-    def is_the_clients(read: Read) -> bool:
-        return read.variable in _FROM_THE_CLIENT
-
-    def is_for_staff(term: Term) -> bool:
-        if term.reads == {_ISSUER}:
-            return len(one.issuers) < len(one.config.login_issuers)
-        is_of_the_caller = any(map(is_the_callers, term.values_read))
-        is_plain = not (term.is_negated or any(map(is_the_clients, term.reads)))
-        roles = [one for one in term.constants if isinstance(one, str) and one.strip(" ,")]
-        names_staff = all(map(_NAMES_STAFF, roles)) if roles else any(map(_NAMES_STAFF, term.words))
-        names_staff = names_staff and not any(map(_NAMES_A_CUSTOMER, term.words))
-        return is_of_the_caller and is_plain and names_staff
-
-    chosen = sorted({read.variable for read in one.reads if is_the_clients(read)})
-    deciding = reads_in((s for s in one.sources if s.at[0] != "and"), one.config)
-    only_narrows = one.rule.where and not any(map(is_the_clients, deciding))
+    chosen = sorted({read.variable for read in one.reads if _is_the_clients(read)})
+    deciding = reads_in((source for source in one.sources if source.at[0] != "and"), one.config)
+    only_narrows = one.rule.where and not any(map(_is_the_clients, deciding))
     if not chosen or only_narrows or one.may_match_visitors:
         return
-    if not Choice(
-        one.rule, Trust(is_the_callers, is_the_clients, is_for_staff), one.config
-    ).is_held:
+    trust = Trust(_is_the_callers, _is_the_clients, partial(_is_for_staff, one))
+    if not Choice(one.rule, trust, one.config).is_held:
         remedy = (
             f"compare the client's {' and '.join(chosen)} with a claim or a fact, as in "
             "when: query.org in claims.orgs, or accept this if these callers may have any row; "
