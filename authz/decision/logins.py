@@ -29,7 +29,9 @@ class LoginCheck:
         if self._is_a_lookup and (name := ended(caller.claims, self._tested)):
             message = f"The session or key has ended, as its {name} shows. {self._advice}"
             raise Refusal(Reason.INVALID_SESSION, message)
-        is_bound = caller.claims.get("cnf") or caller.claims.get("token_type") == "DPoP"
+        is_bound = (
+            caller.claims.get("cnf") or "dpop" in str(caller.claims.get("token_type")).lower()
+        )
         if is_bound and not self._takes_bound_tokens:
             raise invalid(
                 "The token is bound to its holder's key, which the service cannot check. "

@@ -8,7 +8,8 @@ from authz.identity.caller import Caller
 from authz.identity.claims import quoted, spellings
 
 _IS_A_LOGIN = re.compile(
-    r"(?i)(application/(okta-internal-)?|jwt.?|urn:.*:)?"
+    r"(?i)(application/(okta-internal-)?|jwt.?"
+    r"|urn:ietf:params:oauth:token-type:|urn:pingidentity\.com:oauth2:)?"
     r"(jwt|jws|jose|at|access|bearer|dpop$|id|identity|session|login|auth|authentication|sliding"
     r"|validated|user|personal|service|machine|api|api.?key|shape|)"
     r"(.?token)?(\+jwt)?"
@@ -23,10 +24,12 @@ _IS_NO_LOGIN = re.compile(
 _IS_A_PERMISSION = re.compile(r"(?i)(?!(password|email).(reset|verif)).*[:/.]").match
 
 # These claims mean nothing else, so their value must be one that is known for a login.
-_KINDS = spellings("typ", "token_type", "token_use", "token_kind", "token_name", "purpose")
+_KINDS = spellings("typ", "token_type", "token_use", "token_kind", "purpose")
 # Apps also use these for a kind of user, so only a value that is known to be no login counts.
 _SCOPES = spellings("scope", "scopes", "scp")
-_HINTS = _SCOPES | spellings("type", "kind", "use", "usage", "action", "act", "intent")
+_HINTS = _SCOPES | spellings(
+    "type", "kind", "use", "usage", "action", "act", "intent", "token_name"
+)
 _FLAGS = spellings("refresh", "refresh_token", "reset", "reset_password", "password_reset")
 _FLAGS |= spellings("mfa_pending", "mfa_required", "2fa_pending", "two_factor_pending")
 _FLAGS |= spellings("requires_2fa", "requires2FA")
@@ -36,7 +39,7 @@ _TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "ok", "authenticated"
 _SET_WHEN_ENDED = spellings("revoked", "revoked_at", "disabled", "deleted_at", "expired", "banned")
 _SET_WHEN_ENDED |= spellings("mfa_pending", "two_factor_pending")
 _ENDED_STATUSES = ("revoked", "expired", "disabled", "deleted", "banned")
-_NOT_SET = ("false", "0001-01-01T00:00:00Z")  # the last is Go's zero time
+_NOT_SET = ("false", "0", "0001-01-01T00:00:00Z")  # the last is Go's zero time
 
 
 class Tested(NamedTuple):
@@ -67,8 +70,9 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
 def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
     if name == "events":  # of a logout token, or another security event (RFC 8417)
         return isinstance(value, dict) and any(":" in key for key in value)
-    if name in _FLAGS:  # a login may carry its refresh token along, as text
-        return value is True or "password" in name.lower() or name in ("refresh", "reset")
+    if name in _FLAGS:
+        is_carried = name in ("refresh_token", "refreshToken") and value not in (True, "true")
+        return not (is_carried or value in _NOT_SET)  # a login may carry its refresh token along
     if name in _KINDS and not is_shape_token:
         return not (isinstance(value, str) and _IS_A_LOGIN(value))
     if not isinstance(value, str):
@@ -79,21 +83,23 @@ def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
 
 def ended(answer: dict[str, Any], tested: Tested) -> str | None:
     """The member by which a lookup's answer says that its credential is no longer good."""
-    if name := next((name for name in _ends(answer) if name not in tested.claims), None):
-        return name
+    for name, word in _ends(answer):
+        if not (name in tested.claims and word in tested.words):
+            return name
     for key in ("user", "session"):
-        for name in _ends(answer[key]) if isinstance(answer.get(key), dict) else ():
-            if not (key in tested.claims and name in tested.words):
+        for name, word in _ends(answer[key]) if isinstance(answer.get(key), dict) else ():
+            if not (key in tested.claims and word in tested.words):
                 return f"{key}.{name}"
     return None
 
 
-def _ends(holder: dict[str, Any]) -> Iterator[str]:
+def _ends(holder: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each such member, and the word that `require` must have to take it over."""
     for name in _TRUE_WHILE_GOOD.intersection(holder):
         if holder[name] in (False, "false"):
-            yield name
+            yield name, name
     for name in _SET_WHEN_ENDED.intersection(holder):
         if holder[name] and holder[name] not in _NOT_SET:
-            yield name
-    if holder.get("status") in _ENDED_STATUSES:
-        yield "status"
+            yield name, name
+    if isinstance(status := holder.get("status"), str) and status.lower() in _ENDED_STATUSES:
+        yield "status", status

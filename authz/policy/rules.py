@@ -22,6 +22,8 @@ from authz.policy.placement import Placement
 from authz.policy.routes import captures_of, raw_captures
 from authz.settings import model
 
+_VISITORS_ROLES = ("anon", "web_anon", "anonymous")
+
 
 def _names(columns: list[str] | None) -> frozenset[str] | None:
     return frozenset(columns) if columns else None
@@ -163,8 +165,9 @@ class CompiledShape:
     def reads_any_of(self, claims: dict[str, Any], rule: int) -> bool:
         """Whether the rule of this number, from 1, reads a claim that is not empty or false."""
         expressions = self._read_by_rule[rule - 1]
-        # Supabase's public key has this role. `role != "banned"` is not meant to let it in.
-        if claims.get("role") == "anon" and not any("anon" in one.words for one in expressions):
+        # A public key has a visitor's role, and `role != "banned"` is not meant to let it in.
+        role = claims.get("role")
+        if role in _VISITORS_ROLES and not any(role in one.words for one in expressions):
             expressions = self._facts.with_their_facts(self._rules[rule - 1].values)
         reads = (read for expression in expressions for read in expression.reads)
         return any(name == "claims" and (not key or claims.get(key)) for name, key in reads)

@@ -23,7 +23,8 @@ from regexp_matches(body, $re${_NAME}$re$, 'gi') m where m[3] is not null
 
 # For the statement $1: the names that may be tables, in it and in the functions and views that it
 # leads to, each with the role that would read it. The statement's own role is 0. Then, whether
-# one of those functions catches errors or sets row_security, and so could defeat `off`.
+# one of those functions could defeat `off`, by catching its error or setting row_security.
+# Last, whether one catches any error.
 READS = f"""
 with recursive texts(body, runner, reader) as (
   select $1::text collate "C", 0::oid, 0::oid
@@ -42,9 +43,12 @@ with recursive texts(body, runner, reader) as (
     where before is not null and relkind = 'v' and relname = word.name::name
       and nspname = coalesce(word.schema, nspname)) inside)
 select coalesce(json_agg(found), '[]')::text,
-  exists (select from texts where body ~* 'exception\\s+when|row_security')
+  exists (select from texts
+    where body ~* 'exception.*when.*(others|privilege|42501|access_rule)|row_security'),
+  exists (select from texts where body ~* 'exception.*when')
 from (
-  select schema, name, reader, bool_or(before in ('from', 'join')) as is_surely_read
+  select schema, name, reader, bool_or(before in ('from', 'join')) as is_surely_read,
+    string_agg(distinct substring(body, 'search_path=[^}}]*'), ' ') as own_path
   from texts, lateral ({_NAMES}) word
   where before is not null and not is_call group by 1, 2, 3) found
 """
@@ -58,15 +62,15 @@ from (
 UNDER_POLICIES = """
 with reads as (
   select * from json_to_recordset($1::json)
-    as (schema name, name name, reader oid, is_surely_read bool)),
+    as (schema name, name name, reader oid, is_surely_read bool, own_path text)),
 tables as (
   select relation from pg_locks where pid = pg_backend_pid() and locktype = 'relation'
   union
   -- A block that ends in an error gives its locks back, so then the names must do.
   select c.oid from reads join pg_class c on relname = name
   join pg_namespace n on n.oid = relnamespace
-  where $5::bool and is_surely_read and (nspname = schema or schema is null
-    and nspname = any(nullif(current_setting('electric_authz.path', true), '')::name[]))
+  where $5::bool and (nspname = schema or schema is null and (strpos(own_path, nspname) > 0
+    or nspname = any(nullif(current_setting('electric_authz.path', true), '')::name[])))
   union
   select to_regclass(concat_ws('.', quote_ident(schema), quote_ident(name))) from reads
   where $4::bool and is_surely_read and (schema is null or exists (

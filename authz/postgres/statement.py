@@ -55,6 +55,7 @@ class _MeetsPolicies(Unavailable):
 
 class _Reads(NamedTuple):
     names: bytes | None
+    may_defeat_off: bool
     catches_errors: bool
 
 
@@ -94,7 +95,7 @@ class Statement:
             return (await self._run([query], settings))[0]
         reads, is_as_caller = await self._find_reads(), row_security.is_as_caller(settings)
         refusal = None
-        if not (is_as_caller or reads.catches_errors or self._meets_policies):
+        if not (is_as_caller or reads.may_defeat_off or self._meets_policies):
             try:
                 return (await self._run([query], settings, policies=b"off"))[0]
             except _MeetsPolicies as error:
@@ -116,7 +117,8 @@ class Statement:
             self._reads_expire = time.monotonic() + _SECONDS_TO_KEEP_READS
             finding = (row_security.READS.encode(), [self._sql.encode()])
             _, found = await self._run([(_FOR_THE_CATALOG, []), finding], {})
-            self._reads = _Reads(found.get_value(0, 0), found.get_value(0, 1) == b"t")
+            flags = (found.get_value(0, column) == b"t" for column in (1, 2))
+            self._reads = _Reads(found.get_value(0, 0), *flags)
         return self._reads
 
     async def _run(

@@ -175,10 +175,11 @@ def _hidden(db: Connection, text: str, role: str | None, settings: dict[str, str
     if not role or (chosen and not is_off):
         return []
     cursor = psycopg.RawCursor(db)
-    ((reads, _),) = cursor.execute(row_security.READS.encode(), [bare(text)]).fetchall()
+    found = cursor.execute(row_security.READS.encode(), [bare(text)]).fetchall()
+    reads, _, catches_errors = found[0]
     with db.transaction():
         _statement(db, text)  # which locks its tables
-        params = [reads, row_security.is_as_caller(settings), role, True, False]
+        params = [reads, row_security.is_as_caller(settings), role, True, catches_errors]
         tables = cursor.execute(row_security.UNDER_POLICIES.encode(), params).fetchall()
     if is_off:
         remedy = f"give {role} BYPASSRLS, as row_security is off"

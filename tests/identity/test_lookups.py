@@ -60,6 +60,7 @@ async def test_another_issuers_jwt_is_never_shown_to_the_lookup(remote):
         ({}, 200, "allowed"),
         ({"active": "true"}, 200, "invalid_session"),
         ({"token_type": "refresh_token"}, 200, "invalid_session"),
+        ({"token_type": "id_token"}, 200, "invalid_session"),
         ({"aud": "another-app"}, 200, "invalid_token"),
         ({}, 401, "session_unavailable"),
     ],
@@ -129,7 +130,8 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"sub": 0},
         {"sub": "anonymousUser"},
         {"nbf": 2**33},
-        {"token_type": "DPoP"},
+        {"token_type": "dpop"},
+        {"status": "REVOKED"},
         {"revoked_at": "2020-01-01"},
     ],
     ids=str,
@@ -162,6 +164,9 @@ async def test_an_end_that_require_reads_is_left_to_it(remote):
     remote.routes["/me"] = ANN | {"active": False}
     async with lookup(remote, issuer={"require": "has(claims.active)"}) as service:
         assert reason(await service.get("opaque")) == "allowed"
+    remote.routes["/me"] = ANN | {"status": "revoked"}
+    async with lookup(remote, issuer={"require": 'claims.status != "pending"'}) as service:
+        assert reason(await service.get("opaque")) == "invalid_session"
 
 
 async def test_an_unverified_address_is_nobodys_subject(remote):

@@ -40,6 +40,9 @@ STRICT = function(
     body="declare r text; begin select who into strict r from {s}.bans where who = $1; "
     "return true; exception when no_data_found then return false; end;"
 )
+BY_OWN_PATH = STRICT.replace("from {s}.bans", "from bans").replace(
+    "plpgsql", "plpgsql set search_path = {s}"
+)
 DYNAMIC = function(
     body="declare r bool; begin execute 'select count(*) > 0 from {s}.bans where who = $1' "
     "into r using $1; return r; end;"
@@ -66,6 +69,12 @@ HIDDEN = {
     "in a function": ([function()], BY_FUNCTION, {}),
     "in a function that catches errors": ([CATCHING], BY_FUNCTION, {}),
     "in a function that takes no row for no ban": ([STRICT], BY_FUNCTION, AS_CALLER),
+    "in a function with a path of its own": ([BY_OWN_PATH], BY_FUNCTION, AS_CALLER),
+    "in a function with a comment in its handler": (
+        [CATCHING.replace("exception when", "exception -- a note\n when")],
+        BY_FUNCTION,
+        {},
+    ),
     "in a function that sets row_security": ([function("set row_security = on")], BY_FUNCTION, {}),
     "with an extension's setting": ([policy(OWN)], DIRECT, {"settings": {"pg_trgm.a": '"1"'}}),
     "from a definer": ([OPEN, FORCED, DEFINER], BY_FUNCTION, {}),

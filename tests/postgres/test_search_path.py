@@ -63,6 +63,10 @@ async def test_what_names_no_schema_is_refused(url, org):
     assert await seen(url, "claims.org", org, "SELECT 'any' AS v") == 403
 
 
-@pytest.mark.parametrize("path", [LIST, JOINED, f"'\"$user\", {PREFIX}ACME, {PREFIX}shared'"])
+@pytest.mark.parametrize(
+    "path",
+    [LIST, JOINED, f"'\"$user\", {PREFIX}ACME, {PREFIX}shared'"],
+    ids=["list", "joined", "constant"],
+)
 async def test_the_operators_own_schemas_are_searched_too(url, path):
     assert await seen(url, path, "acme", "SELECT v || only_shared() AS v FROM own") == "acme1"

@@ -25,8 +25,10 @@ class Introspection:
     async def find(self, credential: Credential) -> Found:
         form = urlencode({"token": credential.token, "token_type_hint": "access_token"})
         claims = await self._client.json(self._url, self._headers, form.encode())
-        if isinstance(claims, dict) and claims.get("active") is not True:
-            return Found(None)
+        if isinstance(claims, dict):
+            is_an_id_token = str(claims.get("token_type")).lower().endswith("id_token")
+            if claims.get("active") is not True or is_an_id_token:
+                return Found(None)
         return Found(claims)
 
     async def close(self) -> None:

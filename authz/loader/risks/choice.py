@@ -10,11 +10,13 @@ from typing import Literal
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.filters import parse_filter, placeholders_in
-from authz.electric.sql import Node, kind_of
+from authz.electric.filters import parse_filter, placeholders, placeholders_in
+from authz.electric.sql import Node, kind_of, walk
 from authz.loader.risks.terms import Term, Terms
 from authz.policy.cel_reads import Read
 from authz.settings.model import Config, Filter, Rule
+
+_CHOOSING = (pg.BoolExpr, pg.CoalesceExpr, pg.CaseExpr)
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Choice:
         if any(map(self._is_filter_held, filters)):
             return True
         # No value picks the rows, so what is left to ask is who gets them.
-        picks = any(self._standing(text) == "free" for text in (*placements, *rule.params))
+        picks = "free" in (*map(self._standing, placements), *self._standings(rule).values())
         return not picks and self._is_implied(self._tests_what_is_trusted)
 
     def _is_implied(self, test: Callable[[Term], bool]) -> bool:
@@ -69,10 +71,10 @@ class Choice:
 
         return self._is_implied(settles_it)
 
-    def _standing(self, value: str) -> Literal["free", "held", "fixed"]:
+    def _standing(self, value: str, is_list: bool = False) -> Literal["free", "held", "fixed"]:
         """`free` if it can be an unchecked value alone, `held` if it cannot, or else `fixed`."""
         standings = set()
-        for term in self._terms.choices(value, self._is_a_check):
+        for term in self._terms.choices(value, self._is_a_check, is_list):
             untrusted = list(filter(self._is_untrusted, term.values_read))
             if any(map(self._trust.is_trusted, term.values_read)):
                 standings.add("held")
@@ -86,8 +88,12 @@ class Choice:
         terms = self._terms.choices(one.when, lambda _: True) if one.when else []
         return any(self._is_untrusted(read) for term in terms for read in term.reads)
 
+    def _standings(self, one: Rule | Filter) -> dict[int, str]:
+        is_list = placeholders(one.where)
+        return {n: self._standing(text, is_list[n]) for n, text in enumerate(one.params, 1)}
+
     def _is_filter_held(self, one: Rule | Filter) -> bool:
-        standings = {number: self._standing(text) for number, text in enumerate(one.params, 1)}
+        standings = self._standings(one)
         held = {number for number, standing in standings.items() if standing == "held"}
         free = {number for number, standing in standings.items() if standing == "free"}
         return _is_held(parse_filter(one.where or ""), held, free)
@@ -97,7 +103,12 @@ def _is_held(condition: Node, held: set[int], free: set[int]) -> bool:
     """Whether a `$n` of `held` limits it, and no alternative in it goes by `free` ones alone."""
     is_and, parts = _parts_of(condition)
     if not parts:
-        return not held.isdisjoint(placeholders_in(condition))
+        used = placeholders_in(condition)
+        has_alternatives = any(isinstance(part, _CHOOSING) for part in walk(condition))
+        return not held.isdisjoint(used) and (free.isdisjoint(used) or not has_alternatives)
+    tested = condition.a_expr.lexpr, condition.sub_link.testexpr  # as in `$1 IN (owner, assignee)`
+    if any(not held.isdisjoint(placeholders_in(side)) for side in tested):
+        return True
     loose = [part for part in parts if not _is_held(part, held, free)]
     if len(loose) == len(parts):
         return False

@@ -1,6 +1,7 @@
 """A rule's CEL, taken apart at `&&`, `||` and `?:`, to see what is compared with what."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 from authz.loader import fact_checks
@@ -10,8 +11,8 @@ from authz.policy.cel_tree_pb2 import Expr
 from authz.policy.expressions import Expression
 from authz.settings.model import Ask, Config
 
-# Facts are opened only so deep, as each may name others twice. A deeper one is one term.
-_MAX_OPENED = 4
+# Facts are opened only so deep, to bound the work. A deeper one is one term.
+_MAX_OPENED = 8
 
 
 class Term(NamedTuple):
@@ -25,7 +26,8 @@ class Term(NamedTuple):
 
     @property
     def is_negated(self) -> bool:
-        return self.operator in ("!_", "_!=_") or False in self.constants
+        is_false = self.operator == "_==_" and False in self.constants
+        return is_false or self.operator in ("!_", "_!=_")
 
 
 def expressions_in(sources: Iterable[Source], config: Config) -> list[Expression]:
@@ -49,29 +51,37 @@ class Terms:
 
     def implies(self, condition: str, test: Callable[[Term], bool]) -> bool:
         """Whether the condition can be true only by way of a term that passes the test."""
-        return self._implies(_tree(condition), test, 0)
 
-    def _implies(self, expr: Expr, test: Callable[[Term], bool], opened: int) -> bool:
-        if inner := self._inside_fact(expr, opened):
-            return self._implies(inner, test, opened + 1)
-        if expr.call.function not in ("_&&_", "_||_"):
-            return test(self._term(expr))
-        some_or_all = any if expr.call.function == "_&&_" else all
-        args = map(Expr.FromString, expr.call.args)
-        return some_or_all(self._implies(arg, test, opened) for arg in args)
+        @cache  # facts may name one another many times
+        def implied(serialized: bytes, opened: int) -> bool:
+            expr = Expr.FromString(serialized)
+            if inner := self._inside_fact(expr, opened):
+                return implied(inner.SerializeToString(), opened + 1)
+            if expr.call.function not in ("_&&_", "_||_"):
+                return test(self._term(expr))
+            some_or_all = any if expr.call.function == "_&&_" else all
+            return some_or_all(implied(arg, opened) for arg in expr.call.args)
 
-    def choices(self, value: str, is_a_check: Callable[[Term], bool]) -> list[Term]:
+        return implied(_tree(condition).SerializeToString(), 0)
+
+    def choices(
+        self, value: str, is_a_check: Callable[[Term], bool], is_list: bool = False
+    ) -> list[Term]:
         """What the value, or an item of it, can be. A `?:` stays whole if it makes a check."""
-        pending, found = [(_tree(value), 0)], []
+        found: list[Term] = []
+        pending, seen = [(_tree(value), 0)], set()
         while pending:
             expr, opened = pending.pop()
             parts = list(map(Expr.FromString, expr.call.args or expr.list.elements))
-            is_list = any(one.HasField("list") for one in (expr, *parts))
             if inner := self._inside_fact(expr, opened):
-                pending.append((inner, opened + 1))
+                if (serialized := inner.SerializeToString()) not in seen:
+                    seen.add(serialized)
+                    pending.append((inner, opened + 1))
             elif expr.call.function == "_?_:_" and not is_a_check(self._term(parts[0])):
                 pending += [(part, opened) for part in parts[1:]]
-            elif is_list and expr.call.function in ("", "_+_"):
+            elif expr.HasField("list"):  # in an item, + joins text
+                found += map(self._term, parts)
+            elif is_list and expr.call.function == "_+_":
                 pending += [(part, opened) for part in parts]
             else:
                 found.append(self._term(expr))

@@ -80,6 +80,12 @@ BY_QUERY = filtered("org = $1", "query.org")
         (BY_QUERY | {"when": 'claims.role in ["admin", "member"]'}, True),
         (BY_QUERY | {"when": "claims.is_admin == false"}, True),
         (BY_QUERY | {"when": '"admin" in claims.roles.split(" ")'}, False),
+        (BY_QUERY | {"when": 'claims.roles.exists(role, role == "admin")'}, False),
+        (filtered("org = ANY($1)", 'claims.orgs + query.org.split(",")'), True),
+        (filtered("(org = $1 OR org = $2) IS TRUE", "claims.org", "query.org"), True),
+        (filtered("org = coalesce($2, $1)", "claims.org", "query.org"), True),
+        (filtered("org = $2 AND $1 IN (owner, assignee)", "claims.sub", "query.org"), False),
+        (filtered("key = $1", 'claims.org + ":" + query.org'), False),
         (filtered("org IN ($1, $2)", "claims.org", "query.org"), True),
         (filtered("org = ANY($1)", "claims.orgs + [query.org]"), True),
         (
