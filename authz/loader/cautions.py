@@ -17,6 +17,8 @@ def warnings(config: Config) -> Problems:
     yield from _plain_stars(config)
     for name in sorted(config.rule_sets.keys() - {s.rule_set for s in config.shapes.values()}):
         yield ("rule_sets", name), "no shape uses it"
+    subjects = sorted({issuer.subject_claim for issuer in config.login_issuers})
+    subject = subjects[0] if subjects and "sub" not in subjects else None
     for name, shape in config.shapes.items():
         if shape.anonymous and not (shape.history or config.history):
             yield (
@@ -36,6 +38,8 @@ def warnings(config: Config) -> Problems:
                     "reads a claim that a visitor lacks, so visitors get 401 and no later rule; "
                     "test for it with has(), as in !has(claims.sub)",
                 )
+            if subject and ("claims", "sub") in Expression(rule.when or "true").names:
+                yield (*at, "when"), f"reads claims.sub, but your users' ID is claims.{subject}"
             yield from (((*at, "where"), message) for message in _where(rule, shape))
 
 

@@ -46,3 +46,9 @@ def test_a_star_that_is_no_pattern():
 
 def test_a_wider_rule_that_is_never_tried():
     assert "never tried" in warned({"where": "published"}, {"when": "true", "all_rows": True})
+
+
+def test_asking_for_sub_when_the_subject_is_another_claim():
+    issuer = {"name": "a", "session": {"url": "https://a.example", "subject_claim": "user.id"}}
+    shapes = items({"when": "!has(claims.sub)", "where": "published"})
+    assert "claims.user.id" in str(list(cautions.warnings(config(issuers=[issuer], shapes=shapes))))

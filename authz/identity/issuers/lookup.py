@@ -30,6 +30,7 @@ MAX_ANSWER = 256 * 1024
 _MAX_CACHED_KIB = 8192
 _USUAL_EXPIRIES = (
     *("exp", "expires", "expires_at", "expiresAt", "expire", "expiry", "valid_until"),
+    *("expire_date", "expires_on", "expiration"),
     *("session.expiresAt", "session.expires_at"),
 )
 _NOBODY = ("0", "anonymous", "anonymousUser", "None", "null", "undefined")  # as frameworks spell it

@@ -24,6 +24,7 @@ class Trust:
     is_trusted: Callable[[Read], bool]
     is_untrusted: Callable[[Read], bool]
     may_choose: Callable[[Term], bool]  # whether a test picks out those who may have any row
+    may_pass: Callable[[Term], bool]  # the same, for a rule in which no value picks the rows
 
 
 class Choice:
@@ -34,7 +35,7 @@ class Choice:
     @property
     def is_held(self) -> bool:
         rule = self._rule
-        if self._is_implied(self._trust.may_choose):
+        if self._is_implied(self._may_choose):
             return True
         placements = [text for text in (rule.schema_, rule.electric) if text]
         if any(self._standing(text) == "held" for text in placements):
@@ -45,14 +46,14 @@ class Choice:
             return True
         # No value picks the rows, so what is left to ask is who gets them.
         picks = "free" in (*map(self._standing, placements), *self._standings(rule).values())
-        return not picks and self._is_implied(self._tests_what_is_trusted)
+        return not picks and self._is_implied(self._trust.may_pass)
 
     def _is_implied(self, test: Callable[[Term], bool]) -> bool:
         return any(self._terms.implies(condition, test) for condition in self._conditions)
 
-    def _tests_what_is_trusted(self, term: Term) -> bool:
-        is_plain = not term.is_negated and any(map(self._trust.is_trusted, term.values_read))
-        return is_plain or self._is_a_check(term)
+    def _may_choose(self, term: Term) -> bool:
+        # In `path.org == claims.org && claims.role == "admin"`, the role is one organisation's.
+        return self._trust.may_choose(term) and not self._is_implied(self._is_a_check)
 
     def _is_a_check(self, term: Term) -> bool:
         reads = term.values_read
@@ -67,7 +68,7 @@ class Choice:
         def settles_it(term: Term) -> bool:
             is_absent = term.is_negated and term.reads == {read} and not term.values_read
             is_compared = read in term.reads and self._is_a_check(term)
-            return is_absent or is_compared or self._trust.may_choose(term)
+            return is_absent or is_compared or self._may_choose(term)
 
         return self._is_implied(settles_it)
 

@@ -69,8 +69,15 @@ def _is_for_staff(one: RuleInShape, term: Term) -> bool:
         return False
     if any(map(_NAMES_A_CUSTOMER, term.words)) or not any(map(_is_the_callers, term.values_read)):
         return False
+    if any("workos" in (issuer.issuer or "") for issuer in one.issuers):
+        return False  # its `role` is always one organisation's
     roles = [text for text in term.constants if isinstance(text, str) and text.strip(" ,")]
     return all(map(_NAMES_STAFF, roles)) if roles else any(map(_NAMES_STAFF, term.words))
+
+
+def _tests_the_caller(term: Term) -> bool:
+    is_a_check = any(map(_is_the_clients, term.values_read))
+    return any(map(_is_the_callers, term.values_read)) and (is_a_check or not term.is_negated)
 
 
 def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
@@ -79,12 +86,12 @@ def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
     only_narrows = one.rule.where and not any(map(_is_the_clients, deciding))
     if not chosen or only_narrows or one.may_match_visitors:
         return
-    trust = Trust(_is_the_callers, _is_the_clients, partial(_is_for_staff, one))
+    trust = Trust(_is_the_callers, _is_the_clients, partial(_is_for_staff, one), _tests_the_caller)
     if not Choice(one.rule, trust, one.config).is_held:
         remedy = (
             f"compare the client's {' and '.join(chosen)} with a claim or a fact, as in "
-            "when: query.org in claims.orgs, or accept this if these callers may have any row; "
-            "now they get whichever rows they name"
+            "when: query.org in claims.orgs, or put its filter under `and` if it only narrows what "
+            "they may have; now a caller gets whichever rows they name"
         )
         yield one.risk(RiskCode.CLIENT_CHOSEN, remedy)
 
@@ -115,8 +122,14 @@ def _unscoped_tenant(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _is_held_to(tenant: set[Read], issuer: Issuer, one: RuleInShape) -> bool:
-    def is_a_claim(read: Read) -> bool:
-        return read.variable == "claims"
+    def is_the_tenants_word(read: Read) -> bool:
+        return read.variable == "claims" or _is_the_clients(read)
+
+    def is_for_some_tenants(term: Term) -> bool:
+        reads = {read for read in term.values_read if read.variable != "facts"}
+        if one.rule.where:  # rows that every tenant with some plan may have, say
+            reads = {read for read in reads if read.variable != "answer"}
+        return not term.is_negated and bool(reads) and reads <= tenant
 
     def is_for_one_tenant(term: Term) -> bool:
         if term.reads == {_ISSUER}:  # as in `issuer == "staff" || tenant == "hq"`
@@ -124,7 +137,7 @@ def _is_held_to(tenant: set[Read], issuer: Issuer, one: RuleInShape) -> bool:
         reads = {read for read in term.reads if read.variable != "facts"}
         return term.operator == "_==_" and bool(reads) and reads <= tenant
 
-    trust = Trust(tenant.__contains__, is_a_claim, is_for_one_tenant)
+    trust = Trust(tenant.__contains__, is_the_tenants_word, is_for_one_tenant, is_for_some_tenants)
     return Choice(one.rule, trust, one.config).is_held
 
 

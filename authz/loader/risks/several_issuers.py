@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from authz.base.risks import RiskCode
+from authz.loader.fact_checks import sources_of_ask
 from authz.loader.issuer_checks import take_the_same_tokens
 from authz.loader.risks.reach import RuleInShape
 from authz.loader.risks.risk import Risk
@@ -17,13 +18,12 @@ _NAMING_THE_ISSUER = {Read("issuer", None), Read("claims", "iss")}
 
 
 def risks(rules: list[RuleInShape]) -> Iterator[Risk]:
-    shape_reads_issuer = any(one.reads & _NAMING_THE_ISSUER for one in rules)
     for index, one in enumerate(rules):
         yield from _unknown_issuer(one)
         if len(one.config.login_issuers) > 1 and not one.is_public:
             yield from _shared_key(one)
             yield from _unrevoked_tokens(one)
-            yield from _shared_subjects(one, rules[:index], shape_reads_issuer)
+            yield from _shared_subjects(one, rules[:index])
 
 
 def _unknown_issuer(one: RuleInShape) -> Iterator[Risk]:
@@ -48,11 +48,18 @@ def _shared_key(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
-    """As when a key is rotated, and only the new issuer gets the `ask`."""
-    signing = [issuer for issuer in one.issuers if not (issuer.lookup or issuer.shape_tokens)]
-    for issuer, other in itertools.permutations(signing, 2):
-        is_a_twin = issuer.audience == other.audience and not _may_share_ids(issuer, other)
-        if is_a_twin and other.ask and not issuer.ask and not take_the_same_tokens(issuer, other):
+    """As when a key is rotated and only the new issuer gets the `ask`, or a user has an API key."""
+    logins = [issuer for issuer in one.issuers if not issuer.shape_tokens]
+    for issuer, other in itertools.permutations(logins, 2):
+        if issuer.ask or not other.ask or _may_share_ids(issuer, other):
+            continue
+        if issuer.lookup:  # your app knows of its own bans, but a table of keys does not
+            asked = reads_in(sources_of_ask(other.ask, one.config), one.config)
+            is_a_way_round = bool(issuer.postgres) and Read("claims", "sub") in asked
+        else:
+            is_a_way_round = not (other.lookup or take_the_same_tokens(issuer, other))
+            is_a_way_round &= issuer.audience == other.audience
+        if is_a_way_round:
             remedy = (
                 f"give issuer {issuer.name} the ask of {other.name}; they have the same users, "
                 "so a revoked one can go on by its tokens"
@@ -60,25 +67,21 @@ def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
             yield one.risk(RiskCode.UNREVOKED_TOKENS, remedy, issuer, other)
 
 
-def _shared_subjects(
-    one: RuleInShape, earlier: list[RuleInShape], shape_reads_issuer: bool
-) -> Iterator[Risk]:
-    values = reads_in((source for source in one.sources if source.at != ("when",)), one.config)
-    claims = {read.key for read in one.values_read if read.variable == "claims"}
-    if not (claims or _TENANT in one.reads) or values & _NAMING_THE_ISSUER:
+def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[Risk]:
+    goes_by_a_claim = any(read.variable in ("claims", "tenant") for read in one.values_read)
+    if not goes_by_a_claim or one.reads & _NAMING_THE_ISSUER:
         return
     # Reading `tenant` fails for an issuer that has none.
     issuers = [i for i in one.issuers if _TENANT not in one.reads or i.takes_any_tenant]
-    pairs = [] if one.reads & _NAMING_THE_ISSUER else list(itertools.combinations(issuers, 2))
-    for twin in earlier:  # two rules with one filter are no better than one
-        if (twin.rule.where, twin.rule.params) == (one.rule.where, one.rule.params) and values:
+    pairs = list(itertools.combinations(issuers, 2))
+    for twin in earlier if one.rule.params else ():  # one filter in two rules is still one filter
+        if (twin.rule.where, twin.rule.params) == (one.rule.where, one.rule.params):
             pairs += itertools.product([i for i in twin.issuers if i not in issuers], issuers)
     for first, second in pairs:
-        subjects = {None, *(issuer.subject_claim.partition(".")[0] for issuer in (first, second))}
-        if _may_share_ids(first, second) and (claims & subjects or not shape_reads_issuer):
+        if _may_share_ids(first, second):
             remedy = (
                 f'keep these rows for one issuer, as in when: issuer == "{first.name}"; '
-                f"{first.name} and {second.name} may each have a user with one ID"
+                f"{first.name} and {second.name} may each have a user with one ID, or one role"
             )
             yield one.risk(RiskCode.SHARED_SUBJECTS, remedy, first, second)
 

@@ -79,6 +79,7 @@ BY_QUERY = filtered("org = $1", "query.org")
         (EVERY_ROW | {"and": [BY_QUERY]}, True),
         (BY_QUERY | {"when": 'claims.role in ["admin", "member"]'}, True),
         (BY_QUERY | {"when": "claims.is_admin == false"}, True),
+        (BY_QUERY | {"when": 'params["1"] == claims.org && claims.role == "admin"'}, True),
         (BY_QUERY | {"when": '"admin" in claims.roles.split(" ")'}, False),
         (BY_QUERY | {"when": 'claims.roles.exists(role, role == "admin")'}, False),
         (filtered("org = ANY($1)", 'claims.orgs + query.org.split(",")'), True),
@@ -199,6 +200,8 @@ def test_each_rule_must_be_held_to_the_tenant(issuer, vouched_for):
     either = scoped | {"where": "org = $1 OR owner = $2"}
     assert found(scoped, issuers=[issuer]) == []
     assert found(OWN | {"when": f'{vouched_for} == "hq"'}, issuers=[issuer]) == []
+    assert found(BY_QUERY | {"when": f"query.org == {vouched_for}"}, issuers=[issuer]) == []
+    assert found(EVERY_ROW | {"when": f'{vouched_for} in ["hq", "ops"]'}, issuers=[issuer]) == []
     assert found(BY_ORG | {"when": f"claims.org_id == {vouched_for}"}, issuers=[issuer]) == []
     for rule in (
         ADMIN,
@@ -206,6 +209,9 @@ def test_each_rule_must_be_held_to_the_tenant(issuer, vouched_for):
         either | {"when": "has(claims.x)"},
         OWN | {"when": f'{vouched_for} in ["acme", "evil"]'},
         EVERY_ROW | {"when": f'{vouched_for} != ""'},
+        EVERY_ROW | {"when": f'query.org == {vouched_for} && "admin" in claims.roles'},
+        filtered("owner = $1", 'params["1"]')
+        | {"when": f'query.org == {vouched_for} && params["1"] == claims.sub'},
         EVERY_ROW | {"when": f'{vouched_for} == "hq" || claims.role == "admin"'},
         filtered("org = $1", f"has(claims.org) ? claims.org : {vouched_for}", when="has(claims.x)"),
     ):
@@ -261,6 +267,7 @@ def test_issuers_that_may_give_two_users_one_id(issuers, is_risk):
         ([filtered("idp = $1 AND owner = $2", "claims.iss", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one"'}, OWN], []),
         ([EVERY_ROW], []),
+        ([ADMIN, OWN | {"when": 'issuer == "two"'}], [0]),
         ([OWN | {"when": 'issuer == "one"'}, OWN], [1]),
         ([OWN | {"when": 'issuer == "one"'}, filtered("customer = $1", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one" && has(claims.admin)'}, OWN], [1]),
@@ -303,6 +310,17 @@ def test_each_key_of_the_same_users_must_revoke():
     ]
     assert found(OWN, issuers=issuers) == [("unrevoked_tokens", 0)]
     assert found(OWN, issuers=[issuer | REVOKING for issuer in issuers]) == []
+
+
+@pytest.mark.parametrize(("question", "is_risk"), [("[claims.sub]", True), ("[claims.jti]", False)])
+def test_a_ban_must_hold_for_the_users_api_keys_too(question, is_risk):
+    app = {"name": "app", "secret": SECRET, "ask": asking(question)["ask"]}
+    keys = {
+        "name": "keys",
+        "header": "x-key",
+        "postgres": {"url": "postgresql://db", "sql": "SELECT $1"},
+    }
+    assert found(OWN, issuers=[app, keys]) == [("unrevoked_tokens", 0)] * is_risk
 
 
 @pytest.mark.parametrize(
