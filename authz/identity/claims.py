@@ -20,7 +20,10 @@ def spellings(*names: str) -> frozenset[str]:
 
 
 # Each claim that says whether others were verified, and those others.
-_VERIFIES = dict.fromkeys(spellings("email_verified", "verified_email"), spellings("email"))
+_VERIFIES = dict.fromkeys(
+    spellings("email_verified", "verified_email", "email_verified_at", "email_confirmed_at"),
+    spellings("email"),
+)
 _VERIFIES |= dict.fromkeys(
     spellings("phone_verified", "phone_number_verified"), spellings("phone", "phone_number")
 )
@@ -56,6 +59,8 @@ def without_unverified(claims: dict[str, Any]) -> dict[str, Any]:
     for key, value in claims.items():
         if type(value) is dict and (inner := _without_own_unverified(value)) is not value:
             kept = kept | {key: inner}
+        elif key.endswith("/email_verified") and value in _NOT_VERIFIED:  # in Auth0's namespaces
+            kept = {name: one for name, one in kept.items() if f"{name}_verified" != key}
     return kept
 
 

@@ -17,7 +17,7 @@ _IS_A_LOGIN = re.compile(
 _IS_NO_LOGIN = re.compile(
     r"(?i)refresh|offline(?!_access)|logout|(?<!p)reset|recover|forgot|verify|verification"
     r"|confirm(?!ed)|activat(e(?!d)|ion)|invit(e(?![de])|ation)|magic|unsubscribe|csrf"
-    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|^temp(orary)?(.?token)?$"
+    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|pending|^temp(orary)?(.?token)?$"
     r"|(change|set|new).?(password|email)|(password|email).?change"
 ).search
 # One of OAuth's scopes, such as `invites:read`, is what a login may do.
@@ -28,17 +28,23 @@ _KINDS = spellings("typ", "token_type", "token_use", "token_kind", "purpose")
 # Apps also use these for a kind of user, so only a value that is known to be no login counts.
 _SCOPES = spellings("scope", "scopes", "scp")
 _HINTS = _SCOPES | spellings(
-    "type", "kind", "use", "usage", "action", "act", "intent", "token_name"
+    "type", "kind", "use", "usage", "action", "act", "intent", "stage", "token_name"
 )
 _FLAGS = spellings("refresh", "refresh_token", "reset", "reset_password", "password_reset")
 _FLAGS |= spellings("mfa_pending", "mfa_required", "2fa_pending", "two_factor_pending")
 _FLAGS |= spellings("requires_2fa", "requires2FA")
-_ALL = _KINDS | _HINTS | _FLAGS | {"events"}
+_FALSE_UNTIL_SIGNED_IN = spellings(
+    "authenticated", "second_factor_authenticated", "two_factor_authenticated", "mfa_verified"
+)
+_ALL = _KINDS | _HINTS | _FLAGS | _FALSE_UNTIL_SIGNED_IN | {"events"}
 
 _TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "ok", "authenticated", "logged_in")
-_SET_WHEN_ENDED = spellings("revoked", "revoked_at", "disabled", "deleted_at", "expired", "banned")
+_ENDED_STATUSES = (
+    *("revoked", "invalidated", "blacklisted", "expired", "deleted", "disabled", "deactivated"),
+    *("banned", "blocked", "suspended", "locked"),
+)
+_SET_WHEN_ENDED = spellings(*_ENDED_STATUSES, *(f"{status}_at" for status in _ENDED_STATUSES))
 _SET_WHEN_ENDED |= spellings("mfa_pending", "two_factor_pending")
-_ENDED_STATUSES = ("revoked", "expired", "disabled", "deleted", "banned")
 _NOT_SET = ("false", "0", "0001-01-01T00:00:00Z")  # the last is Go's zero time
 
 
@@ -57,6 +63,10 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
         return f"the typ in its header is {quoted(typ)}"
     for name in _ALL.intersection(caller.claims):
         value = caller.claims[name]
+        if name in _FALSE_UNTIL_SIGNED_IN:
+            if value in (False, "false") and name not in tested.claims:
+                return f"its {name} is false"
+            continue
         value = value[0] if isinstance(value, list) and len(value) == 1 else value
         is_text = isinstance(value, str) and name not in _FLAGS
         if not value or (name in tested.claims and (not is_text or value in tested.words)):

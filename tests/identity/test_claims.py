@@ -2,6 +2,7 @@ import time
 
 import pytest
 
+from authz.identity.claims import without_unverified
 from tests.support.core import API, SECRET, core, items, reason, sent, token
 
 EVERY_ROW = items({"all_rows": True})
@@ -59,6 +60,7 @@ def test_the_last_day_of_the_year_9999_is_an_expiry_in_seconds():
         ("email", {"email": "a", "email_verified": False}, False),
         ("email", {"email": "a", "email_verified": "false"}, False),
         ("email", {"email": "a", "email_verified": 0}, False),
+        ("email", {"email": "a", "email_verified_at": None}, False),
         ("email", {"email": "a", "isEmailVerified": False}, False),
         ("email", {"email": "a", "phone_number_verified": False}, True),
         ("phone_number", {"phone_number": "a", "phone_number_verified": False}, False),
@@ -70,3 +72,8 @@ def test_an_unverified_address_is_absent(path, claims, is_seen):
     rule = {"where": "owner = $1", "params": [f'has(claims.{path}) ? claims.{path} : "absent"']}
     outcome = service(items(rule), secret=SECRET).now(token(**claims))
     assert sent(outcome)["params[1]"] == ("a" if is_seen else "absent")
+
+
+def test_so_is_one_in_a_namespace():
+    claims = {"https://a.example/email": "a", "https://a.example/email_verified": False}
+    assert list(without_unverified(claims)) == ["https://a.example/email_verified"]

@@ -132,6 +132,8 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"nbf": 2**33},
         {"token_type": "dpop"},
         {"status": "REVOKED"},
+        {"suspended_at": "2020-01-01"},
+        {"sub": "Guest"},
         {"revoked_at": "2020-01-01"},
     ],
     ids=str,

@@ -30,10 +30,11 @@ MAX_ANSWER = 256 * 1024
 _MAX_CACHED_KIB = 8192
 _USUAL_EXPIRIES = (
     *("exp", "expires", "expires_at", "expiresAt", "expire", "expiry", "valid_until"),
-    *("expire_date", "expires_on", "expiration"),
+    *("expire_date", "expires_on", "expiration", "not_after"),
     *("session.expiresAt", "session.expires_at"),
 )
-_NOBODY = ("0", "anonymous", "anonymousUser", "None", "null", "undefined")  # as frameworks spell it
+# As frameworks spell it, in lower case.
+_NOBODY = ("0", "-1", "anonymous", "anonymoususer", "guest", "none", "null", "undefined")
 _NO_DURATION_FROM = 1e9  # less than this may be seconds from now, or 0 for never
 
 
@@ -143,7 +144,7 @@ class LookedUp:
             raise Unavailable("its answer is not a JSON object")
         stated, claims = claims, without_unverified(claims)
         subject = subject_text(dig(claims, lookup.subject_claim))
-        if subject in _NOBODY or (
+        if (subject and subject.lower() in _NOBODY) or (
             not subject and _should_have_a_subject(stated, lookup.subject_claim)
         ):
             raise _rejected()

@@ -72,6 +72,8 @@ def _is_for_staff(one: RuleInShape, term: Term) -> bool:
     if any("workos" in (issuer.issuer or "") for issuer in one.issuers):
         return False  # its `role` is always one organisation's
     roles = [text for text in term.constants if isinstance(text, str) and text.strip(" ,")]
+    if roles and any(read.variable == "answer" for read in term.reads):
+        return False  # a role in a row is usually that of one membership
     return all(map(_NAMES_STAFF, roles)) if roles else any(map(_NAMES_STAFF, term.words))
 
 

@@ -80,7 +80,8 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
     for first, second in pairs:
         if _may_share_ids(first, second):
             remedy = (
-                f'keep these rows for one issuer, as in when: issuer == "{first.name}"; '
+                f'keep these rows for one issuer, as in when: issuer == "{first.name}", '
+                "or accept this if both mean the same users; "
                 f"{first.name} and {second.name} may each have a user with one ID, or one role"
             )
             yield one.risk(RiskCode.SHARED_SUBJECTS, remedy, first, second)
