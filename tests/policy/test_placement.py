@@ -1,3 +1,5 @@
+import contextvars
+
 import pytest
 
 from authz.decision.electrics import address_key
@@ -157,5 +159,6 @@ def test_a_shadow_policy_may_name_another_electric_than_the_proxy_has():
     bearer, keys = f"Bearer {token(org_id='a')}", [address_key("http://a")]
     request = Request("GET", "/shapes/items", bearer, default_keys=keys)
     metrics.take()
-    finish(Shadow(other, 1, live)._compare(request, Core(live).now(token(org_id="a")), "id"))
+    comparing = Shadow(other, 1, live)._compare(request, Core(live).now(token(org_id="a")), "id")
+    contextvars.Context().run(finish, comparing)  # it marks its context as a shadow's
     assert metrics.take()[metrics.SHADOW.series("items", "same")] == 1
