@@ -114,3 +114,24 @@ async def test_explain_shows_the_decision_behind_the_redirect(remote):
     request = Request("GET", "/shapes/items?live=true", cookie="sid=1")
     report = await explain(config(issuers=[issuer], shapes=items()), {}, request, None, {})
     assert (report["allowed"], report["dropped"]) == (True, [])
+
+
+FROM_AUTHJS = "authjs.callback-url=x"
+
+
+@pytest.mark.parametrize(
+    ("body", "cookies", "status", "said"),
+    [
+        (None, [FROM_AUTHJS], 503, "Check its database"),
+        (None, [FROM_AUTHJS, "sid=; Max-Age=0"], 401, "not active"),
+        ({"user": {}}, [FROM_AUTHJS, "sid=2"], 503, "session callback"),
+        ({"org_id": "a"}, [], 401, "has no sub"),
+    ],
+)
+async def test_an_answer_that_names_nobody_is_401_unless_authjs_did_not_end_it(
+    remote, body, cookies, status, said
+):
+    remote.routes["*"] = Reply(body, headers=setting(*cookies).headers)
+    async with service_for(remote) as service:
+        denial = await service.get(cookie="sid=1")
+    assert (denial.status, said in denial.message) == (status, True)
