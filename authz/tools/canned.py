@@ -9,8 +9,9 @@ from authz.decision.request import Request
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import dig, subject_text, without_unverified
 from authz.policy.authorizers.remote import Backend, as_json, backend_for
+from authz.policy.expressions import Expression
 from authz.postgres.databases import Databases
-from authz.settings.model import Config
+from authz.settings.model import Config, Issuer
 
 
 @dataclass
@@ -56,7 +57,14 @@ def caller_with(
         raise ValueError(f"tenant: the issuer {issuer.name} has no {{tenant}}")
     claims, tenant = without_unverified(claims), tenant or issuer.tenant_of(claims)
     subject = subject_text(dig(claims, issuer.subject_claim) or claims.get("sub"))
-    return Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant)
+    header = _header_for(issuer)
+    return Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant, header=header)
+
+
+def _header_for(issuer: Issuer) -> dict[str, str]:
+    """Claims come with no token, so they get the `typ` that the issuer's `require` names."""
+    named = Expression(issuer.require).words if issuer.require else set()
+    return {"typ": min((word for word in named if word.lower().endswith("jwt")), default="JWT")}
 
 
 @dataclass

@@ -208,6 +208,15 @@ def test_check_fails_for_a_risk_with_its_remedy_and_then_its_code(run):
     assert "200 allowed" in run("explain", "/shapes/items", "--claims", ANN)
 
 
+@pytest.mark.parametrize("typ", ["JWT", "at+jwt"])
+def test_claims_are_held_to_require_but_need_no_header(run, typ):
+    require = f'header.typ == "{typ}" && has(claims.sid)'
+    issuer = {"name": "app", "secret": "${AUTH_SECRET}", "require": require}
+    write(issuers=[issuer], shapes=items({"all_rows": True}))
+    assert "401 invalid_token" in run("explain", "/shapes/items", "--claims", ANN, status=1)
+    assert "200 allowed" in run("explain", "/shapes/items", "--claims", '{"sub": "a", "sid": 1}')
+
+
 def test_two_shapes_of_one_table_draw_no_warning(run):
     write(shapes=items() | {"second": {"table": "items", "rules": [{"all_rows": True}]}})
     assert run("check", "--json")["warnings"] == []
