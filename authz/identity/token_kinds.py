@@ -17,7 +17,7 @@ _IS_A_LOGIN = re.compile(
 _IS_NO_LOGIN = re.compile(
     r"(?i)refresh|offline(?!_access)|logout|(?<!p)reset|recover|forgot|verify|verification"
     r"|confirm(?!ed)|activat(e(?!d)|ion)|invit(e(?![de])|ation)|magic|unsubscribe|csrf"
-    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|pending|^temp(orary)?(.?token)?$"
+    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!s)pending|^temp(orary)?(.?token)?$"
     r"|(change|set|new).?(password|email)|(password|email).?change"
 ).search
 # One of OAuth's scopes, such as `invites:read`, is what a login may do.
@@ -45,7 +45,7 @@ _ENDED_STATUSES = (
 )
 _SET_WHEN_ENDED = spellings(*_ENDED_STATUSES, *(f"{status}_at" for status in _ENDED_STATUSES))
 _SET_WHEN_ENDED |= spellings("mfa_pending", "two_factor_pending")
-_NOT_SET = ("false", "0", "0001-01-01T00:00:00Z")  # the last is Go's zero time
+_NOT_SET = ("false", "no", "0", "0001-01-01t00:00:00z")  # the last is Go's zero time
 
 
 class Tested(NamedTuple):
@@ -82,13 +82,19 @@ def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
         return isinstance(value, dict) and any(":" in key for key in value)
     if name in _FLAGS:
         is_carried = name in ("refresh_token", "refreshToken") and value not in (True, "true")
-        return not (is_carried or value in _NOT_SET)  # a login may carry its refresh token along
+        return not is_carried and _is_set(value)  # a login may carry its refresh token along
     if name in _KINDS and not is_shape_token:
         return not (isinstance(value, str) and _IS_A_LOGIN(value))
     if not isinstance(value, str):
         return False
     is_oauth_scope = name in _SCOPES and (" " in value or _IS_A_PERMISSION(value))
     return not is_oauth_scope and bool(_IS_NO_LOGIN(value))
+
+
+def _is_set(flag: object) -> bool:
+    if isinstance(flag, dict) and flag.get("Valid") is False:  # as Go writes SQL's null
+        return False
+    return bool(flag) and not (isinstance(flag, str) and flag.lower() in _NOT_SET)
 
 
 def ended(answer: dict[str, Any], tested: Tested) -> str | None:
@@ -109,7 +115,7 @@ def _ends(holder: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if holder[name] in (False, "false"):
             yield name, name
     for name in _SET_WHEN_ENDED.intersection(holder):
-        if holder[name] and holder[name] not in _NOT_SET:
+        if _is_set(holder[name]) and not isinstance(holder[name], list):  # whom they have blocked
             yield name, name
     if isinstance(status := holder.get("status"), str) and status.lower() in _ENDED_STATUSES:
         yield "status", status

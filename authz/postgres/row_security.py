@@ -44,7 +44,7 @@ with recursive texts(body, runner, reader) as (
       and nspname = coalesce(word.schema, nspname)) inside)
 select coalesce(json_agg(found), '[]')::text,
   exists (select from texts
-    where body ~* 'exception.*when.*(others|privilege|42501|access_rule)|row_security'),
+    where body ~* 'exception.*when.*(others|privilege|42501|access_rule|42000)|row_security'),
   exists (select from texts where body ~* 'exception.*when')
 from (
   select schema, name, reader, bool_or(before in ('from', 'join')) as is_surely_read,

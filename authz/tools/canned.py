@@ -1,7 +1,8 @@
 """Stand-ins for a login and for authorizers, so that the real core can decide offline."""
 
+import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from authz.base.reasons import Reason, Refusal
@@ -9,7 +10,7 @@ from authz.decision.request import Request
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import dig, subject_text, without_unverified
 from authz.policy.authorizers.remote import Backend, as_json, backend_for
-from authz.policy.expressions import Expression
+from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases
 from authz.settings.model import Config, Issuer
 
@@ -57,14 +58,18 @@ def caller_with(
         raise ValueError(f"tenant: the issuer {issuer.name} has no {{tenant}}")
     claims, tenant = without_unverified(claims), tenant or issuer.tenant_of(claims)
     subject = subject_text(dig(claims, issuer.subject_claim) or claims.get("sub"))
-    header = _header_for(issuer)
-    return Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant, header=header)
+    caller = Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant)
+    return replace(caller, header={"typ": _typ_for(caller, issuer)})
 
 
-def _header_for(issuer: Issuer) -> dict[str, str]:
-    """Claims come with no token, so they get the `typ` that the issuer's `require` names."""
-    named = Expression(issuer.require).words if issuer.require else set()
-    return {"typ": min((word for word in named if word.lower().endswith("jwt")), default="JWT")}
+def _typ_for(caller: Caller, issuer: Issuer) -> str:
+    """Claims come with no token, so they get a `typ` that meets the issuer's `require`."""
+    require = Expression(issuer.require or "true")
+    for typ in ("JWT", *sorted(word for word in require.words if word.lower().endswith("jwt"))):
+        with contextlib.suppress(Failed):
+            if require.holds(caller.variables | {"header": {"typ": typ}}):
+                return typ
+    return "JWT"
 
 
 @dataclass

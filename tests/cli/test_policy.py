@@ -208,9 +208,17 @@ def test_check_fails_for_a_risk_with_its_remedy_and_then_its_code(run):
     assert "200 allowed" in run("explain", "/shapes/items", "--claims", ANN)
 
 
-@pytest.mark.parametrize("typ", ["JWT", "at+jwt"])
-def test_claims_are_held_to_require_but_need_no_header(run, typ):
-    require = f'header.typ == "{typ}" && has(claims.sid)'
+@pytest.mark.parametrize(
+    "test",
+    [
+        'header.typ == "JWT"',
+        'header.typ == "at+jwt"',
+        'header.typ != "refresh+jwt"',
+        'claims.sub != "private_key_jwt"',
+    ],
+)
+def test_claims_are_held_to_require_but_need_no_header(run, test):
+    require = f"{test} && has(claims.sid)"
     issuer = {"name": "app", "secret": "${AUTH_SECRET}", "require": require}
     write(issuers=[issuer], shapes=items({"all_rows": True}))
     assert "401 invalid_token" in run("explain", "/shapes/items", "--claims", ANN, status=1)

@@ -71,6 +71,8 @@ def test_another_kind_of_token_is_401(token):
         {"token_type": "access_token"},
         {"refresh": False},
         {"mfa_verified": True},
+        {"mfa_required": "No"},
+        {"scope": "spending"},
         {"refreshToken": "the provider's own"},
         {"events": {"summit": "speaker"}},
         {"header": {"typ": "application/at+JWT"}},

@@ -134,6 +134,8 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"status": "REVOKED"},
         {"suspended_at": "2020-01-01"},
         {"sub": "Guest"},
+        {"banned": {"reason": "spam"}},
+        {"locked_at": {"Time": "2020-01-01T00:00:00Z", "Valid": True}},
         {"revoked_at": "2020-01-01"},
     ],
     ids=str,
@@ -153,6 +155,9 @@ async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
         {"expiry": "never"},
         {"revoked_at": None},
         {"deleted_at": "0001-01-01T00:00:00Z"},
+        {"locked_at": {"Time": "0001-01-01T00:00:00Z", "Valid": False}},
+        {"user": {"blocked": ["bob"]}},
+        {"blocked": "No"},
         {"token_type": "urn:ietf:params:oauth:token-type:access_token"},
     ],
 )

@@ -68,6 +68,19 @@ HIDDEN = {
     "by quoted names": ([], 'SELECT 1 FROM ONLY "{s}"."bans" WHERE who = $1', AS_CALLER),
     "in a function": ([function()], BY_FUNCTION, {}),
     "in a function that catches errors": ([CATCHING], BY_FUNCTION, {}),
+    **{
+        f"in a function that catches {errors}": (
+            [CATCHING.replace("others", errors)],
+            BY_FUNCTION,
+            {},
+        )
+        for errors in (
+            "insufficient_privilege",
+            "syntax_error_or_access_rule_violation",
+            "sqlstate '42501'",
+            "sqlstate '42000'",
+        )
+    },
     "in a function that takes no row for no ban": ([STRICT], BY_FUNCTION, AS_CALLER),
     "in a function with a path of its own": ([BY_OWN_PATH], BY_FUNCTION, AS_CALLER),
     "in a function with a comment in its handler": (

@@ -108,7 +108,7 @@ def _is_held(condition: Node, held: set[int], free: set[int]) -> bool:
         has_alternatives = any(isinstance(part, _CHOOSING) for part in walk(condition))
         return not held.isdisjoint(used) and (free.isdisjoint(used) or not has_alternatives)
     tested = condition.a_expr.lexpr, condition.sub_link.testexpr  # as in `$1 IN (owner, assignee)`
-    if any(not held.isdisjoint(placeholders_in(side)) for side in tested):
+    if any(_is_held(side, held, free) for side in tested):
         return True
     loose = [part for part in parts if not _is_held(part, held, free)]
     if len(loose) == len(parts):

@@ -93,7 +93,8 @@ def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
         remedy = (
             f"compare the client's {' and '.join(chosen)} with a claim or a fact, as in "
             "when: query.org in claims.orgs, or put its filter under `and` if it only narrows what "
-            "they may have; now a caller gets whichever rows they name"
+            "they may have; or accept this if they may have any row; "
+            "now a caller gets whichever rows they name"
         )
         yield one.risk(RiskCode.CLIENT_CHOSEN, remedy)
 

@@ -69,18 +69,19 @@ def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
 
 def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[Risk]:
     goes_by_a_claim = any(read.variable in ("claims", "tenant") for read in one.values_read)
-    if not goes_by_a_claim or one.reads & _NAMING_THE_ISSUER:
+    picking_rows = reads_in((s for s in one.sources if s.at != ("when",)), one.config)
+    if not goes_by_a_claim or picking_rows & _NAMING_THE_ISSUER:
         return
     # Reading `tenant` fails for an issuer that has none.
     issuers = [i for i in one.issuers if _TENANT not in one.reads or i.takes_any_tenant]
-    pairs = list(itertools.combinations(issuers, 2))
+    pairs = [] if one.reads & _NAMING_THE_ISSUER else list(itertools.combinations(issuers, 2))
     for twin in earlier if one.rule.params else ():  # one filter in two rules is still one filter
         if (twin.rule.where, twin.rule.params) == (one.rule.where, one.rule.params):
             pairs += itertools.product([i for i in twin.issuers if i not in issuers], issuers)
     for first, second in pairs:
         if _may_share_ids(first, second):
             remedy = (
-                f'keep these rows for one issuer, as in when: issuer == "{first.name}", '
+                f'keep these rows for one issuer only, as in when: issuer == "{first.name}", '
                 "or accept this if both mean the same users; "
                 f"{first.name} and {second.name} may each have a user with one ID, or one role"
             )

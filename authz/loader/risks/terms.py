@@ -69,20 +69,20 @@ class Terms:
     ) -> list[Term]:
         """What the value, or an item of it, can be. A `?:` stays whole if it makes a check."""
         found: list[Term] = []
-        pending, seen = [(_tree(value), 0)], set()
+        pending, seen = [(_tree(value), 0, is_list)], set()
         while pending:
-            expr, opened = pending.pop()
+            expr, opened, is_list = pending.pop()
             parts = list(map(Expr.FromString, expr.call.args or expr.list.elements))
             if inner := self._inside_fact(expr, opened):
-                if (serialized := inner.SerializeToString()) not in seen:
-                    seen.add(serialized)
-                    pending.append((inner, opened + 1))
+                if (key := (inner.SerializeToString(), is_list)) not in seen:
+                    seen.add(key)
+                    pending.append((inner, opened + 1, is_list))
             elif expr.call.function == "_?_:_" and not is_a_check(self._term(parts[0])):
-                pending += [(part, opened) for part in parts[1:]]
+                pending += [(part, opened, is_list) for part in parts[1:]]
             elif expr.HasField("list"):  # in an item, + joins text
-                found += map(self._term, parts)
+                pending += [(part, opened, False) for part in parts]
             elif is_list and expr.call.function == "_+_":
-                pending += [(part, opened) for part in parts]
+                pending += [(part, opened, True) for part in parts]
             else:
                 found.append(self._term(expr))
         return found

@@ -18,6 +18,7 @@ FACTS = {
     "home": "tenant",
     "is_member": "has(claims.orgs) && query.org in claims.orgs",
     "wished_for": "claims.user_metadata.org",
+    "asked_or_own": "has(query.org) ? query.org : claims.org",
 }
 
 
@@ -91,6 +92,10 @@ BY_QUERY = filtered("org = $1", "query.org")
         (filtered("key = $1", 'claims.org + ":" + query.org'), False),
         (filtered("org IN ($1, $2)", "claims.org", "query.org"), True),
         (filtered("org = ANY($1)", "claims.orgs + [query.org]"), True),
+        (filtered("org = ANY($1)", "[has(query.org) ? query.org : claims.org]"), True),
+        (filtered("org = ANY($1)", "[facts.asked_or_own]"), True),
+        (filtered("key = ANY($1)", '[claims.org + ":" + query.org]'), False),
+        (filtered("coalesce($2, $1) IN (org, partner)", "claims.org", "query.org"), True),
         (
             filtered("a IN (SELECT a FROM b WHERE c = $1 OR d = $2)", "claims.sub", "query.org"),
             True,
@@ -232,6 +237,7 @@ def test_a_rule_that_no_tenant_can_gain_by_need_not_read_the_tenant():
 
 ONE = {"name": "one", "secret": SECRET, "issuer": "https://one.example"}
 TWO = {"name": "two", "secret": LOGIN_SECRET, "issuer": "https://two.example"}
+BY_BOTH = filtered("idp = $1 AND owner = $2", "issuer", "claims.sub")
 
 
 def session(name):
@@ -271,6 +277,8 @@ def test_issuers_that_may_give_two_users_one_id(issuers, is_risk):
         ([EVERY_ROW], []),
         ([ADMIN, OWN | {"when": 'issuer == "two"'}], [0]),
         ([OWN | {"when": 'issuer == "one"'}, OWN], [1]),
+        ([OWN | {"when": f'issuer == "{name}"'} for name in ("one", "two")], [1]),
+        ([BY_BOTH | {"when": f'issuer == "{name}"'} for name in ("one", "two")], []),
         ([OWN | {"when": 'issuer == "one"'}, filtered("customer = $1", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one" && has(claims.admin)'}, OWN], [1]),
     ],
