@@ -31,11 +31,10 @@ _HINTS = _SCOPES | spellings(
     "type", "kind", "use", "usage", "action", "act", "intent", "stage", "token_name"
 )
 _FLAGS = spellings("refresh", "refresh_token", "reset", "reset_password", "password_reset")
-_FLAGS |= spellings("mfa_pending", "mfa_required", "2fa_pending", "two_factor_pending")
-_FLAGS |= spellings("requires_2fa", "requires2FA")
-_FALSE_UNTIL_SIGNED_IN = spellings(
-    "authenticated", "second_factor_authenticated", "two_factor_authenticated", "mfa_verified"
-)
+_MFA_REQUIRED = spellings("mfa_required", "requires_2fa", "requires2FA")
+_MFA_PASSED = spellings("second_factor_authenticated", "two_factor_authenticated", "mfa_verified")
+_FLAGS |= _MFA_REQUIRED | spellings("mfa_pending", "2fa_pending", "two_factor_pending")
+_FALSE_UNTIL_SIGNED_IN = _MFA_PASSED | spellings("authenticated")
 _ALL = _KINDS | _HINTS | _FLAGS | _FALSE_UNTIL_SIGNED_IN | {"events"}
 
 _TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "ok", "authenticated", "logged_in")
@@ -66,6 +65,8 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
         if name in _FALSE_UNTIL_SIGNED_IN:
             if value in (False, "false") and name not in tested.claims:
                 return f"its {name} is false"
+            continue
+        if name in _MFA_REQUIRED and any(caller.claims.get(one) is True for one in _MFA_PASSED):
             continue
         value = value[0] if isinstance(value, list) and len(value) == 1 else value
         is_text = isinstance(value, str) and name not in _FLAGS

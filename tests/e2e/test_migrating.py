@@ -76,6 +76,8 @@ REQUESTS = [
     (f"/bot/v1/shape?table={T}tasks", None, [("X-Api-Key", "key-a")], [1, 2]),
     ("/bot/v1/shape?", ANN, [("X-Api-Key", "key-b")], [4]),
     ("/bot/v1/shape?", ANN, [("X-Api-Key", "key-c")], "401 invalid_session"),
+    ("/bot/v1/shape?", None, [("X-Api-Key", "revoked")], "401 invalid_session"),
+    ("/bot/v1/shape?", None, [("X-Api-Key", "old")], "401 invalid_session"),
     ("/bot/v1/shape?", None, [("X-Api-Key", "key-a"), ("X-Api-Key", "key-b")], "401 invalid_token"),
     ("/bot/v1/shape?", "key-a", [], "401 invalid_token"),
     ("/bot/v1/shape?", token(org_id="b"), [], NO_RULE),

@@ -121,6 +121,7 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"token_use": "refresh_token"},
         {"typ": "Offline"},
         {"exp": "-infinity"},
+        {"expires_at": "-infinity"},
         {"expires": "2020-01-01T00:00:00Z"},
         {"session": {"expiresAt": 1_600_000_000_000}},
         {"authenticated": False},
@@ -153,6 +154,7 @@ async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
     [
         {"expires": 3600},
         {"expiry": "never"},
+        {"expires_at": "0001-01-01T00:00:00Z"},
         {"revoked_at": None},
         {"deleted_at": "0001-01-01T00:00:00Z"},
         {"locked_at": {"Time": "0001-01-01T00:00:00Z", "Valid": False}},

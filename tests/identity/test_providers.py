@@ -106,8 +106,8 @@ FORMS = {
             "another client's": {"client_id": "theirs"},
             "client credentials": {"sub": "OURS", "username": ...},
             "ID token": {"token_use": "id", "aud": "OURS", "client_id": ..., "username": ...},
+            "for another API": {"aud": "https://other.example.com"},
         },
-        allowed={"bound to a resource": {"aud": "https://api.example.com"}},
         pair=KeyPair("RS256", "1234example="),
     ),
     "Firebase": Form(
@@ -116,6 +116,7 @@ FORMS = {
         refused={
             "another project's": {"aud": "theirs"},
             "anonymous": {"firebase": {"sign_in_provider": "anonymous"}},
+            "a tenant's": {"firebase": {"sign_in_provider": "password", "tenant": "other"}},
             "session cookie": {"iss": "https://session.firebase.google.com/PROJECT"},
         },
         jwk={"alg": "RS256"},

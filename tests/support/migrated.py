@@ -14,14 +14,19 @@ ANNS_ID, BOBS_ID = (f"00000000-0000-0000-0000-00000000000{n}" for n in "12")
 
 
 def create_tables(database, prefix):
-    keys = [hashlib.sha256(key.encode()).hexdigest() for key in ("key-a", "key-b")]
+    keys = [
+        hashlib.sha256(key.encode()).hexdigest() for key in ("key-a", "key-b", "revoked", "old")
+    ]
     script = f"""
     create table members (user_id text, org_id text, role text);
     insert into members values ('ann', 'a', 'owner'), ('bob', 'b', 'guest');
     create table accounts (id uuid, login text);
     insert into accounts values ('{ANNS_ID}', 'ann'), ('{BOBS_ID}', 'bob');
-    create table api_keys (digest text, user_id text, org_id text);
-    insert into api_keys values ('{keys[0]}', 'ann', 'a'), ('{keys[1]}', 'bob', 'b');
+    create table api_keys (digest text, user_id text, org_id text,
+        revoked_at timestamptz, expires_at timestamptz);
+    insert into api_keys values ('{keys[0]}', 'ann', 'a', null, null),
+        ('{keys[1]}', 'bob', 'b', null, now() + interval '1 day'),
+        ('{keys[2]}', 'ann', 'a', now(), null), ('{keys[3]}', 'ann', 'a', null, now());
     create table tasks (id int primary key, org_id text, owner_id uuid, status text, title text);
     insert into tasks values (1, 'a', '{ANNS_ID}', 'open', 'Buy'), (2, 'a', null, 'done', 'Sell'),
         (3, 'c', null, 'open', 'Sell'), (4, 'b', '{BOBS_ID}', 'open', 'Buy');

@@ -77,7 +77,8 @@ def _usual_expiry(answer: dict[str, Any]) -> float:
     for path in _USUAL_EXPIRIES:
         with contextlib.suppress(Unavailable):  # it is absent, or is not a time
             moments.append(_expiry(dig(answer, path)))
-    return min((one for one in moments if one >= _NO_DURATION_FROM), default=math.inf)
+    stated = (one for one in moments if one >= _NO_DURATION_FROM or one == -math.inf)
+    return min(stated, default=math.inf)
 
 
 def _in_seconds(moment: float) -> float:

@@ -11,7 +11,8 @@ from authz.loader.document import Location
 from authz.loader.fact_checks import Source, sources_of_ask
 from authz.loader.risks.editable import editable_in
 from authz.loader.risks.risk import Risk
-from authz.settings.model import Config, Issuer, reveal
+from authz.loader.risks.terms import asked_by, expressions_in
+from authz.settings.model import Ask, Config, Issuer, reveal
 from authz.settings.origins import is_on_shared_host
 
 # Supabase's and jwt.io's examples, a placeholder, and a variable that has lost its braces.
@@ -41,13 +42,18 @@ def risks(config: Config, known_secrets: Collection[Location]) -> Iterator[Risk]
             remedy = "remove it; any tenant that can add a claim can grant itself any shape"
             closes = (shape_tokens_of(issuer.name),)
             yield Risk(RiskCode.UNSCOPED_TENANT, (*at, "shape_tokens"), remedy, closes)
-        if issuer.ask and config.gatekeeper and not config.gatekeeper.ask:
+        if config.gatekeeper and _asked(issuer.ask, config) - _asked(config.gatekeeper.ask, config):
             remedy = (
-                f"give it an ask like that of issuer {issuer.name}; "
+                f"give it an ask of the same authorizer as issuer {issuer.name}'s; "
                 "its tokens now outlive a revoked login by up to their ttl"
             )
             closes = (shape_tokens_of(config.gatekeeper.as_issuer.name),)
             yield Risk(RiskCode.UNREVOKED_TOKENS, ("gatekeeper",), remedy, closes, (issuer.name,))
+
+
+def _asked(ask: Ask | None, config: Config) -> set[str]:
+    sources = sources_of_ask(ask, config) if ask else ()
+    return set(asked_by(expressions_in(sources, config), ask, config))
 
 
 def reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from urllib.parse import urlsplit
 
 from authz.base.risks import RiskCode
 from authz.loader.fact_checks import sources_of_ask
@@ -48,17 +47,17 @@ def _shared_key(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
-    """As when a key is rotated and only the new issuer gets the `ask`, or a user has an API key."""
+    """As when a key is rotated and only the new issuer gets the `ask`, or a user has a session."""
     logins = [issuer for issuer in one.issuers if not issuer.shape_tokens]
     for issuer, other in itertools.permutations(logins, 2):
-        if issuer.ask or not other.ask or _may_share_ids(issuer, other):
+        if issuer.ask or not other.ask or not _have_the_same_users(issuer, other):
             continue
-        if issuer.lookup:  # your app knows of its own bans, but a table of keys does not
-            asked = reads_in(sources_of_ask(other.ask, one.config), one.config)
-            is_a_way_round = bool(issuer.postgres) and Read("claims", "sub") in asked
+        if issuer.lookup or other.lookup:  # a ban carries over, but one token's revocation does not
+            subject = Read("claims", other.subject_claim.partition(".")[0])
+            is_a_way_round = subject in reads_in(sources_of_ask(other.ask, one.config), one.config)
         else:
-            is_a_way_round = not (other.lookup or take_the_same_tokens(issuer, other))
-            is_a_way_round &= issuer.audience == other.audience
+            is_a_way_round = issuer.audience == other.audience
+            is_a_way_round &= not take_the_same_tokens(issuer, other)
         if is_a_way_round:
             remedy = (
                 f"give issuer {issuer.name} the ask of {other.name}; they have the same users, "
@@ -88,10 +87,15 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
             yield one.risk(RiskCode.SHARED_SUBJECTS, remedy, first, second)
 
 
+def _have_the_same_users(one: Issuer, other: Issuer) -> bool:
+    is_stated = RiskCode.SHARED_SUBJECTS in (*one.accept, *other.accept)
+    return is_stated or not _may_share_ids(one, other)
+
+
 def _may_share_ids(one: Issuer, other: Issuer) -> bool:
     """Whether two parties give out their IDs. Those that name no party are all your own app."""
     if one.session and other.session and not (one.issuer or other.issuer):
-        return urlsplit(one.session.url).netloc != urlsplit(other.session.url).netloc
+        return one.session.url != other.session.url
     return _party(one) != _party(other)
 
 

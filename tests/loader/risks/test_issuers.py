@@ -13,7 +13,7 @@ ANYWHERE = Address("0.0.0.0", 8080)
 
 
 def closed(**sections):
-    authorizers = {"acl": {"url": "https://acl.example"}}
+    authorizers = {name: {"url": f"https://{name}.example"} for name in ("acl", "other")}
     return risks.closed_by(risks.find(config(shapes=items(), authorizers=authorizers, **sections)))
 
 
@@ -70,6 +70,8 @@ def test_a_gatekeeper_must_revoke_if_its_logins_are_revoked():
     expected = {"shape tokens of gatekeeper": "unrevoked_tokens"}
     assert closed(issuers=issuers, gatekeeper=GATEKEEPER) == expected
     assert closed(issuers=issuers, gatekeeper=GATEKEEPER | {"ask": ASK}) == {}
+    asks_another = GATEKEEPER | {"ask": ASK | {"authorizer": "other"}}
+    assert closed(issuers=issuers, gatekeeper=asks_another) == expected
 
 
 def test_an_issuers_own_test_may_not_read_what_users_can_edit():

@@ -240,8 +240,8 @@ TWO = {"name": "two", "secret": LOGIN_SECRET, "issuer": "https://two.example"}
 BY_BOTH = filtered("idp = $1 AND owner = $2", "issuer", "claims.sub")
 
 
-def session(name):
-    return {"name": name, "cookie": name, "session": {"url": f"https://{name}.example/me"}}
+def session(name, url=None):
+    return {"name": name, "cookie": name, "session": {"url": url or f"https://{name}.example/me"}}
 
 
 def by_keys(name):
@@ -255,6 +255,8 @@ def by_keys(name):
         ([API, TWO], True),
         ([by_keys("a"), by_keys("b")], True),
         ([session("a"), session("b")], True),
+        ([session("a"), session("admins", "https://a.example/admin/me")], True),
+        ([session("a"), session("renamed", "https://a.example/me")], False),
         ([ONE, TWO | {"issuer": ONE["issuer"]}], False),
         ([API, {"name": "next", "secret": LOGIN_SECRET}], False),
         ([API, session("a")], False),
@@ -322,15 +324,35 @@ def test_each_key_of_the_same_users_must_revoke():
     assert found(OWN, issuers=[issuer | REVOKING for issuer in issuers]) == []
 
 
-@pytest.mark.parametrize(("question", "is_risk"), [("[claims.sub]", True), ("[claims.jti]", False)])
-def test_a_ban_must_hold_for_the_users_api_keys_too(question, is_risk):
-    app = {"name": "app", "secret": SECRET, "ask": asking(question)["ask"]}
-    keys = {
-        "name": "keys",
-        "header": "x-key",
-        "postgres": {"url": "postgresql://db", "sql": "SELECT $1"},
-    }
-    assert found(OWN, issuers=[app, keys]) == [("unrevoked_tokens", 0)] * is_risk
+APP = {"name": "app", "secret": SECRET}
+KEYS = {
+    "name": "keys",
+    "header": "x-key",
+    "postgres": {"url": "postgresql://db", "sql": "SELECT $1"},
+}
+BANNING = {"ask": asking("[claims.sub]")["ask"]}
+
+
+@pytest.mark.parametrize(
+    ("banning", "other"),
+    [
+        (APP, KEYS),
+        (APP, session("web")),
+        (session("web"), APP),
+        (KEYS, APP),
+        (ONE | {"accept": ["shared_subjects"]}, KEYS),
+    ],
+)
+def test_a_ban_must_hold_for_each_way_that_the_user_can_sign_in(banning, other):
+    assert found(OWN, issuers=[banning | BANNING, other]) == [("unrevoked_tokens", 0)]
+    assert found(OWN, issuers=[banning | BANNING, other | BANNING]) == []
+    assert found(OWN, issuers=[banning | REVOKING, other]) == []
+
+
+def test_a_ban_goes_by_the_claim_that_is_the_issuers_subject():
+    web = session("web") | {"ask": asking("[claims.user.id]")["ask"]}
+    web["session"] |= {"subject_claim": "user.id"}
+    assert found(EVERY_ROW, issuers=[web, APP]) == [("unrevoked_tokens", 0)]
 
 
 @pytest.mark.parametrize(
