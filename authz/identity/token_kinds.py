@@ -17,7 +17,7 @@ _IS_A_LOGIN = re.compile(
 _IS_NO_LOGIN = re.compile(
     r"(?i)refresh|offline(?!_access)|logout|(?<!p)reset|recover|forgot|verify|verification"
     r"|confirm(?!ed)|activat(e(?!d)|ion)|invit(e(?![de])|ation)|magic|unsubscribe|csrf"
-    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!s)pending|^temp(orary)?(.?token)?$"
+    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!\bs)pending|^temp(orary)?(.?token)?$"
     r"|(change|set|new).?(password|email)|(password|email).?change"
 ).search
 # One of OAuth's scopes, such as `invites:read`, is what a login may do.
@@ -116,7 +116,8 @@ def _ends(holder: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if holder[name] in (False, "false"):
             yield name, name
     for name in _SET_WHEN_ENDED.intersection(holder):
-        if _is_set(holder[name]) and not isinstance(holder[name], list):  # whom they have blocked
+        is_whom_they_blocked = name == "blocked" and isinstance(holder[name], list)
+        if _is_set(holder[name]) and not is_whom_they_blocked:
             yield name, name
     if isinstance(status := holder.get("status"), str) and status.lower() in _ENDED_STATUSES:
         yield "status", status

@@ -30,6 +30,7 @@ def decided(header=None, issuer=(), **claims):
         {"mfa_required": True, "authenticated": True},
         {"refresh": True, "mfa_verified": True},
         {"scope": "pending-registration"},
+        {"type": "smsPending"},
         {"scope": "password:reset"},
         {"tokenKind": "refresh"},
         {"is_refresh_token": True},

@@ -136,6 +136,8 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"suspended_at": "2020-01-01"},
         {"sub": "Guest"},
         {"banned": {"reason": "spam"}},
+        {"banned": ["spam"]},
+        {"revokedAt": [2024, 5, 1, 12, 0]},
         {"locked_at": {"Time": "2020-01-01T00:00:00Z", "Valid": True}},
         {"revoked_at": "2020-01-01"},
     ],

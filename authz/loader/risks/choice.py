@@ -59,6 +59,12 @@ class Choice:
         reads = term.values_read
         return any(map(self._trust.is_trusted, reads)) and any(map(self._is_untrusted, reads))
 
+    def _is_decided_by_its_test(self, parts: list[Term]) -> bool:
+        """Whether a `?:` makes a check, or lets what is not trusted pick one of two constants."""
+        test, *branches = parts
+        picks = any(map(self._is_untrusted, test.values_read))
+        return self._is_a_check(test) or (picks and not any(one.reads for one in branches))
+
     def _is_untrusted(self, read: Read) -> bool:
         return self._trust.is_untrusted(read) and not self._trust.is_trusted(read)
 
@@ -75,7 +81,7 @@ class Choice:
     def _standing(self, value: str, is_list: bool = False) -> Literal["free", "held", "fixed"]:
         """`free` if it can be an unchecked value alone, `held` if it cannot, or else `fixed`."""
         standings = set()
-        for term in self._terms.choices(value, self._is_a_check, is_list):
+        for term in self._terms.choices(value, self._is_decided_by_its_test, is_list):
             untrusted = list(filter(self._is_untrusted, term.values_read))
             if any(map(self._trust.is_trusted, term.values_read)):
                 standings.add("held")

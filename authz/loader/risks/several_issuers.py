@@ -10,10 +10,10 @@ from authz.loader.risks.reach import RuleInShape
 from authz.loader.risks.risk import Risk
 from authz.loader.risks.terms import expressions_in, reads_in
 from authz.policy.cel_reads import Read
-from authz.settings.model import Issuer
+from authz.settings.model import Issuer, Rule
 
 _TENANT = Read("tenant", None)
-_NAMING_THE_ISSUER = {Read("issuer", None), Read("claims", "iss")}
+NAMING_THE_ISSUER = {Read("issuer", None), Read("claims", "iss")}
 
 
 def risks(rules: list[RuleInShape]) -> Iterator[Risk]:
@@ -47,35 +47,43 @@ def _shared_key(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
-    """As when a key is rotated and only the new issuer gets the `ask`, or a user has a session."""
-    logins = [issuer for issuer in one.issuers if not issuer.shape_tokens]
-    for issuer, other in itertools.permutations(logins, 2):
-        if issuer.ask or not other.ask or not _have_the_same_users(issuer, other):
-            continue
-        if issuer.lookup or other.lookup:  # a ban carries over, but one token's revocation does not
-            subject = Read("claims", other.subject_claim.partition(".")[0])
-            is_a_way_round = subject in reads_in(sources_of_ask(other.ask, one.config), one.config)
-        else:
-            is_a_way_round = issuer.audience == other.audience
-            is_a_way_round &= not take_the_same_tokens(issuer, other)
-        if is_a_way_round:
+    for issuer, other in itertools.product(one.issuers, one.config.login_issuers):
+        if not issuer.ask and _is_a_way_round(issuer, other, one):
             remedy = (
-                f"give issuer {issuer.name} the ask of {other.name}; they have the same users, "
-                "so a revoked one can go on by its tokens"
+                f"give issuer {issuer.name} an ask like that of {other.name}, "
+                f"where its user is claims.{issuer.subject_claim}; "
+                "they have the same users, so a revoked one can go on by its tokens"
             )
             yield one.risk(RiskCode.UNREVOKED_TOKENS, remedy, issuer, other)
+
+
+def _is_a_way_round(issuer: Issuer, other: Issuer, one: RuleInShape) -> bool:
+    """Whether a user whom the `ask` of `other` has stopped could use `issuer` instead."""
+    is_said_to_share = RiskCode.SHARED_SUBJECTS in (
+        *issuer.accept,
+        *other.accept,
+        *one.shape.accept,
+    )
+    if not other.ask or (_may_share_ids(issuer, other) and not is_said_to_share):
+        return False
+    if issuer.lookup or other.lookup:  # a ban carries over, but one token's revocation does not
+        subject = Read("claims", other.subject_claim.partition(".")[0])
+        return subject in reads_in(sources_of_ask(other.ask, one.config), one.config)
+    # As when a key is rotated, and only the new issuer gets the `ask`.
+    is_alike = (issuer.audience, issuer.shape_tokens) == (other.audience, other.shape_tokens)
+    return is_alike and other in one.issuers and not take_the_same_tokens(issuer, other)
 
 
 def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[Risk]:
     goes_by_a_claim = any(read.variable in ("claims", "tenant") for read in one.values_read)
     picking_rows = reads_in((s for s in one.sources if s.at != ("when",)), one.config)
-    if not goes_by_a_claim or picking_rows & _NAMING_THE_ISSUER:
+    if not goes_by_a_claim or picking_rows & NAMING_THE_ISSUER:
         return
     # Reading `tenant` fails for an issuer that has none.
     issuers = [i for i in one.issuers if _TENANT not in one.reads or i.takes_any_tenant]
-    pairs = [] if one.reads & _NAMING_THE_ISSUER else list(itertools.combinations(issuers, 2))
+    pairs = [] if one.reads & NAMING_THE_ISSUER else list(itertools.combinations(issuers, 2))
     for twin in earlier if one.rule.params else ():  # one filter in two rules is still one filter
-        if (twin.rule.where, twin.rule.params) == (one.rule.where, one.rule.params):
+        if _rows_of(twin.rule) == _rows_of(one.rule):
             pairs += itertools.product([i for i in twin.issuers if i not in issuers], issuers)
     for first, second in pairs:
         if _may_share_ids(first, second):
@@ -87,9 +95,8 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
             yield one.risk(RiskCode.SHARED_SUBJECTS, remedy, first, second)
 
 
-def _have_the_same_users(one: Issuer, other: Issuer) -> bool:
-    is_stated = RiskCode.SHARED_SUBJECTS in (*one.accept, *other.accept)
-    return is_stated or not _may_share_ids(one, other)
+def _rows_of(rule: Rule) -> object:
+    return rule.where, rule.params, rule.and_, rule.schema_, rule.electric
 
 
 def _may_share_ids(one: Issuer, other: Issuer) -> bool:

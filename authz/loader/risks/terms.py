@@ -65,9 +65,9 @@ class Terms:
         return implied(_tree(condition).SerializeToString(), 0)
 
     def choices(
-        self, value: str, is_a_check: Callable[[Term], bool], is_list: bool = False
+        self, value: str, stays_whole: Callable[[list[Term]], bool], is_list: bool = False
     ) -> list[Term]:
-        """What the value, or an item of it, can be. A `?:` stays whole if it makes a check."""
+        """What the value, or an item of it, can be. `stays_whole` is given the parts of a `?:`."""
         found: list[Term] = []
         pending, seen = [(_tree(value), 0, is_list)], set()
         while pending:
@@ -77,7 +77,7 @@ class Terms:
                 if (key := (inner.SerializeToString(), is_list)) not in seen:
                     seen.add(key)
                     pending.append((inner, opened + 1, is_list))
-            elif expr.call.function == "_?_:_" and not is_a_check(self._term(parts[0])):
+            elif expr.call.function == "_?_:_" and not stays_whole(list(map(self._term, parts))):
                 pending += [(part, opened, is_list) for part in parts[1:]]
             elif expr.HasField("list"):  # in an item, + joins text
                 pending += [(part, opened, False) for part in parts]

@@ -74,6 +74,14 @@ def test_a_gatekeeper_must_revoke_if_its_logins_are_revoked():
     assert closed(issuers=issuers, gatekeeper=asks_another) == expected
 
 
+@pytest.mark.parametrize("name", ["issuer", "claims.iss"])
+def test_a_gatekeeper_cannot_revoke_by_the_issuer_of_a_login(name):
+    asking = {"ask": ASK | {"input": f"[{name}, claims.sub]"}}
+    assert closed(issuers=[API | asking], gatekeeper=GATEKEEPER | asking) == {
+        "shape tokens of gatekeeper": "unrevoked_tokens"
+    }
+
+
 def test_an_issuers_own_test_may_not_read_what_users_can_edit():
     issuer = API | {"require": "claims.user_metadata.approved"}
     assert closed(issuers=[issuer])["items"] == "editable_claim"

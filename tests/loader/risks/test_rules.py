@@ -94,6 +94,9 @@ BY_QUERY = filtered("org = $1", "query.org")
         (filtered("org = ANY($1)", "claims.orgs + [query.org]"), True),
         (filtered("org = ANY($1)", "[has(query.org) ? query.org : claims.org]"), True),
         (filtered("org = ANY($1)", "[facts.asked_or_own]"), True),
+        (filtered("owner = $1 OR org = $2", "claims.sub", 'query.org == "" ? "a" : "hq"'), True),
+        (filtered("owner = $1", 'query.org == "mine" ? claims.sub : "public"'), False),
+        (filtered("kind = $1 AND org = $2", 'claims.paid ? "a" : "b"', "query.org"), True),
         (filtered("key = ANY($1)", '[claims.org + ":" + query.org]'), False),
         (filtered("coalesce($2, $1) IN (org, partner)", "claims.org", "query.org"), True),
         (
@@ -280,6 +283,13 @@ def test_issuers_that_may_give_two_users_one_id(issuers, is_risk):
         ([ADMIN, OWN | {"when": 'issuer == "two"'}], [0]),
         ([OWN | {"when": 'issuer == "one"'}, OWN], [1]),
         ([OWN | {"when": f'issuer == "{name}"'} for name in ("one", "two")], [1]),
+        (
+            [
+                OWN | {"when": f'issuer == "{name}"', "schema": f'"{name}"'}
+                for name in ("one", "two")
+            ],
+            [],
+        ),
         ([BY_BOTH | {"when": f'issuer == "{name}"'} for name in ("one", "two")], []),
         ([OWN | {"when": 'issuer == "one"'}, filtered("customer = $1", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one" && has(claims.admin)'}, OWN], [1]),
@@ -340,6 +350,7 @@ BANNING = {"ask": asking("[claims.sub]")["ask"]}
         (APP, session("web")),
         (session("web"), APP),
         (KEYS, APP),
+        (APP | {"shape_tokens": True}, KEYS),
         (ONE | {"accept": ["shared_subjects"]}, KEYS),
     ],
 )
@@ -347,6 +358,15 @@ def test_a_ban_must_hold_for_each_way_that_the_user_can_sign_in(banning, other):
     assert found(OWN, issuers=[banning | BANNING, other]) == [("unrevoked_tokens", 0)]
     assert found(OWN, issuers=[banning | BANNING, other | BANNING]) == []
     assert found(OWN, issuers=[banning | REVOKING, other]) == []
+
+
+def test_a_ban_must_hold_in_a_shape_for_keys_alone_and_where_the_shape_says_who_is_who():
+    for_keys = OWN | {"when": 'issuer == "keys"'}
+    assert found(for_keys, issuers=[APP | BANNING, KEYS]) == [("unrevoked_tokens", 0)]
+    assert found(for_keys, issuers=[ONE | BANNING, KEYS]) == []
+    assert found(OWN, issuers=[ONE | BANNING, KEYS], accept=["shared_subjects"]) == [
+        ("unrevoked_tokens", 0)
+    ]
 
 
 def test_a_ban_goes_by_the_claim_that_is_the_issuers_subject():
