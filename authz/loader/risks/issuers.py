@@ -11,9 +11,7 @@ from authz.loader.document import Location
 from authz.loader.fact_checks import Source, sources_of_ask
 from authz.loader.risks.editable import editable_in
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.several_issuers import NAMING_THE_ISSUER
-from authz.loader.risks.terms import asked_by, expressions_in, reads_in
-from authz.settings.model import Ask, Config, Issuer, reveal
+from authz.settings.model import Config, Issuer, reveal
 from authz.settings.origins import is_on_shared_host
 
 # Supabase's and jwt.io's examples, a placeholder, and a variable that has lost its braces.
@@ -43,26 +41,6 @@ def risks(config: Config, known_secrets: Collection[Location]) -> Iterator[Risk]
             remedy = "remove it; any tenant that can add a claim can grant itself any shape"
             closes = (shape_tokens_of(issuer.name),)
             yield Risk(RiskCode.UNSCOPED_TENANT, (*at, "shape_tokens"), remedy, closes)
-        yield from _unrevoked_shape_tokens(issuer, config)
-
-
-def _unrevoked_shape_tokens(issuer: Issuer, config: Config) -> Iterator[Risk]:
-    if not (issuer.ask and config.gatekeeper):
-        return
-    ask = config.gatekeeper.ask
-    if not ask or _asked(issuer.ask, config) - _asked(ask, config):
-        remedy = f"give it an ask of what issuer {issuer.name} asks, directly or by a fact"
-    elif reads_in(sources_of_ask(ask, config), config) & NAMING_THE_ISSUER:
-        remedy = "read neither issuer nor claims.iss in its ask, where they name the gatekeeper"
-    else:
-        return
-    remedy += "; its tokens now outlive a revoked login by up to their ttl"
-    closes = (shape_tokens_of(config.gatekeeper.as_issuer.name),)
-    yield Risk(RiskCode.UNREVOKED_TOKENS, ("gatekeeper",), remedy, closes, (issuer.name,))
-
-
-def _asked(ask: Ask, config: Config) -> set[str]:
-    return set(asked_by(expressions_in(sources_of_ask(ask, config), config), ask, config))
 
 
 def reached_by(issuers: list[Issuer], config: Config) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from functools import partial
 
 from authz.base.risks import RiskCode
 from authz.loader import fact_checks
-from authz.loader.risks import several_issuers
+from authz.loader.risks import revocation, several_issuers
 from authz.loader.risks.choice import Choice, Trust
 from authz.loader.risks.editable import editable_in, profile_in
 from authz.loader.risks.reach import RuleInShape, always_matches
@@ -32,6 +32,7 @@ def risks(config: Config) -> Iterator[Risk]:
             yield from _client_chosen(one)
             yield from _editable_claim(one)
             yield from _unscoped_tenant(one)
+            yield from revocation.in_rule(one)
 
 
 def _shadowed_rule(one: RuleInShape) -> Iterator[Risk]:

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 
 from authz.base.risks import RiskCode
-from authz.loader.fact_checks import sources_of_ask
 from authz.loader.issuer_checks import take_the_same_tokens
 from authz.loader.risks.reach import RuleInShape
 from authz.loader.risks.risk import Risk
@@ -21,7 +20,6 @@ def risks(rules: list[RuleInShape]) -> Iterator[Risk]:
         yield from _unknown_issuer(one)
         if len(one.config.login_issuers) > 1 and not one.is_public:
             yield from _shared_key(one)
-            yield from _unrevoked_tokens(one)
             yield from _shared_subjects(one, rules[:index])
 
 
@@ -46,34 +44,6 @@ def _shared_key(one: RuleInShape) -> Iterator[Risk]:
             yield one.risk(RiskCode.SHARED_KEY, remedy, issuer, other)
 
 
-def _unrevoked_tokens(one: RuleInShape) -> Iterator[Risk]:
-    for issuer, other in itertools.product(one.issuers, one.config.login_issuers):
-        if not issuer.ask and _is_a_way_round(issuer, other, one):
-            remedy = (
-                f"give issuer {issuer.name} an ask like that of {other.name}, "
-                f"where its user is claims.{issuer.subject_claim}; "
-                "they have the same users, so a revoked one can go on by its tokens"
-            )
-            yield one.risk(RiskCode.UNREVOKED_TOKENS, remedy, issuer, other)
-
-
-def _is_a_way_round(issuer: Issuer, other: Issuer, one: RuleInShape) -> bool:
-    """Whether a user whom the `ask` of `other` has stopped could use `issuer` instead."""
-    is_said_to_share = RiskCode.SHARED_SUBJECTS in (
-        *issuer.accept,
-        *other.accept,
-        *one.shape.accept,
-    )
-    if not other.ask or (_may_share_ids(issuer, other) and not is_said_to_share):
-        return False
-    if issuer.lookup or other.lookup:  # a ban carries over, but one token's revocation does not
-        subject = Read("claims", other.subject_claim.partition(".")[0])
-        return subject in reads_in(sources_of_ask(other.ask, one.config), one.config)
-    # As when a key is rotated, and only the new issuer gets the `ask`.
-    is_alike = (issuer.audience, issuer.shape_tokens) == (other.audience, other.shape_tokens)
-    return is_alike and other in one.issuers and not take_the_same_tokens(issuer, other)
-
-
 def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[Risk]:
     goes_by_a_claim = any(read.variable in ("claims", "tenant") for read in one.values_read)
     picking_rows = reads_in((s for s in one.sources if s.at != ("when",)), one.config)
@@ -86,7 +56,7 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
         if _rows_of(twin.rule) == _rows_of(one.rule):
             pairs += itertools.product([i for i in twin.issuers if i not in issuers], issuers)
     for first, second in pairs:
-        if _may_share_ids(first, second):
+        if may_share_ids(first, second):
             remedy = (
                 f'keep these rows for one issuer only, as in when: issuer == "{first.name}", '
                 "or accept this if both mean the same users; "
@@ -99,7 +69,7 @@ def _rows_of(rule: Rule) -> object:
     return rule.where, rule.params, rule.and_, rule.schema_, rule.electric
 
 
-def _may_share_ids(one: Issuer, other: Issuer) -> bool:
+def may_share_ids(one: Issuer, other: Issuer) -> bool:
     """Whether two parties give out their IDs. Those that name no party are all your own app."""
     if one.session and other.session and not (one.issuer or other.issuer):
         return one.session.url != other.session.url

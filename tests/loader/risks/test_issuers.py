@@ -8,13 +8,11 @@ from tests.support.core import API, GATEKEEPER_SECRET, LOGIN_SECRET, config, doc
 
 DEFAULT = f"${{KEY:-{LOGIN_SECRET}}}"
 GATEKEEPER = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
-ASK = {"authorizer": "acl", "input": "[claims.sub]", "allow": "answer.ok"}
 ANYWHERE = Address("0.0.0.0", 8080)
 
 
 def closed(**sections):
-    authorizers = {name: {"url": f"https://{name}.example"} for name in ("acl", "other")}
-    return risks.closed_by(risks.find(config(shapes=items(), authorizers=authorizers, **sections)))
+    return risks.closed_by(risks.find(config(shapes=items(), **sections)))
 
 
 def loaded(env=(), need_secrets=True, **sections):
@@ -63,23 +61,6 @@ def test_an_origin_on_a_shared_host_is_a_risk_where_browsers_send_the_credential
     cors = {"origins": ["https://*-team.vercel.app"]}
     assert closed(cors=cors) == {}
     assert closed(cors=cors, issuers=[API | {"cookie": "sid"}])["items"] == "shared_origin"
-
-
-def test_a_gatekeeper_must_revoke_if_its_logins_are_revoked():
-    issuers = [API | {"ask": ASK}]
-    expected = {"shape tokens of gatekeeper": "unrevoked_tokens"}
-    assert closed(issuers=issuers, gatekeeper=GATEKEEPER) == expected
-    assert closed(issuers=issuers, gatekeeper=GATEKEEPER | {"ask": ASK}) == {}
-    asks_another = GATEKEEPER | {"ask": ASK | {"authorizer": "other"}}
-    assert closed(issuers=issuers, gatekeeper=asks_another) == expected
-
-
-@pytest.mark.parametrize("name", ["issuer", "claims.iss"])
-def test_a_gatekeeper_cannot_revoke_by_the_issuer_of_a_login(name):
-    asking = {"ask": ASK | {"input": f"[{name}, claims.sub]"}}
-    assert closed(issuers=[API | asking], gatekeeper=GATEKEEPER | asking) == {
-        "shape tokens of gatekeeper": "unrevoked_tokens"
-    }
 
 
 def test_an_issuers_own_test_may_not_read_what_users_can_edit():

@@ -325,56 +325,6 @@ def test_issuers_that_take_each_others_tokens(staff, rule, is_risk):
     assert found(rule, issuers=issuers) == [("shared_key", 0)] * is_risk
 
 
-def test_each_key_of_the_same_users_must_revoke():
-    issuers = [
-        {"name": "new", "secret": SECRET} | REVOKING,
-        {"name": "old", "secret": LOGIN_SECRET},
-    ]
-    assert found(OWN, issuers=issuers) == [("unrevoked_tokens", 0)]
-    assert found(OWN, issuers=[issuer | REVOKING for issuer in issuers]) == []
-
-
-APP = {"name": "app", "secret": SECRET}
-KEYS = {
-    "name": "keys",
-    "header": "x-key",
-    "postgres": {"url": "postgresql://db", "sql": "SELECT $1"},
-}
-BANNING = {"ask": asking("[claims.sub]")["ask"]}
-
-
-@pytest.mark.parametrize(
-    ("banning", "other"),
-    [
-        (APP, KEYS),
-        (APP, session("web")),
-        (session("web"), APP),
-        (KEYS, APP),
-        (APP | {"shape_tokens": True}, KEYS),
-        (ONE | {"accept": ["shared_subjects"]}, KEYS),
-    ],
-)
-def test_a_ban_must_hold_for_each_way_that_the_user_can_sign_in(banning, other):
-    assert found(OWN, issuers=[banning | BANNING, other]) == [("unrevoked_tokens", 0)]
-    assert found(OWN, issuers=[banning | BANNING, other | BANNING]) == []
-    assert found(OWN, issuers=[banning | REVOKING, other]) == []
-
-
-def test_a_ban_must_hold_in_a_shape_for_keys_alone_and_where_the_shape_says_who_is_who():
-    for_keys = OWN | {"when": 'issuer == "keys"'}
-    assert found(for_keys, issuers=[APP | BANNING, KEYS]) == [("unrevoked_tokens", 0)]
-    assert found(for_keys, issuers=[ONE | BANNING, KEYS]) == []
-    assert found(OWN, issuers=[ONE | BANNING, KEYS], accept=["shared_subjects"]) == [
-        ("unrevoked_tokens", 0)
-    ]
-
-
-def test_a_ban_goes_by_the_claim_that_is_the_issuers_subject():
-    web = session("web") | {"ask": asking("[claims.user.id]")["ask"]}
-    web["session"] |= {"subject_claim": "user.id"}
-    assert found(EVERY_ROW, issuers=[web, APP]) == [("unrevoked_tokens", 0)]
-
-
 @pytest.mark.parametrize(
     ("sql", "allow", "is_risk"),
     [

@@ -1,0 +1,89 @@
+"""The ways round an issuer's `ask`: by another issuer of the same users, or by a shape token."""
+
+import itertools
+from collections.abc import Iterator
+
+from authz.base.risks import RiskCode
+from authz.decision.closed import shape_tokens_of
+from authz.loader.fact_checks import sources_of_ask
+from authz.loader.issuer_checks import take_the_same_tokens
+from authz.loader.risks.reach import RuleInShape
+from authz.loader.risks.risk import Risk
+from authz.loader.risks.several_issuers import NAMING_THE_ISSUER, may_share_ids
+from authz.loader.risks.terms import asked_by, expressions_in, reads_in
+from authz.policy.cel_reads import Read
+from authz.settings.model import Ask, Config, Issuer
+
+
+def in_rule(one: RuleInShape) -> Iterator[Risk]:
+    if one.is_public:
+        return
+    config = one.config
+    for issuer, other in itertools.product(one.issuers, config.login_issuers):
+        if not _skips_the_ask(issuer, other, config, one.shape.accept):
+            continue
+        # One token's revocation carries over only to another key of its kind, as in a rotation.
+        is_another_key = other in one.issuers and _is_another_key(issuer, other)
+        if is_another_key or _bans_users(other, config):
+            yield one.risk(RiskCode.UNREVOKED_TOKENS, _remedy(issuer, other), issuer, other)
+
+
+def in_shape_tokens(config: Config) -> Iterator[Risk]:
+    for index, issuer in enumerate(config.issuers):
+        yield from _in_gatekeeper(issuer, config)
+        for other in config.login_issuers if issuer.shape_tokens else ():
+            if _skips_the_ask(issuer, other, config, []) and _bans_users(other, config):
+                at, closes = ("issuers", index, "shape_tokens"), (shape_tokens_of(issuer.name),)
+                remedy, names = _remedy(issuer, other), (issuer.name, other.name)
+                yield Risk(RiskCode.UNREVOKED_TOKENS, at, remedy, closes, names)
+
+
+def _in_gatekeeper(issuer: Issuer, config: Config) -> Iterator[Risk]:
+    if not (issuer.ask and config.gatekeeper):
+        return
+    ask = config.gatekeeper.ask
+    if _authorizers_of(issuer.ask, config) - _authorizers_of(ask, config):
+        remedy = f"give it an ask of what issuer {issuer.name} asks, directly or by a fact"
+    elif _reads_of(ask, config) & NAMING_THE_ISSUER:
+        remedy = "read neither issuer nor claims.iss in its ask, where they name the gatekeeper"
+    else:
+        return
+    remedy += "; its tokens now outlive a revoked login by up to their ttl"
+    closes = (shape_tokens_of(config.gatekeeper.as_issuer.name),)
+    yield Risk(RiskCode.UNREVOKED_TOKENS, ("gatekeeper",), remedy, closes, (issuer.name,))
+
+
+def _skips_the_ask(issuer: Issuer, other: Issuer, config: Config, accept: list[RiskCode]) -> bool:
+    """Whether `issuer` has the users of `other`, and does not ask all that it asks."""
+    if not _authorizers_of(other.ask, config) - _authorizers_of(issuer.ask, config):
+        return False
+    if take_the_same_tokens(issuer, other):  # which is the risk `shared_key`
+        return False
+    is_said_to_share = RiskCode.SHARED_SUBJECTS in (*accept, *issuer.accept, *other.accept)
+    return is_said_to_share or not may_share_ids(issuer, other)
+
+
+def _is_another_key(issuer: Issuer, other: Issuer) -> bool:
+    is_alike = (issuer.audience, issuer.shape_tokens) == (other.audience, other.shape_tokens)
+    return is_alike and not (issuer.lookup or other.lookup)
+
+
+def _bans_users(issuer: Issuer, config: Config) -> bool:
+    return Read("claims", issuer.subject_claim.partition(".")[0]) in _reads_of(issuer.ask, config)
+
+
+def _reads_of(ask: Ask | None, config: Config) -> set[Read]:
+    return reads_in(sources_of_ask(ask, config) if ask else (), config)
+
+
+def _authorizers_of(ask: Ask | None, config: Config) -> set[str]:
+    sources = sources_of_ask(ask, config) if ask else ()
+    return set(asked_by(expressions_in(sources, config), ask, config))
+
+
+def _remedy(issuer: Issuer, other: Issuer) -> str:
+    return (
+        f"give issuer {issuer.name} an ask of what {other.name} asks, directly or by a fact, with "
+        f"claims.{issuer.subject_claim} as the user; or accept this if it stops them itself; "
+        "the two have the same users, so a revoked one can go on by its tokens"
+    )
