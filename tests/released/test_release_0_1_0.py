@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -42,17 +43,35 @@ def test_a_drafts_statements_still_run_under_row_level_security(tmp_path):
 
 def test_check_names_what_the_upgrade_closes_with_its_remedy():
     result = CliRunner().invoke(main, ["check", "-c", str(POLICY), "--json"], env=ENV)
-    (problem,) = json.loads(result.stdout)["problems"]
-    assert (problem["setting"], problem["risk"]) == ("shapes.archive.rules[0]", "shadowed_rule")
-    assert problem["message"].startswith("give this rule a when")
-    assert closed_by(load(POLICY, ENV).risks()) == {"archive": "shadowed_rule"}
+    problems = json.loads(result.stdout)["problems"]
+    assert [(one["setting"], one["risk"], one["message"][:14]) for one in problems] == [
+        ("issuers[1]", "unrevoked_tokens", "give it an ask"),
+        ("issuers[2]", "unrevoked_tokens", "give it an ask"),
+        ("shapes.archive.rules[0]", "shadowed_rule", "give this rule"),
+    ]
+
+
+@pytest.fixture
+def with_the_ban_mended(tmp_path):
+    """The stored policy bans a user's tokens, but not their session or their API key."""
+    ask = '    ask: {authorizer: revoked, input: "[claims.sub]", allow: size(answer.rows) == 0}\n'
+    text = POLICY.read_text()
+    for line in ("    cookie: sid\n", "    header: x-api-key\n"):
+        text = text.replace(line, line + ask)
+    (tmp_path / POLICY.name).write_text(text)
+    shutil.copy(STORED / "drafted.yaml", tmp_path)
+    return load(tmp_path / POLICY.name, ENV)
+
+
+def test_a_remedy_opens_its_shapes_again(with_the_ban_mended):
+    assert closed_by(with_the_ban_mended.risks()) == {"archive": "shadowed_rule"}
 
 
 @pytest.mark.parametrize(
     "issued", json.loads((STORED / "tokens.json").read_text()), ids=lambda t: t["made by"]
 )
-def test_tokens_still_get_their_rows(issued):
-    loaded = load(POLICY, ENV)
+def test_tokens_still_get_their_rows(issued, with_the_ban_mended):
+    loaded = with_the_ban_mended
     answers = {"revoked": {"rows": []}, "teams_of": {"rows": [{"team": "web"}]}}
     decider = Decider(
         loaded.config,

@@ -25,17 +25,15 @@ def in_rule(one: RuleInShape) -> Iterator[Risk]:
         # One token's revocation carries over only to another key of its kind, as in a rotation.
         is_another_key = other in one.issuers and _is_another_key(issuer, other)
         if is_another_key or _bans_users(other, config):
-            yield one.risk(RiskCode.UNREVOKED_TOKENS, _remedy(issuer, other), issuer, other)
+            yield _risk(issuer, other, config, closes=one.shape_name)
 
 
 def in_shape_tokens(config: Config) -> Iterator[Risk]:
-    for index, issuer in enumerate(config.issuers):
+    for issuer in config.issuers:
         yield from _in_gatekeeper(issuer, config)
         for other in config.login_issuers if issuer.shape_tokens else ():
             if _skips_the_ask(issuer, other, config, []) and _bans_users(other, config):
-                at, closes = ("issuers", index, "shape_tokens"), (shape_tokens_of(issuer.name),)
-                remedy, names = _remedy(issuer, other), (issuer.name, other.name)
-                yield Risk(RiskCode.UNREVOKED_TOKENS, at, remedy, closes, names)
+                yield _risk(issuer, other, config, closes=shape_tokens_of(issuer.name))
 
 
 def _in_gatekeeper(issuer: Issuer, config: Config) -> Iterator[Risk]:
@@ -81,9 +79,11 @@ def _authorizers_of(ask: Ask | None, config: Config) -> set[str]:
     return set(asked_by(expressions_in(sources, config), ask, config))
 
 
-def _remedy(issuer: Issuer, other: Issuer) -> str:
-    return (
-        f"give issuer {issuer.name} an ask of what {other.name} asks, directly or by a fact, with "
+def _risk(issuer: Issuer, other: Issuer, config: Config, closes: str) -> Risk:
+    remedy = (
+        f"give it an ask of what issuer {other.name} asks, directly or by a fact, with "
         f"claims.{issuer.subject_claim} as the user; or accept this if it stops them itself; "
-        "the two have the same users, so a revoked one can go on by its tokens"
+        "the two have the same users, so a revoked one can go on by this one's credentials"
     )
+    at = ("issuers", config.issuers.index(issuer))
+    return Risk(RiskCode.UNREVOKED_TOKENS, at, remedy, (closes,), (issuer.name, other.name))
