@@ -86,4 +86,4 @@ def _risk(issuer: Issuer, other: Issuer, config: Config, closes: str) -> Risk:
         "the two have the same users, so a revoked one can go on by this one's credentials"
     )
     at = ("issuers", config.issuers.index(issuer))
-    return Risk(RiskCode.UNREVOKED_TOKENS, at, remedy, (closes,), (issuer.name, other.name))
+    return Risk(RiskCode.UNREVOKED_TOKENS, at, remedy, (closes,), (issuer.name,))

@@ -67,6 +67,10 @@ def test_a_ban_must_hold_for_each_way_that_the_user_can_sign_in(banning, other):
     assert closed(banning | REVOKING, other) == {}
 
 
+def test_an_issuer_accepts_only_its_own_way_round():
+    assert closed(APP | BANNING | {"accept": ["unrevoked_tokens"]}, KEYS) == ITEMS
+
+
 def test_a_ban_may_be_asked_by_a_fact():
     assert closed(APP | ASKING_BOTH, KEYS | ASKING_BOTH) == {}
     assert closed(APP | ASKING_BOTH, KEYS | ASKING_ANOTHER) == ITEMS
