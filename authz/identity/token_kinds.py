@@ -17,8 +17,8 @@ _IS_A_LOGIN = re.compile(
 _IS_NO_LOGIN = re.compile(
     r"(?i)refresh|offline(?!_access)|logout|(?<!p)reset|recover|forgot|verify|verification"
     r"|confirm(?!ed)|activat(e(?!d)|ion)|invit(e(?![de])|ation)|magic|unsubscribe|csrf"
-    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!\bs)pending|^temp(orary)?(.?token)?$"
-    r"|(change|set|new).?(password|email)|(password|email).?change"
+    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!s)pending|(?-i:Pending)"
+    r"|^temp(orary)?(.?token)?$|(change|set|new).?(password|email)|(password|email).?change"
 ).search
 # One of OAuth's scopes, such as `invites:read`, is what a login may do.
 _IS_A_PERMISSION = re.compile(r"(?i)(?!(password|email).(reset|verif)).*[:/.]").match

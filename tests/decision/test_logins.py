@@ -76,7 +76,7 @@ def test_another_kind_of_token_is_401(token):
         {"mfa_verified": True},
         {"mfa_required": "No"},
         {"mfa_required": True, "mfa_verified": True},
-        {"scope": "spending"},
+        {"scope": "read_spending"},
         {"refreshToken": "the provider's own"},
         {"events": {"summit": "speaker"}},
         {"header": {"typ": "application/at+JWT"}},

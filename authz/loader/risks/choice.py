@@ -62,7 +62,7 @@ class Choice:
     def _is_decided_by_its_test(self, parts: list[Term]) -> bool:
         """Whether a `?:` makes a check, or lets what is not trusted pick one of two constants."""
         test, *branches = parts
-        picks = any(map(self._is_untrusted, test.values_read))
+        picks = not all(map(self._is_checked, filter(self._is_untrusted, test.values_read)))
         return self._is_a_check(test) or (picks and not any(one.reads for one in branches))
 
     def _is_untrusted(self, read: Read) -> bool:

@@ -22,7 +22,8 @@ def in_rule(one: RuleInShape) -> Iterator[Risk]:
     for issuer, other in itertools.product(one.issuers, config.login_issuers):
         if not _skips_the_ask(issuer, other, config, one.shape.accept):
             continue
-        # One token's revocation carries over only to another key of its kind, as in a rotation.
+        if take_the_same_tokens(issuer, other):  # which is the risk `shared_key`
+            continue
         is_another_key = other in one.issuers and _is_another_key(issuer, other)
         if is_another_key or _bans_users(other, config):
             yield _risk(issuer, other, config, closes=one.shape_name)
@@ -32,7 +33,8 @@ def in_shape_tokens(config: Config) -> Iterator[Risk]:
     for issuer in config.issuers:
         yield from _in_gatekeeper(issuer, config)
         for other in config.login_issuers if issuer.shape_tokens else ():
-            if _skips_the_ask(issuer, other, config, []) and _bans_users(other, config):
+            carries_over = _is_another_key(issuer, other) or _bans_users(other, config)
+            if carries_over and _skips_the_ask(issuer, other, config, []):
                 yield _risk(issuer, other, config, closes=shape_tokens_of(issuer.name))
 
 
@@ -55,19 +57,19 @@ def _skips_the_ask(issuer: Issuer, other: Issuer, config: Config, accept: list[R
     """Whether `issuer` has the users of `other`, and does not ask all that it asks."""
     if not _authorizers_of(other.ask, config) - _authorizers_of(issuer.ask, config):
         return False
-    if take_the_same_tokens(issuer, other):  # which is the risk `shared_key`
-        return False
     is_said_to_share = RiskCode.SHARED_SUBJECTS in (*accept, *issuer.accept, *other.accept)
     return is_said_to_share or not may_share_ids(issuer, other)
 
 
 def _is_another_key(issuer: Issuer, other: Issuer) -> bool:
+    """One token's revocation carries over only to another key of its kind, as in a rotation."""
     is_alike = (issuer.audience, issuer.shape_tokens) == (other.audience, other.shape_tokens)
     return is_alike and not (issuer.lookup or other.lookup)
 
 
 def _bans_users(issuer: Issuer, config: Config) -> bool:
-    return Read("claims", issuer.subject_claim.partition(".")[0]) in _reads_of(issuer.ask, config)
+    subject = {Read("claims", None), Read("claims", issuer.subject_claim.partition(".")[0])}
+    return bool(subject & _reads_of(issuer.ask, config))
 
 
 def _reads_of(ask: Ask | None, config: Config) -> set[Read]:

@@ -66,7 +66,7 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
 
 
 def _rows_of(rule: Rule) -> object:
-    return rule.where, rule.params, rule.and_, rule.schema_, rule.electric
+    return rule.where, rule.params, rule.schema_, rule.electric
 
 
 def may_share_ids(one: Issuer, other: Issuer) -> bool:

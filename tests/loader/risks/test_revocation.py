@@ -102,6 +102,18 @@ def test_a_ban_must_hold_for_the_shape_tokens_that_a_backend_signs():
     assert closed(APP | REVOKING, grants) == {}
 
 
+def test_each_key_for_shape_tokens_must_revoke():
+    new, old = (issuer | {"shape_tokens": True} for issuer in (APP, OLD_KEY))
+    in_a_header = new | {"name": "old", "header": "x-token"}
+    for other in (old, in_a_header):
+        assert closed(new | REVOKING, other)["shape tokens of old"] == "unrevoked_tokens"
+        assert closed(new | REVOKING, other | REVOKING) == {}
+
+
+def test_an_ask_that_is_given_every_claim_may_be_a_ban():
+    assert closed(APP | asking("claims"), KEYS) == ITEMS
+
+
 def test_a_gatekeeper_must_ask_what_its_logins_are_asked():
     assert closed(APP | BANNING, gatekeeper=GATEKEEPER) == GATEKEEPERS_TOKENS
     assert closed(APP | BANNING, gatekeeper=GATEKEEPER | ASKING_ANOTHER) == GATEKEEPERS_TOKENS

@@ -95,6 +95,11 @@ BY_QUERY = filtered("org = $1", "query.org")
         (filtered("org = ANY($1)", "[has(query.org) ? query.org : claims.org]"), True),
         (filtered("org = ANY($1)", "[facts.asked_or_own]"), True),
         (filtered("owner = $1 OR org = $2", "claims.sub", 'query.org == "" ? "a" : "hq"'), True),
+        (
+            filtered("kind = $1 AND owner = $2", 'query.org == "a" ? 1 : 2', 'params["1"]')
+            | {"when": "query.org in claims.orgs"},
+            True,
+        ),
         (filtered("owner = $1", 'query.org == "mine" ? claims.sub : "public"'), False),
         (filtered("kind = $1 AND org = $2", 'claims.paid ? "a" : "b"', "query.org"), True),
         (filtered("key = ANY($1)", '[claims.org + ":" + query.org]'), False),
@@ -290,6 +295,7 @@ def test_issuers_that_may_give_two_users_one_id(issuers, is_risk):
             ],
             [],
         ),
+        ([OWN | {"when": 'issuer == "one"', "and": [BY_QUERY]}, OWN], [1]),
         ([BY_BOTH | {"when": f'issuer == "{name}"'} for name in ("one", "two")], []),
         ([OWN | {"when": 'issuer == "one"'}, filtered("customer = $1", "claims.sub")], []),
         ([EVERY_ROW | {"when": 'issuer == "one" && has(claims.admin)'}, OWN], [1]),
