@@ -32,12 +32,15 @@ _HINTS = _SCOPES | spellings(
 )
 _FLAGS = spellings("refresh", "refresh_token", "reset", "reset_password", "password_reset")
 _MFA_REQUIRED = spellings("mfa_required", "requires_2fa", "requires2FA")
-_MFA_PASSED = spellings("second_factor_authenticated", "two_factor_authenticated", "mfa_verified")
+_MFA_ENABLED = spellings("mfa_enabled", "two_factor_enabled")
+_MFA_PASSED = spellings("second_factor_authenticated", "two_factor_authenticated")
+_MFA_PASSED |= spellings("mfa_verified", "two_factor_verified")
 _FLAGS |= _MFA_REQUIRED | spellings("mfa_pending", "2fa_pending", "two_factor_pending")
 _FALSE_UNTIL_SIGNED_IN = _MFA_PASSED | spellings("authenticated")
 _ALL = _KINDS | _HINTS | _FLAGS | _FALSE_UNTIL_SIGNED_IN | {"events"}
 
-_TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "ok", "authenticated", "logged_in")
+_TRUE_WHILE_GOOD = spellings("active", "enabled", "valid", "ok", "logged_in")
+_TRUE_WHILE_GOOD |= _FALSE_UNTIL_SIGNED_IN
 _ENDED_STATUSES = (
     *("revoked", "invalidated", "blacklisted", "expired", "deleted", "disabled", "deactivated"),
     *("banned", "blocked", "suspended", "locked"),
@@ -63,7 +66,7 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
     for name in _ALL.intersection(caller.claims):
         value = caller.claims[name]
         if name in _FALSE_UNTIL_SIGNED_IN:
-            if value in (False, "false") and name not in tested.claims:
+            if _is_false(name, caller.claims) and name not in tested.claims:
                 return f"its {name} is false"
             continue
         if name in _MFA_REQUIRED and any(caller.claims.get(one) is True for one in _MFA_PASSED):
@@ -76,6 +79,12 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
             # A flag's value may be the secret of the link that it came in.
             return f"its {name} is {quoted(value)}" if is_text else f"it has the claim {name}"
     return None
+
+
+def _is_false(name: str, holder: dict[str, Any]) -> bool:
+    """A second factor that was not passed does not count, if the user has none."""
+    is_excused = name in _MFA_PASSED and any(holder.get(one) is False for one in _MFA_ENABLED)
+    return holder[name] in (False, "false") and not is_excused
 
 
 def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
@@ -113,7 +122,7 @@ def ended(answer: dict[str, Any], tested: Tested) -> str | None:
 def _ends(holder: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Each such member, and the word that `require` must have to take it over."""
     for name in _TRUE_WHILE_GOOD.intersection(holder):
-        if holder[name] in (False, "false"):
+        if _is_false(name, holder):
             yield name, name
     for name in _SET_WHEN_ENDED.intersection(holder):
         is_whom_they_blocked = name == "blocked" and isinstance(holder[name], list)

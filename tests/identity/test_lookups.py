@@ -137,6 +137,8 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"sub": "Guest"},
         {"banned": {"reason": "spam"}},
         {"banned": ["spam"]},
+        {"session": {"mfa_verified": False}},
+        {"user": {"twoFactorEnabled": True, "twoFactorVerified": False}},
         {"revokedAt": [2024, 5, 1, 12, 0]},
         {"locked_at": {"Time": "2020-01-01T00:00:00Z", "Valid": True}},
         {"revoked_at": "2020-01-01"},
@@ -162,6 +164,7 @@ async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
         {"locked_at": {"Time": "0001-01-01T00:00:00Z", "Valid": False}},
         {"user": {"blocked": ["bob"]}},
         {"blocked": "No"},
+        {"user": {"mfa_enabled": False, "mfa_verified": False}},
         {"token_type": "urn:ietf:params:oauth:token-type:access_token"},
     ],
 )
