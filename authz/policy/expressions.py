@@ -119,6 +119,7 @@ class Expression:
         self.facts = [key for variable, key in self.names if variable == "facts"]
         self.columns, self.has_upper_limit = reads.columns, reads.has_upper_limit
         self.tree, self.words, self.issuers_named = reads.tree, reads.words, reads.issuers_named
+        self.constants = reads.constants
         self.suffix = reads.suffix  # the text that it adds last, as in `tenant + ".example"`
         self._only_name = self.names[0] if reads.only and self.names else None
         # Each variable that it is given, with its keys; with none, all of it.

@@ -51,6 +51,15 @@ def _pattern_text(part: PatternPart, value: object) -> str:
     return text
 
 
+def _parameter(expression: Expression, variables: Variables) -> Any:
+    """Callers with no address or organisation would otherwise share each row that has none."""
+    value = expression.value(variables)
+    is_empty = value == "" or (isinstance(value, list) and "" in value)
+    if is_empty and "claims" in expression.variables and "" not in expression.constants:
+        raise ValueError("the claim is empty, so it would match every row that is blank")
+    return value
+
+
 class _Filter:
     """A where clause with the expressions for its `$n`, and when it applies."""
 
@@ -75,7 +84,7 @@ class _Filter:
             if not self._when or self._when.holds(variables):
                 values = []
                 for expression, as_text in self._params:
-                    values.append(as_text(expression.value(variables)))
+                    values.append(as_text(_parameter(expression, variables)))
         except (Failed, ValueError) as error:
             part = "when" if values is None else f"the value of ${len(values) + 1}"
             raise Failed(f"{part}{self._label}: {error}") from None

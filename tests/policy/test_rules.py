@@ -58,6 +58,29 @@ def test_an_unusable_claim_is_403_and_never_reaches_the_next_rule(service, value
     assert reason(service.now(token(org_id=value))) == "expression_failed"
 
 
+@pytest.mark.parametrize(
+    ("where", "value"),
+    [
+        ("email = $1", "claims.email"),
+        ("email = $1", "claims.email.lowerAscii()"),
+        ("email = $1", 'has(claims.email) ? claims.email : "none"'),
+        ("org_id = $1", "claims.user.org"),
+        ("contact = ANY($1)", "[claims.sub, claims.email]"),
+        ("team = ANY($1)", 'claims.user.org.split(",")'),
+    ],
+)
+def test_an_empty_claim_does_not_match_the_rows_that_are_blank(where, value):
+    service = core(shapes=items({"where": where, "params": [value]}))
+    assert "a@b" in sent(service.now(token(email="a@b", user={"org": "a@b"})))["params[1]"]
+    outcome = service.now(token(email="", user={"org": ""}))
+    assert (reason(outcome), "claim is empty" in outcome.message) == ("expression_failed", True)
+
+
+def test_an_expression_that_spells_out_empty_text_may_give_it():
+    rule = {"where": "org_id = $1", "params": ['has(claims.org) ? claims.org : ""']}
+    assert sent(core(shapes=items(rule)).now(token()))["params[1]"] == ""
+
+
 @pytest.mark.parametrize("number", [2**53 + 1, 2**63, 2**64, -(10**30)])
 def test_integers_keep_every_digit(number):
     assert sent(ONE.now(token(org_id=number)))["params[1]"] == str(number)
