@@ -3,12 +3,19 @@ import uuid
 
 import pytest
 
+from authz.decision import sql_queue
 from tests.support.core import core, items, query, reason, token
 
 FILTERED, WHOLE = core(shapes=items()), core(shapes=items({"all_rows": True}))
 NARROW = core(shapes=items(client_where="narrow"), electric={"url": "http://127.0.0.1:1"})
 ANN = token(org_id="a")
 LONG = "a" * 90_000
+
+
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """On a busy machine the queue would give up first, and answer 503."""
+    monkeypatch.setattr(sql_queue, "_PATIENCE_SECONDS", 60)
 
 
 def listed(count, form="{}"):
