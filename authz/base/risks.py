@@ -16,6 +16,7 @@ class RiskCode(StrEnum):
     SHARED_KEY = "shared_key"
     SHARED_ORIGIN = "shared_origin"
     SHARED_SUBJECTS = "shared_subjects"
+    STALE_MEMBERSHIP = "stale_membership"
     UNCHECKED_BINDING = "unchecked_binding"
     UNKNOWN_ISSUER = "unknown_issuer"
     UNREVOKED_TOKENS = "unrevoked_tokens"

@@ -1,6 +1,7 @@
 """The manual's recipes for Auth.js and Better Auth, on the real packages."""
 
 import itertools
+import json
 import re
 import time
 
@@ -12,10 +13,11 @@ from tests.support.core import ROOT, items, reason, running, sent
 from tests.support.deployment import send
 from tests.support.docs import examples
 from tests.support.node import Peer
+from tests.support.rls import run, scratch_database
 
 pytestmark = pytest.mark.anyio
 PAGE = ROOT / "docs/sessions.md"
-_, AUTHJS, BETTER_AUTH, *_ = examples(PAGE)
+_, AUTHJS, BETTER_AUTH, ORGANISATIONS, *_ = examples(PAGE)
 ORIGIN = "https://app.example.com"
 SESSION = "__Secure-authjs.session-token"
 NUMBERS = itertools.count(1)
@@ -33,12 +35,12 @@ class Apps:
         self._peer.tell(**command)
         self._peer.expect("done")
 
-    def service(self, app, **session):
+    def service(self, app, policy=None, **session):
         recipe = AUTHJS if app.startswith("authjs") else BETTER_AUTH
         (issuer,) = yaml.safe_load(recipe.replace(ORIGIN, f"{self.url}/{app}"))["issuers"]
         issuer["session"] |= {"cache": "0s", **session}
         own_rows = items({"where": "owner = $1", "params": ["claims.user.id"]})
-        return running(issuers=[issuer], shapes=own_rows)
+        return running(issuers=[issuer], **(policy or {"shapes": own_rows}))
 
 
 class User:
@@ -191,3 +193,34 @@ async def test_better_auths_address_is_absent_until_it_is_verified(apps):
         assert await address(service) is None
         apps.do(change="user", row={"emailVerified": True})
         assert await address(service) == user.login["email"]
+
+
+async def test_better_auths_removed_member_loses_the_organisation_in_their_session(apps, database):
+    ann, bob = User(apps, "better-auth"), User(apps, "better-auth")
+    ann.sign_up()
+    bob.sign_up()
+    apps.do(change="user", row={"emailVerified": True})
+    org = ann.call("organization/create", {"name": "Acme", "slug": "acme"})["id"]
+    in_org, email = {"organizationId": org}, bob.login["email"]
+    invited = ann.call("organization/invite-member", {"email": email, "role": "member", **in_org})
+    bob.call("organization/accept-invitation", {"invitationId": invited["id"]})
+    bob.call("organization/set-active", in_org)
+
+    async def sync(url):
+        # Better Auth keeps its tables in memory here, so its members are copied over.
+        members = json.dumps(ann.call(f"organization/list-members?organizationId={org}")["members"])
+        run(
+            url,
+            f"""drop table if exists member; create table member as select *
+            from json_to_recordset('{members}') as copied("organizationId" text, "userId" text)""",
+        )
+        policy = yaml.safe_load(ORGANISATIONS.replace("${DATABASE_URL}", url))
+        policy["shapes"] = {"items": policy["shapes"]["notes"]}
+        async with apps.service("better-auth", policy) as service:
+            return await bob.sync(service)
+
+    with scratch_database(database.url) as url:
+        assert await sync(url) == org
+        ann.call("organization/remove-member", {"memberIdOrEmail": email, **in_org})
+        session = bob.call("get-session?disableCookieCache=true")["session"]
+        assert (session["activeOrganizationId"], await sync(url)) == (org, "no_matching_rule")

@@ -19,7 +19,7 @@ from tests.support.docs import examples
 from tests.support.node import Peer
 from tests.support.remote import Remote, Reply
 
-ROLLING, _, _, SIGNED, PUBLIC = map(yaml.safe_load, examples(ROOT / "docs/sessions.md"))
+ROLLING, _, _, _, SIGNED, PUBLIC = map(yaml.safe_load, examples(ROOT / "docs/sessions.md"))
 OWN_ROWS = items({"where": "org_id = $1", "params": ["claims.sub"]}, table=ITEMS)
 STATED = "/v1/shape?" + query(table=ITEMS, where="org_id = $1", p1="a", offset=-1)
 LIFETIME = 4

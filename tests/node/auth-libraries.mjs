@@ -4,7 +4,7 @@ import { Auth } from '@auth/core'
 import Credentials from '@auth/core/providers/credentials'
 import { betterAuth } from 'better-auth'
 import { memoryAdapter } from 'better-auth/adapters/memory'
-import { anonymous, twoFactor } from 'better-auth/plugins'
+import { anonymous, organization, twoFactor } from 'better-auth/plugins'
 import { emit, options, serve } from './peer.mjs'
 
 const origin = 'https://app.example.com'
@@ -40,7 +40,7 @@ function jwt({ token, user }) {
 }
 
 let sessions = []
-const tables = { user: [], account: [], verification: [], twoFactor: [] }
+const tables = { user: [], account: [], verification: [], twoFactor: [], organization: [], member: [], invitation: [] }
 Object.defineProperty(tables, 'session', { enumerable: true, get: () => read(sessions), set: (rows) => (sessions = rows) })
 function better({ rateLimit }) {
   return betterAuth({
@@ -49,7 +49,7 @@ function better({ rateLimit }) {
     database: memoryAdapter(tables),
     emailAndPassword: { enabled: true, password: { hash: async (text) => text, verify: async () => true } },
     session: { cookieCache: { enabled: true } },
-    plugins: [anonymous(), twoFactor()],
+    plugins: [anonymous(), twoFactor(), organization()],
     rateLimit: { enabled: true, ...rateLimit }, // as in production
     logger: { disabled: true },
     telemetry: { enabled: false },

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from functools import partial
 
 from authz.base.risks import RiskCode
+from authz.electric.filters import has_subquery, parse_filter
 from authz.loader import fact_checks
 from authz.loader.risks import revocation, several_issuers
 from authz.loader.risks.choice import Choice, Trust
 from authz.loader.risks.editable import editable_in, profile_in
 from authz.loader.risks.reach import RuleInShape, always_matches
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import Term, reads_in
+from authz.loader.risks.terms import Term, asked_by, expressions_in, reads_in
 from authz.policy.cel_reads import Read
 from authz.policy.rules import unfiltered_grant
 from authz.settings.model import Config, Issuer, Rule, Shape
@@ -22,6 +23,9 @@ _NAMES_STAFF = re.compile(r"(?i)admin|staff|super.?user|support|operator|auditor
 # The admin of one organisation is no member of your staff.
 _NAMES_A_CUSTOMER = re.compile(r"(?i)(?<!\.)org|team|workspace|tenant|project|account|^o$").search
 
+# Better Auth leaves these in the session of a member whom someone else has removed.
+_LAST_CHOSEN = {"activeOrganizationId", "activeTeamId"}
+
 
 def risks(config: Config) -> Iterator[Risk]:
     for name, shape in config.shapes.items():
@@ -31,6 +35,7 @@ def risks(config: Config) -> Iterator[Risk]:
             yield from _shadowed_rule(one)
             yield from _client_chosen(one)
             yield from _editable_claim(one)
+            yield from _stale_membership(one)
             yield from _unscoped_tenant(one)
             yield from revocation.in_rule(one)
 
@@ -105,6 +110,21 @@ def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
     for issuer in one.issuers:
         if remedy := for_any_issuer or profile_in(one.reads, issuer):
             yield one.risk(RiskCode.EDITABLE_CLAIM, remedy, issuer)
+
+
+def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
+    expressions = expressions_in(one.sources, one.config)
+    chosen = _LAST_CHOSEN & {word for expression in expressions for word in expression.words}
+    if not chosen or Read("claims", "session") not in one.reads:
+        return
+    has_a_subquery = any(has_subquery(parse_filter(where)) for where in one.rule.wheres)
+    if not (has_a_subquery or asked_by(expressions, one.rule.ask, one.config)):
+        remedy = (
+            f"check {min(chosen)} against the user's memberships, as in when: "
+            f"claims.session.{min(chosen)} in facts.memberships; "
+            "Better Auth leaves it in the session of a member who has been removed"
+        )
+        yield one.risk(RiskCode.STALE_MEMBERSHIP, remedy, *one.issuers)
 
 
 def _unscoped_tenant(one: RuleInShape) -> Iterator[Risk]:

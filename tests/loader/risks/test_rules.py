@@ -355,3 +355,23 @@ def test_a_shape_accepts_only_the_codes_that_it_lists_and_only_for_itself():
         (r.code, r.closes) for r in risks.find(config(rule_sets={"set": rules}, shapes=shapes))
     ]
     assert sorted(closed) == [("editable_claim", ("a", "b", "c")), ("shadowed_rule", ("b", "c"))]
+
+
+ACTIVE = "claims.session.activeOrganizationId"
+OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
+
+
+@pytest.mark.parametrize(
+    ("rule", "is_risk"),
+    [
+        (filtered("org = $1", ACTIVE), True),
+        (filtered("team = $1", 'claims["session"]["activeTeamId"]'), True),
+        (EVERY_ROW | {"when": f'{ACTIVE} == "hq"'}, True),
+        (filtered("org = $1", ACTIVE, when=f"{ACTIVE} in facts.orgs"), False),
+        (asking(f"[{ACTIVE}, claims.sub]", **filtered("org = $1", ACTIVE)), False),
+        (filtered(OF_MEMBERS, ACTIVE, "claims.sub"), False),
+        (filtered("org = $1", "claims.activeOrganizationId"), False),
+    ],
+)
+def test_the_organisation_that_a_session_last_chose_is_no_membership(rule, is_risk):
+    assert found(rule) == [("stale_membership", 0)] * is_risk
