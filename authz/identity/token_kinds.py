@@ -17,7 +17,7 @@ _IS_A_LOGIN = re.compile(
 _IS_NO_LOGIN = re.compile(
     r"(?i)refresh|offline(?!_access)|logout|(?<!p)reset|recover|forgot|verify|verification"
     r"|confirm(?!ed)|activat(e(?!d)|ion)|invit(e(?![de])|ation)|magic|unsubscribe|csrf"
-    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!s)pending|(?-i:Pending)"
+    r"|mfa|2fa|two.?factor|otp|challenge|pre.?auth|(?<!(?<![a-z])s)pending"
     r"|^temp(orary)?(.?token)?$|(change|set|new).?(password|email)|(password|email).?change"
 ).search
 # One of OAuth's scopes, such as `invites:read`, is what a login may do.
@@ -35,7 +35,8 @@ _MFA_REQUIRED = spellings("mfa_required", "requires_2fa", "requires2FA")
 _MFA_ENABLED = spellings("mfa_enabled", "two_factor_enabled")
 _MFA_PASSED = spellings("second_factor_authenticated", "two_factor_authenticated")
 _MFA_PASSED |= spellings("mfa_verified", "two_factor_verified")
-_FLAGS |= _MFA_REQUIRED | spellings("mfa_pending", "2fa_pending", "two_factor_pending")
+_MFA_PENDING = spellings("mfa_pending", "2fa_pending", "two_factor_pending")
+_FLAGS |= _MFA_REQUIRED | _MFA_PENDING
 _FALSE_UNTIL_SIGNED_IN = _MFA_PASSED | spellings("authenticated")
 _ALL = _KINDS | _HINTS | _FLAGS | _FALSE_UNTIL_SIGNED_IN | {"events"}
 
@@ -46,7 +47,7 @@ _ENDED_STATUSES = (
     *("banned", "blocked", "suspended", "locked"),
 )
 _SET_WHEN_ENDED = spellings(*_ENDED_STATUSES, *(f"{status}_at" for status in _ENDED_STATUSES))
-_SET_WHEN_ENDED |= spellings("mfa_pending", "two_factor_pending")
+_SET_WHEN_ENDED |= _MFA_PENDING
 _NOT_SET = ("false", "no", "0", "0001-01-01t00:00:00z")  # the last is Go's zero time
 
 
@@ -66,7 +67,7 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
     for name in _ALL.intersection(caller.claims):
         value = caller.claims[name]
         if name in _FALSE_UNTIL_SIGNED_IN:
-            if _is_false(name, caller.claims) and name not in tested.claims:
+            if _is_false(name, value, caller.claims) and name not in tested.claims:
                 return f"its {name} is false"
             continue
         if name in _MFA_REQUIRED and any(caller.claims.get(one) is True for one in _MFA_PASSED):
@@ -81,10 +82,19 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
     return None
 
 
-def _is_false(name: str, holder: dict[str, Any]) -> bool:
+def _is_false(name: str, value: object, claims: dict[str, Any]) -> bool:
     """A second factor that was not passed does not count, if the user has none."""
-    is_excused = name in _MFA_PASSED and any(holder.get(one) is False for one in _MFA_ENABLED)
-    return holder[name] in (False, "false") and not is_excused
+    return value in (False, "false") and not (name in _MFA_PASSED and _has_no_mfa(claims))
+
+
+def _has_no_mfa(claims: dict[str, Any]) -> bool:
+    holders = [claims, *_inner(claims).values()]
+    flags = [holder[name] for holder in holders for name in _MFA_ENABLED.intersection(holder)]
+    return bool(flags) and all(flag in (False, "false") for flag in flags)
+
+
+def _inner(claims: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {key: claims[key] for key in ("user", "session") if isinstance(claims.get(key), dict)}
 
 
 def _is_another_kind(name: str, value: object, is_shape_token: bool) -> bool:
@@ -109,20 +119,20 @@ def _is_set(flag: object) -> bool:
 
 def ended(answer: dict[str, Any], tested: Tested) -> str | None:
     """The member by which a lookup's answer says that its credential is no longer good."""
-    for name, word in _ends(answer):
+    for name, word in _ends(answer, answer):
         if not (name in tested.claims and word in tested.words):
             return name
-    for key in ("user", "session"):
-        for name, word in _ends(answer[key]) if isinstance(answer.get(key), dict) else ():
+    for key, holder in _inner(answer).items():
+        for name, word in _ends(holder, answer):
             if not (key in tested.claims and word in tested.words):
                 return f"{key}.{name}"
     return None
 
 
-def _ends(holder: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _ends(holder: dict[str, Any], answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Each such member, and the word that `require` must have to take it over."""
     for name in _TRUE_WHILE_GOOD.intersection(holder):
-        if _is_false(name, holder):
+        if _is_false(name, holder[name], answer):
             yield name, name
     for name in _SET_WHEN_ENDED.intersection(holder):
         is_whom_they_blocked = name == "blocked" and isinstance(holder[name], list)

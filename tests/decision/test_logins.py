@@ -31,6 +31,8 @@ def decided(header=None, issuer=(), **claims):
         {"refresh": True, "mfa_verified": True},
         {"scope": "pending-registration"},
         {"type": "smsPending"},
+        {"type": "smspending"},
+        {"mfa_enabled": False, "two_factor_enabled": True, "two_factor_authenticated": False},
         {"mfa_enabled": False, "authenticated": False},
         {"mfa_enabled": False, "mfa_verified": False, "mfa_required": True},
         {"scope": "password:reset"},

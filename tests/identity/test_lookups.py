@@ -138,6 +138,8 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"banned": {"reason": "spam"}},
         {"banned": ["spam"]},
         {"session": {"mfa_verified": False}},
+        {"session": {"2fa_pending": True}},
+        {"mfa_enabled": False, "mfa_verified": False, "user": {"mfa_enabled": True}},
         {"user": {"twoFactorEnabled": True, "twoFactorVerified": False}},
         {"revokedAt": [2024, 5, 1, 12, 0]},
         {"locked_at": {"Time": "2020-01-01T00:00:00Z", "Valid": True}},
@@ -164,7 +166,8 @@ async def test_an_answer_that_is_no_login_is_401(remote, kind, answer):
         {"locked_at": {"Time": "0001-01-01T00:00:00Z", "Valid": False}},
         {"user": {"blocked": ["bob"]}},
         {"blocked": "No"},
-        {"user": {"mfa_enabled": False, "mfa_verified": False}},
+        {"user": {"mfa_enabled": 0, "mfa_verified": False}},
+        {"user": {"twoFactorEnabled": False}, "session": {"twoFactorVerified": False}},
         {"token_type": "urn:ietf:params:oauth:token-type:access_token"},
     ],
 )
