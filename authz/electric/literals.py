@@ -28,6 +28,8 @@ def scalar_text(value: object) -> str:
         return value
     if isinstance(value, datetime):
         return time_text(value)
+    if value is None:
+        raise ValueError("it is null")
     if isinstance(value, list):
         raise ValueError("it is a list; to match any of its values, write column = ANY($n)")
     # Floats too: they may already have lost digits.

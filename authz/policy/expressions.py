@@ -180,7 +180,8 @@ class Expression:
                 raise MissingInput(f"the {kind} {key}")
         # Name a missing key only if the policy spells it; a computed one is data.
         if key and key in self.words:
-            raise Failed(f"{key} is missing")
+            may_be_dropped = key.startswith(("email", "phone"))
+            raise Failed(f"{key} is missing{', or is not verified' if may_be_dropped else ''}")
         if "tenant" in self.variables and "tenant" not in variables:
             raise Failed("this caller's issuer has no {tenant}")
         if str(value).endswith(_NOT_JSON):

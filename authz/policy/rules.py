@@ -16,6 +16,7 @@ from authz.electric.patterns import PatternPart, pattern_parameters
 from authz.electric.query import decode
 from authz.electric.shape import Grant
 from authz.policy.asking import Authorizers, Learned, Question
+from authz.policy.empty_claims import matching_parameters, without_empty
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.policy.facts import Facts, facts_in
 from authz.policy.placement import Placement
@@ -51,15 +52,6 @@ def _pattern_text(part: PatternPart, value: object) -> str:
     return text
 
 
-def _parameter(expression: Expression, variables: Variables) -> Any:
-    """Callers with no address or organisation would otherwise share each row that has none."""
-    value = expression.value(variables)
-    is_empty = value == "" or (isinstance(value, list) and "" in value)
-    if is_empty and "claims" in expression.variables and "" not in expression.constants:
-        raise ValueError("the claim is empty, so it would match every row that is blank")
-    return value
-
-
 class _Filter:
     """A where clause with the expressions for its `$n`, and when it applies."""
 
@@ -69,10 +61,16 @@ class _Filter:
         condition = filters.parse_filter(given.where or "")
         is_array, patterns = filters.placeholders_in(condition), pattern_parameters(condition)
         self._params: list[tuple[Expression, Callable[[object], str]]] = []
+        self._matching_claims: set[Expression] = set()
+        matching = matching_parameters(condition)
         for number, source in enumerate(given.params, 1):
             scalar = partial(_pattern_text, patterns[number]) if number in patterns else scalar_text
             as_text = array_text if is_array[number] else scalar
-            self._params.append((Expression(source, answered), as_text))
+            expression = Expression(source, answered)
+            self._params.append((expression, as_text))
+            is_a_claim = "claims" in expression.variables and "" not in expression.constants
+            if is_a_claim and number in matching:
+                self._matching_claims.add(expression)
         is_optional = isinstance(given, model.Filter) and given.when
         self._when = Expression(given.when or "", answered) if is_optional else None
         self.expressions = [*filter(None, [self._when]), *(one for one, _ in self._params)]
@@ -84,7 +82,10 @@ class _Filter:
             if not self._when or self._when.holds(variables):
                 values = []
                 for expression, as_text in self._params:
-                    values.append(as_text(_parameter(expression, variables)))
+                    value = expression.value(variables)
+                    if expression in self._matching_claims:
+                        value = without_empty(value)
+                    values.append(as_text(value))
         except (Failed, ValueError) as error:
             part = "when" if values is None else f"the value of ${len(values) + 1}"
             raise Failed(f"{part}{self._label}: {error}") from None

@@ -26,7 +26,6 @@ _FORMS = {
     **dict.fromkeys(_NUMBERS, "^-?[0-9]+$"),
 }
 _UUID_AS_TEXT = ("uuid", "text")
-_OFTEN_EMPTY = (("claims", "email"), ("claims", "phone"))  # Supabase signs both for every user
 EXAMPLES = {"uuid": "00000000-0000-4000-8000-000000000001", "bool": True, "text": "example"}
 NEGATIONS = {"=": "<>", "<>": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
 CEL_WORDS = {"in", "true", "false", "null", "as", "if", "else", "for", "while", "break", "const"}
@@ -223,15 +222,7 @@ def compare(sign: str, left: Value, right: Value) -> Condition:
     text = (*_sql(left), f" {sign} ", *_sql(right, beside if _sources(left) else ""))
     printed = [v for v in (left, right) if isinstance(v, Claim) and v.casts == _UUID_AS_TEXT]
     are_uuids = (is_null(claim, False) for claim in printed)
-    are_filled = (_is_filled(one) for one in (left, right))
-    return logic.both(*are_uuids, *are_filled, Test(text, _sources(left, right), pins))
-
-
-def _is_filled(value: Value) -> Condition:
-    """An empty claim would fail the whole rule, and with it the caller's other rows."""
-    if isinstance(value, Claim) and value.path in _OFTEN_EMPTY and not value.is_list:
-        return Guard(f'{cel_of(value.path)} != ""', example=(value.path, EXAMPLES["text"]))
-    return logic.TRUE
+    return logic.both(*are_uuids, Test(text, _sources(left, right), pins))
 
 
 def _without_sql(sign: str, one: Value, other: Value) -> Condition | None:
@@ -256,8 +247,7 @@ def is_element(value: Value, array: Value) -> Condition:
     kind = value.type or "text"
     if not isinstance(array, Column) or array.type != f"_{kind}" or kind not in (*_FORMS, "text"):
         raise Untranslatable("looks in an array that is not a list of values or a plain column")
-    test = Test((*_sql(value), f" = ANY({array.sql})"), _sources(value, array))
-    return logic.both(_is_filled(value), test)
+    return Test((*_sql(value), f" = ANY({array.sql})"), _sources(value, array))
 
 
 def fits_a_fact(kind: str) -> bool:

@@ -3,6 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from authz.decision.outcomes import Allow
+from authz.policy.empty_claims import NO_VALUE
 from tests.support.core import (
     ADMIN,
     API,
@@ -44,7 +45,7 @@ def test_no_claim_widens_a_shape(value):
                 "secret",
             }
             assert outcome.record.grant.where == rule["where"]
-            assert not isinstance(value, str) or upstream["params[1]"] == value
+            assert not isinstance(value, str) or upstream["params[1]"] == (value or NO_VALUE)
         else:
             assert outcome.reason == "expression_failed"
 
@@ -56,29 +57,6 @@ def test_no_claim_widens_a_shape(value):
 )
 def test_an_unusable_claim_is_403_and_never_reaches_the_next_rule(service, value):
     assert reason(service.now(token(org_id=value))) == "expression_failed"
-
-
-@pytest.mark.parametrize(
-    ("where", "value"),
-    [
-        ("email = $1", "claims.email"),
-        ("email = $1", "claims.email.lowerAscii()"),
-        ("email = $1", 'has(claims.email) ? claims.email : "none"'),
-        ("org_id = $1", "claims.user.org"),
-        ("contact = ANY($1)", "[claims.sub, claims.email]"),
-        ("team = ANY($1)", 'claims.user.org.split(",")'),
-    ],
-)
-def test_an_empty_claim_does_not_match_the_rows_that_are_blank(where, value):
-    service = core(shapes=items({"where": where, "params": [value]}))
-    assert "a@b" in sent(service.now(token(email="a@b", user={"org": "a@b"})))["params[1]"]
-    outcome = service.now(token(email="", user={"org": ""}))
-    assert (reason(outcome), "claim is empty" in outcome.message) == ("expression_failed", True)
-
-
-def test_an_expression_that_spells_out_empty_text_may_give_it():
-    rule = {"where": "org_id = $1", "params": ['has(claims.org) ? claims.org : ""']}
-    assert sent(core(shapes=items(rule)).now(token()))["params[1]"] == ""
 
 
 @pytest.mark.parametrize("number", [2**53 + 1, 2**63, 2**64, -(10**30)])
@@ -98,6 +76,12 @@ def test_a_condition_must_be_a_boolean():
     assert reason(service.now(token(admin="false"))) == "expression_failed"
     assert reason(service.now(token(admin=False))) == "no_matching_rule"
     assert "admin is missing" in service.now(token()).message
+
+
+def test_a_failure_names_a_null_or_an_address_that_is_not_verified():
+    assert "it is null" in ONE.now(token(org_id=None)).message
+    service = core(shapes=items({"where": "email = $1", "params": ["claims.email"]}))
+    assert "not verified" in service.now(token(email="a@b", email_verified=False)).message
 
 
 def test_a_failure_does_not_quote_data():

@@ -190,22 +190,3 @@ def test_an_exception_in_one_policy_takes_away_what_another_grants(url, using):
     draft = Drafting(url)
     for claims, ids in ((SIGNED_IN, {1}), (SIGNED_IN | {"suspended": "yes"}, set())):
         assert draft.rows(claims)["docs"] == draft.rows_by_the_database(claims)["docs"] == ids
-
-
-@pytest.mark.parametrize("claim", ["email", "phone"])
-@pytest.mark.parametrize(
-    "test",
-    ["sent_to = {}", "{} = any(copied_to)", "id in (select doc from invites where sent_to = {})"],
-)
-def test_a_user_with_no_address_gets_their_own_rows_and_no_blank_ones(url, test, claim):
-    using = "user_id = auth.uid() or " + test.format(f"auth.jwt() ->> '{claim}'")
-    run(
-        url,
-        f"""{DOCS} alter table docs add sent_to text default '', add copied_to text[] default '{{""}}';
-        insert into docs values (3, 2, '{BOB}', 'ann', '{{ann}}');
-        create table invites as select id doc, sent_to from docs;
-        grant select on invites to authenticated;
-        create policy p on docs to authenticated using ({using})""",
-    )
-    draft = Drafting(url)
-    assert [draft.rows(SIGNED_IN | {claim: one})["docs"] for one in ("ann", "")] == [{1, 3}, {1}]

@@ -1,0 +1,57 @@
+"""Callers with no address or organisation must not share every row that has none."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.polarity import WHOLE_FILTER, tests_in
+from authz.electric.sql import Node, kind_of, name_of, operands_of, walk
+
+# Electric has no null parameter, so this stands for one.
+NO_VALUE = "(empty claim)"
+_MATCHES = ("=", "&&", "~~", "~~*")  # the last two are LIKE and ILIKE
+_PLAIN = (pg.AEXPR_OP, pg.AEXPR_OP_ANY, pg.AEXPR_IN, pg.AEXPR_LIKE, pg.AEXPR_ILIKE)
+
+
+def without_empty(value: Any) -> Any:
+    if isinstance(value, list):
+        return [one for one in value if one != ""]
+    return NO_VALUE if value == "" else value
+
+
+def matching_parameters(condition: Node) -> set[int]:
+    """Each `$n` that only lets in the rows that match it. Changing another could add rows."""
+    uses = Counter(part.number for part in walk(condition) if isinstance(part, pg.ParamRef))
+    matches = Counter(_matched(condition))
+    return {number for number in matches if matches[number] == uses[number]}
+
+
+def _matched(condition: Node) -> Iterator[int]:
+    for test, role in tests_in(condition, WHOLE_FILTER):
+        if role != WHOLE_FILTER:
+            continue
+        if test.sub_link.sub_link_type == pg.ANY_SUBLINK:
+            yield from _matched(test.sub_link.subselect.select_stmt.where_clause)
+        elif test.a_expr.kind in _PLAIN and name_of(test.a_expr.name) in _MATCHES:
+            reads_the_row = any(isinstance(part, pg.ColumnRef) for part in walk(test))
+            for operand in operands_of(test.a_expr) if reads_the_row else ():
+                yield from _parameters_of(operand)
+
+
+def _parameters_of(value: Node) -> Iterator[int]:
+    """Those that reach the comparison whole, as one under COALESCE or in a test does not."""
+    parts: list[Node] = []
+    if kind_of(value) == "param_ref":
+        yield value.param_ref.number
+    elif kind_of(value) == "type_cast":
+        parts = [value.type_cast.arg]
+    elif kind_of(value) == "a_array_expr":
+        parts = list(value.a_array_expr.elements)
+    elif name_of(value.a_expr.name) == "||":
+        parts = operands_of(value.a_expr)
+    elif name_of(value.func_call.funcname) in ("lower", "upper", "concat"):
+        parts = list(value.func_call.args)
+    for part in parts:
+        yield from _parameters_of(part)
