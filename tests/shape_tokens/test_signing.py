@@ -40,7 +40,7 @@ def test_extra_claims_cannot_replace_the_shape():
         (SECRET, {"where": ""}, "empty where"),
         (SECRET, {"columns": []}, "not empty"),
         (SECRET, {"where": "a = $1", "params": "abc"}, "list"),
-        (SECRET, {"where": "a = $1", "params": [None]}, "text"),
+        (SECRET, {"where": "a = $1", "params": [None]}, "null"),
     ],
 )
 def test_mistakes_are_raised_when_signing(key, shape, cause):
