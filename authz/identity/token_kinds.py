@@ -89,8 +89,10 @@ def _is_false(name: str, value: object, claims: dict[str, Any]) -> bool:
 
 def _has_no_mfa(claims: dict[str, Any]) -> bool:
     holders = [claims, *_inner(claims).values()]
-    flags = [holder[name] for holder in holders for name in _MFA_ENABLED.intersection(holder)]
-    return bool(flags) and all(flag in (False, "false") for flag in flags)
+    enabled = [one[name] for one in holders for name in _MFA_ENABLED.intersection(one)]
+    required = [one[name] for one in holders for name in _MFA_REQUIRED.intersection(one)]
+    is_off = any(flag in (False, "false") for flag in enabled)
+    return is_off and not any(map(_is_set, enabled + required))
 
 
 def _inner(claims: dict[str, Any]) -> dict[str, dict[str, Any]]:

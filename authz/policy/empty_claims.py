@@ -11,14 +11,15 @@ from authz.electric.sql import Node, kind_of, name_of, operands_of, walk
 
 # Electric has no null parameter, so this stands for one.
 NO_VALUE = "(empty claim)"
-_MATCHES = ("=", "&&", "~~", "~~*")  # the last two are LIKE and ILIKE
+_LIKES = ("~~", "~~*")
 _PLAIN = (pg.AEXPR_OP, pg.AEXPR_OP_ANY, pg.AEXPR_IN, pg.AEXPR_LIKE, pg.AEXPR_ILIKE)
 
 
-def without_empty(value: Any) -> Any:
+def without_empty(value: Any, suffix: str) -> Any:
+    """`suffix` is what its expression adds last, as in `claims.folder + "%"`."""
     if isinstance(value, list):
-        return [one for one in value if one != ""]
-    return NO_VALUE if value == "" else value
+        return [NO_VALUE if one == "" else one for one in value]
+    return NO_VALUE if value in ("", suffix) else value
 
 
 def matching_parameters(condition: Node) -> set[int]:
@@ -34,10 +35,16 @@ def _matched(condition: Node) -> Iterator[int]:
             continue
         if test.sub_link.sub_link_type == pg.ANY_SUBLINK:
             yield from _matched(test.sub_link.subselect.select_stmt.where_clause)
-        elif test.a_expr.kind in _PLAIN and name_of(test.a_expr.name) in _MATCHES:
-            reads_the_row = any(isinstance(part, pg.ColumnRef) for part in walk(test))
-            for operand in operands_of(test.a_expr) if reads_the_row else ():
+        elif any(isinstance(part, pg.ColumnRef) for part in walk(test)):
+            for operand in _looked_for(test.a_expr):
                 yield from _parameters_of(operand)
+
+
+def _looked_for(test: pg.A_Expr) -> list[Node]:
+    sign = name_of(test.name) if test.kind in _PLAIN else ""
+    if sign in _LIKES:
+        return [test.rexpr]
+    return operands_of(test) if sign in ("=", "&&") else []
 
 
 def _parameters_of(value: Node) -> Iterator[int]:

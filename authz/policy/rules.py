@@ -84,7 +84,7 @@ class _Filter:
                 for expression, as_text in self._params:
                     value = expression.value(variables)
                     if expression in self._matching_claims:
-                        value = without_empty(value)
+                        value = without_empty(value, expression.suffix)
                     values.append(as_text(value))
         except (Failed, ValueError) as error:
             part = "when" if values is None else f"the value of ${len(values) + 1}"

@@ -79,6 +79,7 @@ def test_another_kind_of_token_is_401(token):
         {"refresh": False},
         {"mfa_verified": True},
         {"mfa_enabled": False, "mfa_verified": False},
+        {"mfa_enabled": False, "two_factor_enabled": None, "mfa_verified": False},
         {"mfa_required": "No"},
         {"mfa_required": True, "mfa_verified": True},
         {"scope": "read_spending"},

@@ -139,6 +139,7 @@ async def test_an_expiry_is_read_in_its_own_unit(remote, per_second, form):
         {"banned": ["spam"]},
         {"session": {"mfa_verified": False}},
         {"session": {"2fa_pending": True}},
+        {"user": {"mfa_enabled": False}, "session": {"mfa_required": True, "mfa_verified": False}},
         {"mfa_enabled": False, "mfa_verified": False, "user": {"mfa_enabled": True}},
         {"user": {"twoFactorEnabled": True, "twoFactorVerified": False}},
         {"revokedAt": [2024, 5, 1, 12, 0]},

@@ -8,7 +8,8 @@ from tests.support.core import core, items, sent, token
 ROWS = """
 create temporary table notes (id int, owner text, email text, readers text[]);
 insert into notes values
-    (1, 'someone', 'own', '{}'), (2, 'bob', '', '{""}'), (3, 'bob', 'a@b', '{a@b}')
+    (1, 'someone', 'own', '{}'), (2, 'bob', '', '{""}'), (3, 'bob', 'a@b', '{a@b}'),
+    (4, 'bob', null, '{}')
 """
 
 
@@ -35,6 +36,8 @@ def rows(database):
         ("lower(email) = lower($1::text)", "claims.email"),
         ("email IN ($1, 'none')", "claims.email"),
         ("email LIKE $1 || '%'", "claims.email"),
+        ("email LIKE $1", 'claims.email + "%"'),
+        ("readers = $1::text[]", "[claims.email]"),
         ("email = ANY($1)", "[claims.sub, claims.email]"),
         ("email = ANY($1)", 'claims.email.split(",")'),
         ("$1 = ANY(readers)", "claims.email"),
@@ -58,11 +61,12 @@ def test_an_empty_claim_matches_no_row_and_the_caller_keeps_their_own(rows, wher
         ("id NOT IN (SELECT id FROM notes WHERE email = $1)", "claims.email"),
         ("email = $1 AND id = 0 OR email <> $1", "claims.email"),
         ("$1 = '' AND id = 3", "claims.email"),
+        ("$1 LIKE left(email, 0) AND id = 3", "claims.email"),
         ("email = coalesce(nullif($1, ''), 'a@b')", "claims.email"),
     ],
 )
 def test_an_empty_claim_that_does_more_than_match_is_sent_as_it_is(rows, where, value):
-    assert rows(where, value, "") == {1, 3}
+    assert rows(where, value, "") - {4} == {1, 3}
 
 
 def test_an_expression_that_spells_out_empty_text_may_match_it(rows):

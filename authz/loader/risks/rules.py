@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from functools import partial
 
 from authz.base.risks import RiskCode
-from authz.electric.filters import has_subquery, parse_filter
 from authz.loader import fact_checks
 from authz.loader.risks import revocation, several_issuers
 from authz.loader.risks.choice import Choice, Trust
 from authz.loader.risks.editable import editable_in, profile_in
 from authz.loader.risks.reach import RuleInShape, always_matches
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import Term, asked_by, expressions_in, reads_in
+from authz.loader.risks.terms import Term, expressions_in, reads_in
 from authz.policy.cel_reads import Read
 from authz.policy.rules import unfiltered_grant
 from authz.settings.model import Config, Issuer, Rule, Shape
@@ -25,6 +24,7 @@ _NAMES_A_CUSTOMER = re.compile(r"(?i)(?<!\.)org|team|workspace|tenant|project|ac
 
 # Better Auth leaves these in the session of a member whom someone else has removed.
 _LAST_CHOSEN = {"activeOrganizationId", "activeTeamId"}
+_SESSION = Read("claims", "session")
 
 
 def risks(config: Config) -> Iterator[Risk]:
@@ -113,15 +113,22 @@ def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
-    expressions = expressions_in(one.sources, one.config)
-    chosen = _LAST_CHOSEN & {word for expression in expressions for word in expression.words}
-    if not chosen or Read("claims", "session") not in one.reads:
+    """What a session last chose needs the same check as what a client chooses."""
+    deciding = [source for source in one.sources if source.at[0] != "and" or not one.rule.where]
+    words = {word for part in expressions_in(deciding, one.config) for word in part.words}
+    if _SESSION not in one.reads or not (chosen := _LAST_CHOSEN & words):
         return
-    has_a_subquery = any(has_subquery(parse_filter(where)) for where in one.rule.wheres)
-    if not (has_a_subquery or asked_by(expressions, one.rule.ask, one.config)):
+
+    def is_the_users(read: Read) -> bool:
+        return _is_the_callers(read) and read != _SESSION
+
+    def tests_the_user(term: Term) -> bool:
+        return _SESSION in term.values_read and any(map(is_the_users, term.values_read))
+
+    trust = Trust(is_the_users, _SESSION.__eq__, partial(_is_for_staff, one), tests_the_user)
+    if not Choice(one.rule, trust, one.config).is_held:
         remedy = (
-            f"check {min(chosen)} against the user's memberships, as in when: "
-            f"claims.session.{min(chosen)} in facts.memberships; "
+            f"check {min(chosen)} against a fact that lists those of claims.user.id; "
             "Better Auth leaves it in the session of a member who has been removed"
         )
         yield one.risk(RiskCode.STALE_MEMBERSHIP, remedy, *one.issuers)

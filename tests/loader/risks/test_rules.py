@@ -371,6 +371,12 @@ OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
         (asking(f"[{ACTIVE}, claims.sub]", **filtered("org = $1", ACTIVE)), False),
         (filtered(OF_MEMBERS, ACTIVE, "claims.sub"), False),
         (filtered("org = $1", "claims.activeOrganizationId"), False),
+        (filtered("org = $1", ACTIVE, when=f"{ACTIVE} in claims.user.orgs"), False),
+        (OWN | {"and": [filtered("org = $1", ACTIVE)]}, False),
+        (filtered("org = $1 AND owner = $2", ACTIVE, "claims.user.id"), False),
+        (filtered("org = $1 OR owner = $2", ACTIVE, "claims.user.id"), True),
+        (filtered("id IN (SELECT id FROM t WHERE org = $1)", ACTIVE), True),
+        (filtered("org = $1", ACTIVE, when="size(facts.rows) > 0"), True),
     ],
 )
 def test_the_organisation_that_a_session_last_chose_is_no_membership(rule, is_risk):
