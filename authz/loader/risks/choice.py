@@ -4,6 +4,7 @@ That is the client's own input, which the caller's claims must hold in check. Or
 a tenant signs, which the name of that tenant must hold in check.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -17,6 +18,7 @@ from authz.policy.cel_reads import Read
 from authz.settings.model import Config, Filter, Rule
 
 _CHOOSING = (pg.BoolExpr, pg.CoalesceExpr, pg.CaseExpr)
+_SAYS_PUBLIC = re.compile(r"(?i)public|published").search
 
 
 @dataclass
@@ -106,8 +108,11 @@ class Choice:
         return _is_held(parse_filter(one.where or ""), held, free)
 
 
-def _is_held(condition: Node, held: set[int], free: set[int]) -> bool:
-    """Whether a `$n` of `held` limits it, and no alternative in it goes by `free` ones alone."""
+def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool = False) -> bool:
+    """Whether a `$n` of `held` limits it, and no alternative in it goes by `free` ones alone.
+
+    `is_chosen` says that a free one stands beside it, as in `org = $1 AND (shared OR owner = $2)`.
+    """
     is_and, parts = _parts_of(condition)
     if not parts:
         used = placeholders_in(condition)
@@ -116,10 +121,17 @@ def _is_held(condition: Node, held: set[int], free: set[int]) -> bool:
     tested = condition.a_expr.lexpr, condition.sub_link.testexpr  # as in `$1 IN (owner, assignee)`
     if any(_is_held(side, held, free) for side in tested):
         return True
-    loose = [part for part in parts if not _is_held(part, held, free)]
-    if len(loose) == len(parts):
+    uses = map(placeholders_in, parts) if is_and else ()
+    is_chosen |= any(held.isdisjoint(used) and not free.isdisjoint(used) for used in uses)
+    loose = [part for part in parts if not _is_held(part, held, free, is_chosen)]
+    if len(loose) == len(parts) or (is_chosen and not is_and and not all(map(_is_public, loose))):
         return False
     return is_and or all(free.isdisjoint(placeholders_in(part)) for part in loose)
+
+
+def _is_public(condition: Node) -> bool:
+    words = (part.sval for part in walk(condition) if isinstance(part, pg.String))
+    return any(map(_SAYS_PUBLIC, words))
 
 
 def _parts_of(condition: Node) -> tuple[bool, Sequence[Node]]:

@@ -94,6 +94,9 @@ BY_QUERY = filtered("org = $1", "query.org")
         (filtered("org = ANY($1)", "claims.orgs + [query.org]"), True),
         (filtered("org = ANY($1)", "[has(query.org) ? query.org : claims.org]"), True),
         (filtered("org = ANY($1)", "[facts.asked_or_own]"), True),
+        (filtered("org = $1 AND (NOT private OR owner = $2)", "query.org", "claims.sub"), True),
+        (filtered("org = $1 AND (owner = $2 OR assignee = $2)", "query.org", "claims.sub"), False),
+        (filtered("is_public OR owner = $1", "claims.sub") | {"and": [BY_QUERY]}, False),
         (filtered("owner = $1 OR org = $2", "claims.sub", 'query.org == "" ? "a" : "hq"'), True),
         (
             filtered("kind = $1 AND owner = $2", 'query.org == "a" ? 1 : 2', 'params["1"]')
@@ -127,6 +130,7 @@ BY_QUERY = filtered("org = $1", "query.org")
         (BY_QUERY | {"and": [OWN]}, False),
         (asking("[claims.sub, query.org]", **BY_QUERY), False),
         (filtered("(owner = $1 OR public) AND org = $2", "claims.sub", "query.org"), False),
+        (filtered("(owner = $1 OR seen = 'public') AND a = $2", "claims.sub", "query.org"), False),
         (EVERY_ROW, False),
     ],
 )
@@ -357,7 +361,7 @@ def test_a_shape_accepts_only_the_codes_that_it_lists_and_only_for_itself():
     assert sorted(closed) == [("editable_claim", ("a", "b", "c")), ("shadowed_rule", ("b", "c"))]
 
 
-ACTIVE = "claims.session.activeOrganizationId"
+ACTIVE, TEAM = "claims.session.activeOrganizationId", "claims.session.activeTeamId"
 OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
 
 
@@ -377,6 +381,10 @@ OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
         (filtered("org = $1 OR owner = $2", ACTIVE, "claims.user.id"), True),
         (filtered("id IN (SELECT id FROM t WHERE org = $1)", ACTIVE), True),
         (filtered("org = $1", ACTIVE, when="size(facts.rows) > 0"), True),
+        (filtered("org = $1 AND (shared OR owner = $2)", ACTIVE, "claims.user.id"), True),
+        (filtered("NOT deleted") | {"and": [filtered("org = $1", ACTIVE)]}, True),
+        (filtered("team = $1", TEAM, when=f"{ACTIVE} in facts.orgs"), True),
+        (filtered("team = $1", TEAM, when=f"{TEAM} in facts.orgs"), False),
     ],
 )
 def test_the_organisation_that_a_session_last_chose_is_no_membership(rule, is_risk):
