@@ -18,7 +18,7 @@ from authz.policy.cel_reads import Read
 from authz.settings.model import Config, Filter, Rule
 
 _CHOOSING = (pg.BoolExpr, pg.CoalesceExpr, pg.CaseExpr)
-_SAYS_PUBLIC = re.compile(r"(?i)public|published").search
+_SAYS_PUBLIC = re.compile(r"(?i)(is_?)?(public|published)").fullmatch
 
 
 @dataclass
@@ -49,6 +49,15 @@ class Choice:
         # No value picks the rows, so what is left to ask is who gets them.
         picks = "free" in (*map(self._standing, placements), *self._standings(rule).values())
         return not picks and self._is_implied(self._trust.may_pass)
+
+    def checks(self, word: str) -> bool:
+        """Whether the rule matches only if the field of this name is null, or passes a check."""
+
+        def settles_it(term: Term) -> bool:
+            is_null = term.operator == "_==_" and len(term.reads) == 1 and not term.constants
+            return word in term.words and (is_null or self._is_a_check(term))
+
+        return self._is_implied(settles_it)
 
     def _is_implied(self, test: Callable[[Term], bool]) -> bool:
         return any(self._terms.implies(condition, test) for condition in self._conditions)
@@ -105,10 +114,11 @@ class Choice:
         standings = self._standings(one)
         held = {number for number, standing in standings.items() if standing == "held"}
         free = {number for number, standing in standings.items() if standing == "free"}
-        return _is_held(parse_filter(one.where or ""), held, free)
+        is_chosen = one is not self._rule and "free" in self._standings(self._rule).values()
+        return _is_held(parse_filter(one.where or ""), held, free, is_chosen)
 
 
-def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool = False) -> bool:
+def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool) -> bool:
     """Whether a `$n` of `held` limits it, and no alternative in it goes by `free` ones alone.
 
     `is_chosen` says that a free one stands beside it, as in `org = $1 AND (shared OR owner = $2)`.
@@ -119,7 +129,7 @@ def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool = 
         has_alternatives = any(isinstance(part, _CHOOSING) for part in walk(condition))
         return not held.isdisjoint(used) and (free.isdisjoint(used) or not has_alternatives)
     tested = condition.a_expr.lexpr, condition.sub_link.testexpr  # as in `$1 IN (owner, assignee)`
-    if any(_is_held(side, held, free) for side in tested):
+    if any(_is_held(side, held, free, is_chosen) for side in tested):
         return True
     uses = map(placeholders_in, parts) if is_and else ()
     is_chosen |= any(held.isdisjoint(used) and not free.isdisjoint(used) for used in uses)
@@ -131,7 +141,7 @@ def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool = 
 
 def _is_public(condition: Node) -> bool:
     words = (part.sval for part in walk(condition) if isinstance(part, pg.String))
-    return any(map(_SAYS_PUBLIC, words))
+    return condition.bool_expr.boolop != pg.NOT_EXPR and any(map(_SAYS_PUBLIC, words))
 
 
 def _parts_of(condition: Node) -> tuple[bool, Sequence[Node]]:

@@ -1,7 +1,7 @@
 """The risks in a rule."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 from authz.base.risks import RiskCode
@@ -112,16 +112,11 @@ def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
             yield one.risk(RiskCode.EDITABLE_CLAIM, remedy, issuer)
 
 
-def _last_chosen(sources: Iterable[fact_checks.Source], config: Config) -> set[str]:
-    return _LAST_CHOSEN & {word for one in expressions_in(sources, config) for word in one.words}
-
-
 def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
     """What a session last chose needs the same check as what a client chooses."""
-    if _SESSION not in one.reads or not (chosen := _last_chosen(one.sources, one.config)):
+    words = {word for part in expressions_in(one.sources, one.config) for word in part.words}
+    if _SESSION not in one.reads or not (chosen := _LAST_CHOSEN & words):
         return
-    tested = _last_chosen((s for s in one.sources if s.at[0] in ("when", "ask")), one.config)
-    untested = chosen - tested  # a test of the organisation says nothing of the team
 
     def is_the_users(read: Read) -> bool:
         return _is_the_callers(read) and read != _SESSION
@@ -130,9 +125,12 @@ def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
         return _SESSION in term.values_read and any(map(is_the_users, term.values_read))
 
     trust = Trust(is_the_users, _SESSION.__eq__, partial(_is_for_staff, one), tests_the_user)
-    if (tested and untested) or not Choice(one.rule, trust, one.config).is_held:
+    choice = Choice(one.rule, trust, one.config)
+    unchecked = {name for name in chosen if not choice.checks(name)}
+    # A check of the organisation says nothing of the team, though both are in `claims.session`.
+    if unchecked and (unchecked != chosen or not choice.is_held):
         remedy = (
-            f"check {min(untested or chosen)} against a fact that lists those of claims.user.id; "
+            f"check {min(unchecked)} in the rule's when, against a fact about claims.user.id; "
             "Better Auth leaves it in the session of a member who has been removed"
         )
         yield one.risk(RiskCode.STALE_MEMBERSHIP, remedy, *one.issuers)

@@ -97,6 +97,9 @@ BY_QUERY = filtered("org = $1", "query.org")
         (filtered("org = $1 AND (NOT private OR owner = $2)", "query.org", "claims.sub"), True),
         (filtered("org = $1 AND (owner = $2 OR assignee = $2)", "query.org", "claims.sub"), False),
         (filtered("is_public OR owner = $1", "claims.sub") | {"and": [BY_QUERY]}, False),
+        (BY_QUERY | {"and": [filtered("shared OR owner = $1", "claims.sub")]}, True),
+        (filtered("org = $1 AND (NOT public OR owner = $2)", "query.org", "claims.sub"), True),
+        (filtered("org = $1 AND (unpublished OR owner = $2)", "query.org", "claims.sub"), True),
         (filtered("owner = $1 OR org = $2", "claims.sub", 'query.org == "" ? "a" : "hq"'), True),
         (
             filtered("kind = $1 AND owner = $2", 'query.org == "a" ? 1 : 2', 'params["1"]')
@@ -362,6 +365,7 @@ def test_a_shape_accepts_only_the_codes_that_it_lists_and_only_for_itself():
 
 
 ACTIVE, TEAM = "claims.session.activeOrganizationId", "claims.session.activeTeamId"
+IN_NO_OTHER_TEAM = f"{TEAM} == null || {TEAM} in facts.rows"
 OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
 
 
@@ -384,7 +388,16 @@ OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
         (filtered("org = $1 AND (shared OR owner = $2)", ACTIVE, "claims.user.id"), True),
         (filtered("NOT deleted") | {"and": [filtered("org = $1", ACTIVE)]}, True),
         (filtered("team = $1", TEAM, when=f"{ACTIVE} in facts.orgs"), True),
+        (filtered("team = $1", TEAM, when=f"{ACTIVE} in facts.orgs && {TEAM} != null"), True),
+        (
+            filtered("team = $1", TEAM, when=f"{ACTIVE} in facts.orgs && {TEAM} in facts.rows"),
+            False,
+        ),
         (filtered("team = $1", TEAM, when=f"{TEAM} in facts.orgs"), False),
+        (
+            filtered("org = $1", ACTIVE, when=f"{ACTIVE} in facts.orgs && ({IN_NO_OTHER_TEAM})"),
+            False,
+        ),
     ],
 )
 def test_the_organisation_that_a_session_last_chose_is_no_membership(rule, is_risk):
