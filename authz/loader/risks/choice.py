@@ -55,7 +55,8 @@ class Choice:
 
         def settles_it(term: Term) -> bool:
             is_null = term.operator == "_==_" and len(term.reads) == 1 and not term.constants
-            return word in term.words and (is_null or self._is_a_check(term))
+            is_settled = word in term.words and (is_null or self._is_a_check(term))
+            return is_settled or self._may_choose(term)
 
         return self._is_implied(settles_it)
 

@@ -128,10 +128,10 @@ def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
     choice = Choice(one.rule, trust, one.config)
     unchecked = {name for name in chosen if not choice.checks(name)}
     # A check of the organisation says nothing of the team, though both are in `claims.session`.
-    if unchecked and (unchecked != chosen or not choice.is_held):
+    if 0 < len(unchecked) < len(chosen) or not choice.is_held:
         remedy = (
-            f"check {min(unchecked)} in the rule's when, against a fact about claims.user.id; "
-            "Better Auth leaves it in the session of a member who has been removed"
+            f"check {min(unchecked or chosen)} in the rule's when, against a fact about "
+            "claims.user.id; Better Auth leaves it in the session of a member who has been removed"
         )
         yield one.risk(RiskCode.STALE_MEMBERSHIP, remedy, *one.issuers)
 

@@ -394,6 +394,9 @@ OF_MEMBERS = "org = $1 AND org IN (SELECT org FROM member WHERE person = $2)"
             False,
         ),
         (filtered("team = $1", TEAM, when=f"{TEAM} in facts.orgs"), False),
+        (filtered("team = $1", TEAM, when=f"{TEAM} in facts.orgs || claims.admin"), False),
+        (filtered("team = $1", TEAM, when=f"{ACTIVE} in facts.orgs || claims.admin"), True),
+        (filtered("org = $1", ACTIVE, when=f"size({ACTIVE}) == 32"), True),
         (
             filtered("org = $1", ACTIVE, when=f"{ACTIVE} in facts.orgs && ({IN_NO_OTHER_TEAM})"),
             False,
