@@ -30,9 +30,9 @@ class RuleInShape:
         self.later = self.shape.rules[index + 1 :]
         self.at = config.rule_location(shape_name, index)
         self.sources = list(shape_checks.sources_of(self.rule, config))
-        expressions = expressions_in(self.sources, config)
-        self.reads = {read for one in expressions for read in one.reads}
-        self.values_read = {read for one in expressions for read in one.values_read}
+        self.expressions = expressions_in(self.sources, config)
+        self.reads = {read for one in self.expressions for read in one.reads}
+        self.values_read = {read for one in self.expressions for read in one.values_read}
 
     @cached_property
     def issuers(self) -> list[Issuer]:

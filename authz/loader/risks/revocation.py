@@ -15,12 +15,17 @@ from authz.policy.cel_reads import Read
 from authz.settings.model import Ask, Config, Issuer
 
 
-def in_rule(one: RuleInShape) -> Iterator[Risk]:
+def asks_of(config: Config) -> dict[str, set[str]]:
+    """The authorizers that each issuer asks, by its name."""
+    return {issuer.name: _authorizers_of(issuer.ask, config) for issuer in config.issuers}
+
+
+def in_rule(one: RuleInShape, asks: dict[str, set[str]]) -> Iterator[Risk]:
     if one.is_public:
         return
     config = one.config
     for issuer, other in itertools.product(one.issuers, config.login_issuers):
-        if not _skips_the_ask(issuer, other, config, one.shape.accept):
+        if not _skips_the_ask(issuer, other, asks, one.shape.accept):
             continue
         if take_the_same_tokens(issuer, other):  # which is the risk `shared_key`
             continue
@@ -30,11 +35,12 @@ def in_rule(one: RuleInShape) -> Iterator[Risk]:
 
 
 def in_shape_tokens(config: Config) -> Iterator[Risk]:
+    asks = asks_of(config)
     for issuer in config.issuers:
         yield from _in_gatekeeper(issuer, config)
         for other in config.login_issuers if issuer.shape_tokens else ():
             carries_over = _is_another_key(issuer, other) or _bans_users(other, config)
-            if carries_over and _skips_the_ask(issuer, other, config, []):
+            if carries_over and _skips_the_ask(issuer, other, asks, []):
                 yield _risk(issuer, other, config, closes=shape_tokens_of(issuer.name))
 
 
@@ -53,9 +59,11 @@ def _in_gatekeeper(issuer: Issuer, config: Config) -> Iterator[Risk]:
     yield Risk(RiskCode.UNREVOKED_TOKENS, ("gatekeeper",), remedy, closes, (issuer.name,))
 
 
-def _skips_the_ask(issuer: Issuer, other: Issuer, config: Config, accept: list[RiskCode]) -> bool:
+def _skips_the_ask(
+    issuer: Issuer, other: Issuer, asks: dict[str, set[str]], accept: list[RiskCode]
+) -> bool:
     """Whether `issuer` has the users of `other`, and does not ask all that it asks."""
-    if not _authorizers_of(other.ask, config) - _authorizers_of(issuer.ask, config):
+    if asks[other.name] <= asks[issuer.name]:
         return False
     is_said_to_share = RiskCode.SHARED_SUBJECTS in (*accept, *issuer.accept, *other.accept)
     return is_said_to_share or not may_share_ids(issuer, other)

@@ -11,7 +11,7 @@ from authz.loader.risks.choice import Choice, Trust
 from authz.loader.risks.editable import editable_in, profile_in
 from authz.loader.risks.reach import RuleInShape, always_matches
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import Term, expressions_in, reads_in
+from authz.loader.risks.terms import Term, reads_in
 from authz.policy.cel_reads import Read
 from authz.policy.rules import unfiltered_grant
 from authz.settings.model import Config, Issuer, Rule, Shape
@@ -28,6 +28,7 @@ _SESSION = Read("claims", "session")
 
 
 def risks(config: Config) -> Iterator[Risk]:
+    asks = revocation.asks_of(config)
     for name, shape in config.shapes.items():
         rules = [RuleInShape(config, name, index) for index in range(len(shape.rules))]
         yield from several_issuers.risks(rules)
@@ -37,7 +38,7 @@ def risks(config: Config) -> Iterator[Risk]:
             yield from _editable_claim(one)
             yield from _stale_membership(one)
             yield from _unscoped_tenant(one)
-            yield from revocation.in_rule(one)
+            yield from revocation.in_rule(one, asks)
 
 
 def _shadowed_rule(one: RuleInShape) -> Iterator[Risk]:
@@ -114,7 +115,7 @@ def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
 
 def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
     """What a session last chose needs the same check as what a client chooses."""
-    words = {word for part in expressions_in(one.sources, one.config) for word in part.words}
+    words = {word for expression in one.expressions for word in expression.words}
     if _SESSION not in one.reads or not (chosen := _LAST_CHOSEN & words):
         return
 

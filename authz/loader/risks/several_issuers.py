@@ -7,7 +7,7 @@ from authz.base.risks import RiskCode
 from authz.loader.issuer_checks import take_the_same_tokens
 from authz.loader.risks.reach import RuleInShape
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import expressions_in, reads_in
+from authz.loader.risks.terms import reads_in
 from authz.policy.cel_reads import Read
 from authz.settings.model import Issuer, Rule
 
@@ -25,7 +25,7 @@ def risks(rules: list[RuleInShape]) -> Iterator[Risk]:
 
 def _unknown_issuer(one: RuleInShape) -> Iterator[Risk]:
     names = [issuer.name for issuer in one.config.issuers]
-    named = {name for e in expressions_in(one.sources, one.config) for name in e.issuers_named}
+    named = {name for expression in one.expressions for name in expression.issuers_named}
     if named - {"", *names}:  # a visitor's is empty
         remedy = f"compare issuer only with {', '.join(names)}; no caller has any other name"
         yield one.risk(RiskCode.UNKNOWN_ISSUER, remedy)
