@@ -68,7 +68,7 @@ _OTHERS = [
     ("policy/rules.py", "if self._when and not self._when.holds(variables):", "if False:"),
     ("policy/asking.py", "not self._allow or self._allow.holds(variables)", "True"),
     ("policy/rules.py", "correction.check(params)", "pass"),
-    ("policy/rules.py", "value = without_empty(value, expression.suffix)", "pass"),
+    ("policy/rules.py", "without_empty(value, suffix)", "value"),
     ("policy/empty_claims.py", "if role != WHOLE_FILTER:", "if False:"),
     ("policy/empty_claims.py", " if matches[number] == uses[number]", ""),
     ("policy/asking.py", "if self._settings:", "if False:"),

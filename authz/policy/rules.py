@@ -52,6 +52,10 @@ def _pattern_text(part: PatternPart, value: object) -> str:
     return text
 
 
+def _claim_text(as_text: Callable[[object], str], suffix: str, value: object) -> str:
+    return as_text(without_empty(value, suffix))
+
+
 class _Filter:
     """A where clause with the expressions for its `$n`, and when it applies."""
 
@@ -61,16 +65,15 @@ class _Filter:
         condition = filters.parse_filter(given.where or "")
         is_array, patterns = filters.placeholders_in(condition), pattern_parameters(condition)
         self._params: list[tuple[Expression, Callable[[object], str]]] = []
-        self._matching_claims: set[Expression] = set()
         matching = matching_parameters(condition)
         for number, source in enumerate(given.params, 1):
             scalar = partial(_pattern_text, patterns[number]) if number in patterns else scalar_text
             as_text = array_text if is_array[number] else scalar
             expression = Expression(source, answered)
-            self._params.append((expression, as_text))
             is_a_claim = "claims" in expression.variables and "" not in expression.constants
             if is_a_claim and number in matching:
-                self._matching_claims.add(expression)
+                as_text = partial(_claim_text, as_text, expression.suffix)
+            self._params.append((expression, as_text))
         is_optional = isinstance(given, model.Filter) and given.when
         self._when = Expression(given.when or "", answered) if is_optional else None
         self.expressions = [*filter(None, [self._when]), *(one for one, _ in self._params)]
@@ -82,10 +85,7 @@ class _Filter:
             if not self._when or self._when.holds(variables):
                 values = []
                 for expression, as_text in self._params:
-                    value = expression.value(variables)
-                    if expression in self._matching_claims:
-                        value = without_empty(value, expression.suffix)
-                    values.append(as_text(value))
+                    values.append(as_text(expression.value(variables)))
         except (Failed, ValueError) as error:
             part = "when" if values is None else f"the value of ${len(values) + 1}"
             raise Failed(f"{part}{self._label}: {error}") from None
