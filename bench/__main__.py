@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import uvloop
 
-from authz.demo.processes import StackError
+from authz.loopback.stack import StackError
 from bench import (
     changes,
     chart,

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import psutil
 import psycopg
 
-from authz.demo.processes import StackError, accepts, free_address
+from authz.loopback.network import accepts, free_address
+from authz.loopback.stack import StackError
 from authz.proxies import varnish
 from authz.proxies.deployment import Upstream
 from authz.proxies.programs import find_program

@@ -11,8 +11,8 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from authz.decision.outcomes import Allow
 from authz.decision.request import Request
-from authz.decision.runtime import Runtime
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
+from authz.service.runtime import Runtime
 from authz.settings.model import Config
 from bench import common, users
 from harness.stack import Stack

@@ -7,7 +7,7 @@ import uvloop
 
 from authz.decision.outcomes import Allow, Record
 from authz.decision.responder import Responder
-from authz.decision.runtime import Runtime
+from authz.service.runtime import Runtime
 from authz.settings.model import Config
 from authz.settings.values import parse_address
 from authz.transports import ext_authz, grpc_health, grpc_server, http

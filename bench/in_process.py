@@ -10,7 +10,7 @@ import jwt
 
 from authz.decision.outcomes import Allow
 from authz.decision.request import Request
-from authz.decision.runtime import Runtime
+from authz.service.runtime import Runtime
 from authz.settings.model import Config
 from bench import common, users
 from harness.stack import Stack

@@ -4,7 +4,7 @@ import json
 import subprocess
 from pathlib import Path
 
-from authz.demo.processes import StackError
+from authz.loopback.stack import StackError
 from authz.proxies.programs import find_program
 from bench import users
 from harness.stack import Stack

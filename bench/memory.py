@@ -12,7 +12,8 @@ import grpc
 from aiohttp import web
 from yarl import URL
 
-from authz.demo.processes import StackError, free_address
+from authz.loopback.network import free_address
+from authz.loopback.stack import StackError
 from authz.settings.model import Limits
 from authz.transports import ext_authz_pb2 as pb
 from authz.transports.ext_authz import CHECK

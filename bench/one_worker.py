@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
-from authz.demo.processes import StackError
+from authz.loopback.stack import StackError
 from authz.transports import ext_authz_pb2 as pb
 from authz.transports.ext_authz import SERVICE_NAME
 from bench import common, users

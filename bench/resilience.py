@@ -12,7 +12,8 @@ import aiohttp
 import psycopg
 from yarl import URL
 
-from authz.demo.processes import StackError, http_get
+from authz.loopback.network import http_get
+from authz.loopback.stack import StackError
 from bench import common
 from bench.common import ELECTRIC_SECRET, SIGNED_TARGET, Replica
 from harness.stack import Stack

@@ -7,7 +7,8 @@ import statistics
 import time
 from operator import truediv
 
-from authz.demo.processes import StackError, free_address
+from authz.loopback.network import free_address
+from authz.loopback.stack import StackError
 from bench import common, users
 from bench.client import Client
 from bench.common import Replica

@@ -5,8 +5,9 @@ import statistics
 from collections.abc import Callable
 from typing import Any
 
-from authz.demo.processes import StackError, free_address, http_get
 from authz.identity import keys
+from authz.loopback.network import free_address, http_get
+from authz.loopback.stack import StackError
 from authz.shape_tokens.signing import sign
 from bench import common, users
 from bench.load import Load

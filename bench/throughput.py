@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from operator import truediv
 from pathlib import Path
 
-from authz.demo.processes import Process, StackError, accepts, free_address, http_get
+from authz.loopback.network import accepts, free_address, http_get
+from authz.loopback.stack import Process, StackError
 from bench import common, users
 from bench.common import Front, Replica
 from bench.load import Load

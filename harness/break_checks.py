@@ -23,7 +23,7 @@ import coverage
 import pytest
 
 _ROOT = Path(__file__).parents[1]
-_PACKAGES = ("identity", "policy", "decision", "transports")
+_PACKAGES = ("identity", "policy", "decision", "service", "transports")
 _QUICK = ["-q", "-m", "not server", "-p", "no:cacheprovider"]
 _LIBRARIES = ["pytest", "hypothesis", "aiohttp", "jwt", "psycopg", "postgast", "pydantic", "yaml"]
 # Checks that raise nothing themselves: in a file, this text is replaced by that.
@@ -42,9 +42,9 @@ _OTHERS = [
     ),
     ("identity/issuers/session.py", "if cookies.is_set_by(text, self._cookies)", ""),
     ("identity/issuers/session.py", 'if name != "cookie":', "if False:"),
-    ("decision/callers.py", "refusal.reason.status == 401 and ", ""),
-    ("decision/callers.py", "cookie and ignores_stale_cookie()", "cookie"),
-    ("decision/callers.py", "if record.issuer:", "if False:"),
+    ("decision/callers/identify.py", "refusal.reason.status == 401 and ", ""),
+    ("decision/callers/identify.py", "cookie and ignores_stale_cookie()", "cookie"),
+    ("decision/callers/identify.py", "if record.issuer:", "if False:"),
     ("decision/decider.py", 'if query.has_subset or request.method == "POST":', "if False:"),
     (
         "identity/tenant_keys.py",
@@ -56,8 +56,8 @@ _OTHERS = [
     ("identity/claims.py", ' and stated == claims.get("iss")', ""),
     ("identity/issuers/lookup.py", "while moment >= MILLISECONDS_FROM:", "while False:"),
     ("identity/key_set.py", '"jwks_headers", ', ""),
-    ("decision/callers.py", "login.check(caller)", "pass"),
-    ("decision/grants.py", "_by_rules(shape, ANONYMOUS,", "_by_rules(shape, caller,"),
+    ("decision/callers/identify.py", "login.check(caller)", "pass"),
+    ("decision/grants/find.py", "_by_rules(shape, ANONYMOUS,", "_by_rules(shape, caller,"),
     ("decision/decider.py", "check_is_open(self.closed, shape.name)", "pass"),
     ("decision/decider.py", "check_is_open(self.closed, shape_tokens_of(caller.issuer))", "pass"),
     ("decision/gatekeeper.py", "check_is_open(decider.closed, shape.name)", "pass"),
@@ -79,7 +79,7 @@ _OTHERS = [
     ("policy/authorizers/postgres.py", "self._role | settings", "settings"),
     ("policy/catalog.py", "s.settings.anonymous or not anonymous", "True"),
     ("policy/expressions.py", "key_text = repr(read)", "key_text = str(len(repr(read)) > 600)"),
-    ("decision/callers.py", "caller.issuer in self._revocations.questions", "False"),
+    ("decision/callers/identify.py", "caller.issuer in self._revocations.questions", "False"),
     (
         "decision/decider.py",
         'query.has_subset or request.method == "POST" or',
@@ -90,9 +90,9 @@ _OTHERS = [
         'query.has_subset or request.method == "POST"',
         'request.method == "POST"',
     ),
-    ("decision/admission.py", 'query.protocol["handle"] = queries.NO_SUCH_HANDLE', "pass"),
-    ("decision/handles.py", 'f"{shape} {handle}"', "handle"),
-    ("decision/history.py", ' or query.encoded("offset") in STARTING_OFFSETS', ""),
+    ("decision/upstream/admission.py", 'query.protocol["handle"] = queries.NO_SUCH_HANDLE', "pass"),
+    ("decision/upstream/handles.py", 'f"{shape} {handle}"', "handle"),
+    ("decision/upstream/history.py", ' or query.encoded("offset") in STARTING_OFFSETS', ""),
     ("decision/gatekeeper.py", "min(now + self._settings.ttl, caller.expires)", "now + 300"),
     ("decision/responder.py", "origin and self._is_listed(origin)", "origin"),
     ("transports/service.py", "not hmac.compare_digest(presented, key)", "not presented"),

@@ -6,8 +6,9 @@ from pathlib import Path
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from authz.demo import processes
-from authz.demo.processes import StackError, http_get
+from authz.loopback import stack
+from authz.loopback.network import http_get
+from authz.loopback.stack import StackError
 from authz.settings.values import Address
 from authz.telemetry.exposition import PREFIX
 
@@ -34,7 +35,7 @@ def read_metric(admin: Address, name: str, **labels: str) -> float:
     )
 
 
-class Stack(processes.Stack):
+class Stack(stack.Stack):
     standin_program = ("-P", str(Path(__file__).with_name("evaluator.py")))
 
     def arguments(self, family: str, text: str, address: Address) -> list[object]:

@@ -10,7 +10,7 @@ pytest.register_assert_rewrite("tests.support")
 # Not in os.environ, so that the services under test keep the default.
 os.putenv("GRPC_ENABLE_FORK_SUPPORT", "0")
 
-from authz.demo import processes
+from authz.loopback import network
 from harness.stack import Stack
 from tests.support import deployment
 from tests.support.remote import Remote
@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 # Each test process has its own ports, so that none takes one that another has left free on purpose.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     first = 10_000 + int(worker.removeprefix("gw")) % 4 * 2500
-    processes.ports = itertools.cycle(range(first, first + 2500))
+    network.ports = itertools.cycle(range(first, first + 2500))
 
 
 def pytest_collection_modifyitems(items):

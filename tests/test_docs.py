@@ -11,9 +11,9 @@ from authz.base.reasons import Reason
 from authz.base.risks import RiskCode
 from authz.loader import revocation_checks
 from authz.loader.load import load
+from authz.offline.cases import run_cases
 from authz.settings import model
 from authz.telemetry import metrics
-from authz.tools.cases import run_cases
 from tests.support.certs import Authority
 from tests.support.core import ROOT, SECRET
 from tests.support.docs import PAGES, examples
@@ -32,7 +32,7 @@ def test_every_example_loads(name, tmp_path, stack):
     sections = yaml.safe_load(text)
     if "cases" in sections:
         (tmp_path / "cases.yaml").write_text(text)
-        starter = load(ROOT / "authz/tools/starter/electric-authz.yaml", {}, need_secrets=False)
+        starter = load(ROOT / "authz/starter/electric-authz.yaml", {}, need_secrets=False)
         results, _ = asyncio.run(run_cases(starter.config, tmp_path / "cases.yaml"))
         assert [result.failures for result in results] == [[]] * len(sections["cases"])
         return
@@ -65,7 +65,7 @@ def test_each_step_of_the_tutorial_and_the_starter_has_no_risk_or_warning():
     for step in map(yaml.safe_load, examples(ROOT / "docs/tutorial.md")):
         policy |= {} if "cases" in step else step
         assert_is_clean(load(None, env | {"ELECTRIC_AUTHZ_POLICY": yaml.safe_dump(policy)}))
-    assert_is_clean(load(ROOT / "authz/tools/starter/electric-authz.yaml", env))
+    assert_is_clean(load(ROOT / "authz/starter/electric-authz.yaml", env))
 
 
 def test_the_python_example_signs_a_token():

@@ -23,8 +23,8 @@ from authz.cli.common import (
     print_json,
 )
 from authz.loader.load import load
+from authz.offline.cases import Compare, Result, run_cases
 from authz.settings.model import Config
-from authz.tools.cases import Compare, Result, run_cases
 
 
 @contextlib.contextmanager

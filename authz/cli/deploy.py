@@ -239,8 +239,8 @@ def demo(proxy: str, check: bool, electric: str | None, database: str | None, ta
     """Run the whole stack on loopback, with a stand-in for Electric."""
     import psycopg
 
-    from authz.demo.processes import StackError
     from authz.demo.run import run
+    from authz.loopback.stack import StackError
     from authz.postgres.databases import Unreachable
     from authz.postgres.session import connect
 
@@ -292,7 +292,7 @@ def doctor(as_json: bool, **options: Any) -> None:
 
     Exits 1 if a check fails, and gives a fix for each.
     """
-    from authz.tools.doctor import Doctor
+    from authz.diagnosis.doctor import Doctor
 
     options["token"] = options["token"].strip()
     if not (options["token"].isascii() and options["token"].isprintable()):

@@ -44,7 +44,7 @@ OBJECT = Parsed("JSON", _json_object)
 
 def _against_database(loaded: Loaded, url: str) -> list[Problem]:
     """Reports problems, and returns warnings."""
-    from authz.tools import database
+    from authz.diagnosis import database
 
     problems, warnings = database.examine(loaded.config, url)
     for at, message in problems:
@@ -53,7 +53,7 @@ def _against_database(loaded: Loaded, url: str) -> list[Problem]:
 
 
 def _against_electric(loaded: Loaded) -> None:
-    from authz.tools.electric import refused_rules
+    from authz.diagnosis.electric import refused_rules
 
     if not loaded.config.electric.url or any(
         at[0] in ("electric", "electrics") for at in loaded.unset
@@ -153,8 +153,8 @@ def explain(
     as_json: bool,
 ) -> None:
     """Show each step of the decision on URL. Exits 1 if it is denied."""
-    from authz.tools import explain as tool
-    from authz.tools.canned import caller_with, request_with
+    from authz.offline import explain as tool
+    from authz.offline.canned import caller_with, request_with
 
     try:
         target = tool.target_of(url)

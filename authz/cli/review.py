@@ -11,7 +11,7 @@ import click
 
 from authz.cli.common import DURATION, FILE, CannotRun, config_option, json_option, print_json
 from authz.loader.load import load
-from authz.tools.cases import read_cases
+from authz.offline.cases import read_cases
 
 if TYPE_CHECKING:
     from authz.inspection.diff import Report

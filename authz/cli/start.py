@@ -22,7 +22,7 @@ from authz.cli.common import (
     json_option,
     print_json,
 )
-from authz.tools import init as tool
+from authz.starter import files as tool
 
 if TYPE_CHECKING:
     from authz.rls.catalog import Catalog

@@ -3,14 +3,17 @@
 import contextlib
 
 from authz.base.reasons import Reason, Refusal
-from authz.decision import grants, history, renewal, subsets
-from authz.decision.admission import Admission
-from authz.decision.callers import Callers, Identifier
-from authz.decision.closed import Closed, check_is_open, shape_tokens_of
-from authz.decision.electrics import Destination
+from authz.decision.callers import renewal
+from authz.decision.callers.identify import Callers, Identifier
+from authz.decision.grants import find as grants
+from authz.decision.grants import subsets
+from authz.decision.grants.closed import Closed, check_is_open, shape_tokens_of
 from authz.decision.outcomes import Allow, Deny, Record
 from authz.decision.request import Request
 from authz.decision.responder import Responder
+from authz.decision.upstream import history
+from authz.decision.upstream.admission import Admission
+from authz.decision.upstream.electrics import Destination
 from authz.electric import query as queries
 from authz.electric.query import Query
 from authz.electric.shape import Grant

@@ -6,9 +6,9 @@ from typing import Any
 
 from authz.base.digests import digest_of
 from authz.base.reasons import Reason, Refusal
-from authz.decision.closed import check_is_open, shape_tokens_of
 from authz.decision.decider import Decider
-from authz.decision.grants import Asked, from_policy
+from authz.decision.grants.closed import check_is_open, shape_tokens_of
+from authz.decision.grants.find import Asked, from_policy
 from authz.decision.outcomes import Deny, Headers, Record
 from authz.decision.request import Request
 from authz.electric import query as queries

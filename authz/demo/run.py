@@ -11,9 +11,10 @@ from pathlib import Path
 from authz import proxies
 from authz.demo.app import App
 from authz.demo.page import serve_page
-from authz.demo.processes import Stack, StackError, free_address, wait_for_route
 from authz.demo.walk import signed_shape, walk
 from authz.loader.load import load
+from authz.loopback.network import free_address
+from authz.loopback.stack import Stack, StackError, wait_for_route
 from authz.settings.values import Address
 
 _POLICY = Path(__file__).with_name("policy.yaml")

@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 import aiohttp
 
 from authz.demo.app import App
-from authz.demo.processes import StackError
+from authz.loopback.stack import StackError
 from authz.shape_tokens.signing import sign_shape_token
 
 

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from authz.decision.differences import aspects
+from authz.decision.grants.differences import aspects
 from authz.electric.shape import Grant
 from authz.inspection.people import people_in
 from authz.inspection.survey import Inputs, Result, Survey
 from authz.loader.load import Loaded
-from authz.tools.cases import Case
-from authz.tools.explain import describe
+from authz.offline.cases import Case
+from authz.offline.explain import describe
 
 if TYPE_CHECKING:
     from authz.inspection.rows import Rows

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from authz.identity.claims import subject_text
-from authz.tools.cases import Case
+from authz.offline.cases import Case
 
 VISITOR = "no credentials"
 

@@ -17,18 +17,18 @@ from authz.electric.query import parse_query
 from authz.electric.shape import Grant
 from authz.inspection.people import Person
 from authz.loader.load import Loaded
-from authz.policy.authorizers.remote import RemoteAuthorizer
-from authz.policy.rules import CompiledShape
-from authz.postgres.databases import Databases
-from authz.tools.canned import (
+from authz.offline.canned import (
     CannedAuthorizer,
     CannedLogin,
     caller_with,
     canned_authorizers,
     request_with,
 )
-from authz.tools.cases import Case, record_with
-from authz.tools.explain import target_of
+from authz.offline.cases import Case, record_with
+from authz.offline.explain import target_of
+from authz.policy.authorizers.remote import RemoteAuthorizer
+from authz.policy.rules import CompiledShape
+from authz.postgres.databases import Databases
 
 # What a client sends for a shape's rules to read, such as (("path.project", "p1"),).
 Inputs = tuple[tuple[str, str], ...]

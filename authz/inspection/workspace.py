@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from authz.base.reasons import Refusal
-from authz.decision.runtime import Runtime
 from authz.inspection.people import Person, name_for, people_in
 from authz.inspection.survey import Inputs, Survey
 from authz.loader.document import ConfigError
 from authz.loader.load import load
+from authz.offline.canned import request_with
+from authz.offline.cases import Case, read_cases
+from authz.service.runtime import Runtime
 from authz.supervision.watch import Watch
-from authz.tools.canned import request_with
-from authz.tools.cases import Case, read_cases
 
 
 class Workspace:

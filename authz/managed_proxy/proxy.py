@@ -19,7 +19,7 @@ from pydantic import SecretStr
 
 from authz import proxies
 from authz.base import paths, roots
-from authz.decision.electrics import route_key
+from authz.decision.upstream.electrics import route_key
 from authz.managed_proxy.cache import Cache
 from authz.managed_proxy.caddy import Caddy
 from authz.managed_proxy.driver import Driver, ProxyFile, Refused, Silent

@@ -9,8 +9,8 @@ from pathlib import Path
 import jinja2
 
 from authz.base.reasons import Reason
-from authz.decision.electrics import ROUTED, address_key, other_address_keys
 from authz.decision.responder import EXPOSED_HEADERS, SHAPE_METHODS, vary_on
+from authz.decision.upstream.electrics import ROUTED, address_key, other_address_keys
 from authz.identity.issuers.session import MAX_RENEWED
 from authz.outbound.egress import is_loopback
 from authz.proxies import headers, stamp

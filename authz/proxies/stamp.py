@@ -9,7 +9,7 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
-from authz.decision.electrics import route_key
+from authz.decision.upstream.electrics import route_key
 from authz.settings.model import Config
 
 KEY = "electric-authz-file"

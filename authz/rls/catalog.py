@@ -12,11 +12,11 @@ import psycopg
 from postgast import pg_query_pb2 as pg
 from psycopg import errors, pq
 
+from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.identifiers import Table, parse_table, spell
 from authz.electric.sql import BadSql
 from authz.postgres.session import Connection
 from authz.rls.settings import Settings
-from authz.tools.live_changes import LiveChanges
 
 T = TypeVar("T")
 

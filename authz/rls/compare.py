@@ -21,6 +21,9 @@ from authz.electric.shape import Grant
 from authz.electric.sql import bare
 from authz.identity.caller import Caller
 from authz.identity.claims import dig
+from authz.offline.canned import CannedAuthorizer, CannedLogin, canned_authorizers
+from authz.offline.cases import Case, Result, record_with
+from authz.offline.explain import as_plain
 from authz.policy.expressions import Failed
 from authz.postgres.databases import Raised, UnfitValue, Unreachable
 from authz.postgres.session import Connection, read_only
@@ -30,9 +33,6 @@ from authz.rls.catalog import Catalog, Relation
 from authz.rls.settings import function_call
 from authz.rls.yaml_text import printable
 from authz.settings.model import Config
-from authz.tools.canned import CannedAuthorizer, CannedLogin, canned_authorizers
-from authz.tools.cases import Case, Result, record_with
-from authz.tools.explain import as_plain
 
 _WALK = """
 do $$ declare

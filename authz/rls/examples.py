@@ -7,6 +7,8 @@ from typing import Any
 from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow, Deny
 from authz.decision.request import Request
+from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
+from authz.offline.cases import record_with
 from authz.rls.draft import Access
 from authz.rls.files import Files
 from authz.rls.risky_rules import config_of
@@ -14,8 +16,6 @@ from authz.rls.rules import DraftedRule
 from authz.rls.values import EXAMPLES, cel_of
 from authz.rls.yaml_text import block
 from authz.settings.model import Config
-from authz.tools.canned import CannedLogin, caller_with, canned_authorizers, request_with
-from authz.tools.cases import record_with
 
 Case = dict[str, Any]
 _NO_OTHER = {"name": "no other shape is served", "request": "/shapes/-", "expect": {"status": 404}}

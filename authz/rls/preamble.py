@@ -2,7 +2,7 @@
 
 from authz.rls.catalog import Catalog
 from authz.rls.yaml_text import block
-from authz.tools.init import starter
+from authz.starter.files import starter
 
 _SUPABASE = """
 issuers:

@@ -6,7 +6,7 @@ import socket
 from dataclasses import dataclass
 from typing import Any
 
-from authz.decision.closed import Closed
+from authz.decision.grants.closed import Closed
 from authz.settings.model import Config
 from authz.telemetry.metrics import Series
 from authz.transports.certificates import Certificates

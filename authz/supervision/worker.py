@@ -12,10 +12,10 @@ import time
 
 import uvloop
 
-from authz.decision.runtime import Runtime
-from authz.decision.shadow import Shadow
 from authz.identity.key_set import KeySet
 from authz.identity.tenant_keys import TenantKeys
+from authz.service.runtime import Runtime
+from authz.service.shadow import Shadow
 from authz.settings.model import Config
 from authz.supervision.channel import Channel, Drain, Report, Serve, ServeShadow, Stop
 from authz.telemetry import log, metrics, tracing

@@ -5,11 +5,11 @@ from time import perf_counter
 from google.protobuf.message import DecodeError
 
 from authz.base.cache import cached
-from authz.decision.electrics import address_key
 from authz.decision.outcomes import Allow, Deny, Headers
 from authz.decision.request import Request
-from authz.decision.runtime import Runtime
+from authz.decision.upstream.electrics import address_key
 from authz.proxies.headers import FOR_ELECTRIC, FOR_ENVOY
+from authz.service.runtime import Runtime
 from authz.telemetry import tracing
 from authz.transports import ext_authz_pb2 as pb
 from authz.transports.grpc_calls import Metadata

@@ -15,9 +15,9 @@ from authz.base.reasons import Reason, Refusal
 from authz.decision.gatekeeper import Issued
 from authz.decision.outcomes import Allow, Deny, Record
 from authz.decision.request import Body, Request
-from authz.decision.runtime import Runtime
-from authz.decision.shadow import Shadow
 from authz.electric.identifiers import Table
+from authz.service.runtime import Runtime
+from authz.service.shadow import Shadow
 from authz.telemetry import log, metrics, tracing
 from authz.transports.proxy_files import ProxyFiles
 

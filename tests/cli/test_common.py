@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from authz.cli import policy
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 
 POLICY = "electric:\n  secret: hush\n"
 ENCODED = base64.b64encode(POLICY.encode()).decode()

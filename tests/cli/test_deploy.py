@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from authz import proxies
-from authz.decision.electrics import address_key
+from authz.decision.upstream.electrics import address_key
 
 
 @pytest.mark.parametrize("kind", [kind for kind in proxies.KINDS if kind != "traefik"])

@@ -230,7 +230,7 @@ def test_included_files_reach_the_pod_byte_for_byte_at_their_paths():
 
 
 def test_the_documented_install_loads_the_policy_that_init_writes():
-    starter = (ROOT / "authz/tools/starter/electric-authz.yaml").read_text()
+    starter = (ROOT / "authz/starter/electric-authz.yaml").read_text()
     values = {"policyFile": starter, "proxy": {"kind": "envoy-http"}}
     assert config_in(render(values | {"electricUrl": "http://e:1"})).electric.url == "http://e:1"
     own = render(values | {"env": [{"name": "ELECTRIC_URL", "value": "http://own"}]})

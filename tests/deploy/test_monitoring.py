@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import yaml
 
 from authz.base.reasons import Reason
-from authz.demo.processes import free_address, http_get
+from authz.loopback.network import free_address, http_get
 from tests.support.core import ROOT, KeyPair, items
 from tests.support.deployment import Electric, Service, eventually, need
 from tests.support.remote import Reply

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from authz.demo.processes import free_address, status_of
+from authz.loopback.network import free_address, status_of
 from tests.support.core import API, ROOT, items, reason, running, sent, token
 from tests.support.deployment import Proxy, Service, need
 from tests.support.docs import recipe

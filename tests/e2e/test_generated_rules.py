@@ -6,8 +6,8 @@ from contextlib import ExitStack
 
 import pytest
 
+from authz.diagnosis import live_changes
 from authz.electric import corrections
-from authz.tools import live_changes
 from tests.support.live import Trial
 from tests.support.rules import ARRAYS, COLUMNS, DEFINITION, Generator
 

@@ -13,8 +13,8 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from authz.demo.processes import free_address
-from authz.tools.doctor import Doctor
+from authz.diagnosis.doctor import Doctor
+from authz.loopback.network import free_address
 from tests.support.cases import GOOD, A, url
 from tests.support.certs import Authority
 from tests.support.core import API, GATEKEEPER_SECRET, items, token

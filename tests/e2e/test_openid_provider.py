@@ -5,7 +5,7 @@ from urllib.parse import quote
 import httpx
 import pytest
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from tests.support.core import KeyPair, items
 from tests.support.deployment import Proxy, Service, eventually
 from tests.support.node import Peer

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from authz import proxies
-from authz.demo.processes import accepts, free_address
+from authz.loopback.network import accepts, free_address
 from authz.proxies.programs import Program
 from tests.support.cases import GOOD, A, url
 from tests.support.certs import Authority

@@ -8,7 +8,7 @@ import time
 import pytest
 import yaml
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from tests.support.core import ROOT, items, reason, running, sent
 from tests.support.deployment import send
 from tests.support.docs import examples

@@ -12,7 +12,7 @@ import urllib.request
 import pytest
 import yaml
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from tests.support.core import API, ROOT, items, query, token
 from tests.support.deployment import ITEMS, Electric, Proxy, Service, eventually, need
 from tests.support.docs import examples

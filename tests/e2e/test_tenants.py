@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 from authz import proxies
-from authz.demo.processes import free_address, status_of
-from authz.tools.database import examine
+from authz.diagnosis.database import examine
+from authz.loopback.network import free_address, status_of
 from tests.support.core import API, ROOT, config, items, token
 from tests.support.deployment import Database, Electric, Proxy, Service, eventually, need, send
 from tests.support.docs import examples

@@ -7,8 +7,8 @@ import gzip
 import pytest
 import yaml
 
-from authz.demo.processes import StackError
-from authz.tools.doctor import Doctor
+from authz.diagnosis.doctor import Doctor
+from authz.loopback.stack import StackError
 from tests.support.cases import GOOD, ORIGIN, url
 from tests.support.core import GATEKEEPER_SECRET, ROOT
 from tests.support.deployment import Electric, Proxy, Service, eventually

@@ -8,7 +8,7 @@ import jwt
 import pytest
 import yaml
 
-from authz.demo.processes import free_address, status_of
+from authz.loopback.network import free_address, status_of
 from tests.support.core import ADMIN, LOGIN_SECRET, SECRET, KeyPair, token
 from tests.support.deployment import ITEMS, Proxy, Service, eventually, need, send
 from tests.support.remote import Remote

@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from authz.decision import sql_queue
+from authz.decision.grants import sql_queue
 from tests.support.core import core, items, query, reason, token
 
 FILTERED, WHOLE = core(shapes=items()), core(shapes=items({"all_rows": True}))

@@ -3,8 +3,8 @@ import asyncio
 import pytest
 
 from authz.decision.request import Request
+from authz.offline.explain import explain
 from authz.telemetry import log
-from authz.tools.explain import explain
 from tests.support.core import GATEKEEPER_SECRET, config, items, reason, running, sent
 from tests.support.remote import Reply
 

@@ -9,9 +9,9 @@ import pytest
 from authz.decision.request import Request
 from authz.identity import tenant_keys
 from authz.loader.document import ConfigError
+from authz.offline.canned import request_with
+from authz.offline.explain import explain
 from authz.telemetry import log
-from authz.tools.canned import request_with
-from authz.tools.explain import explain
 from tests.support.core import (
     GATEKEEPER_SECRET,
     KeyPair,

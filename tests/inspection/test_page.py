@@ -9,7 +9,7 @@ from urllib.parse import urlencode, urlsplit
 import pytest
 import yaml
 
-from authz.demo.processes import http_get
+from authz.loopback.network import http_get
 from tests.support.core import SECRET, token
 from tests.support.deployment import need, send
 from tests.support.node import Peer

@@ -13,7 +13,7 @@ import pytest
 from click.testing import CliRunner
 
 from authz.cli import main
-from authz.demo.processes import accepts, free_address, status_of
+from authz.loopback.network import accepts, free_address, status_of
 from authz.managed_proxy import cache
 from authz.transports.startup import StartupError
 from tests.support.core import items, token

@@ -13,7 +13,7 @@ import psutil
 import pytest
 import yaml
 
-from authz.demo.processes import free_address, status_of
+from authz.loopback.network import free_address, status_of
 from authz.managed_proxy import local_certificate, proxy
 from authz.transports.startup import StartupError
 from tests.support.core import ROOT, document, items, token

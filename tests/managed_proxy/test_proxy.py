@@ -14,7 +14,7 @@ import grpc
 import psutil
 import pytest
 
-from authz.demo.processes import accepts, free_address, status_of
+from authz.loopback.network import accepts, free_address, status_of
 from authz.proxies.rendering import PROXY_KEY_VARIABLE
 from authz.transports import ext_authz
 from authz.transports import ext_authz_pb2 as pb

@@ -6,7 +6,7 @@ import pytest
 from authz.base.reasons import Reason, Refusal
 from authz.decision.decider import Decider
 from authz.loader.document import ConfigError
-from authz.tools.canned import CannedLogin, caller_with, request_with
+from authz.offline.canned import CannedLogin, caller_with, request_with
 from tests.support.core import API, config, core, items, reason, running, sent, token
 from tests.support.remote import Reply
 

@@ -2,10 +2,10 @@ import contextvars
 
 import pytest
 
-from authz.decision.electrics import address_key
 from authz.decision.request import Request
-from authz.decision.shadow import Shadow
+from authz.decision.upstream.electrics import address_key
 from authz.loader.document import ConfigError
+from authz.service.shadow import Shadow
 from authz.shape_tokens.signing import sign_shape_token
 from authz.telemetry import metrics
 from tests.support.core import (

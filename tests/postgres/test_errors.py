@@ -3,8 +3,8 @@
 import psycopg
 import pytest
 
-from authz.demo.processes import free_address
 from authz.loader.document import ConfigError
+from authz.loopback.network import free_address
 from authz.outbound.client import Unavailable
 from authz.postgres.errors import cause_of, check_url
 from authz.postgres.pool import Pool

@@ -5,8 +5,8 @@ import secrets
 import psycopg
 import pytest
 
+from authz.diagnosis.database import examine
 from authz.postgres.pool import Pool
-from authz.tools.database import examine
 from tests.support.certs import Authority
 from tests.support.core import API, config, items, reason, running, token
 from tests.support.servers import pgbouncer

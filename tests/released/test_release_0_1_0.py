@@ -12,8 +12,8 @@ from authz.cli import main
 from authz.decision.decider import Decider
 from authz.loader.load import load
 from authz.loader.risks import closed_by
-from authz.tools.canned import canned_authorizers, request_with
-from authz.tools.cases import run_cases
+from authz.offline.canned import canned_authorizers, request_with
+from authz.offline.cases import run_cases
 from tests.support.cases import CASES, POLICY_OF_CASES, check_case
 from tests.support.core import GATEKEEPER_SECRET, SECRET, Core, sent
 from tests.support.deployment import Electric, Proxy, Service

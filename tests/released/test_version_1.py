@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from authz.loader.load import load
-from authz.tools.cases import run_cases
+from authz.offline.cases import run_cases
 from tests.support.core import GATEKEEPER_SECRET, SECRET, Core, sent
 
 V1 = Path(__file__).with_name("v1")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from authz.tools.database import examine
+from authz.diagnosis.database import examine
 from tests.support.rls import ANN, BOB, Drafting, run
 
 SIGNED_IN = {"role": "authenticated", "sub": ANN}

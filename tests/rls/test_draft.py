@@ -2,8 +2,8 @@
 
 import pytest
 
+from authz.diagnosis import database
 from authz.rls.callers import NoRole
-from authz.tools import database
 from tests.support.rls import ANN, BOB, Drafting, run, scratch_database
 
 SIGNED_IN = {"role": "authenticated", "sub": ANN}

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from authz.supervision.channel import Serve
 from authz.supervision.pool import Pool
 from tests.support.core import config

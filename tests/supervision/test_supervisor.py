@@ -9,7 +9,7 @@ from functools import partial
 import psutil
 import pytest
 
-from authz.demo.processes import accepts, status_of
+from authz.loopback.network import accepts, status_of
 from authz.telemetry.log_writer import LogWriter
 from harness.stack import cpu_seconds
 from tests.support.core import API, ELECTRIC_SECRET, LOGIN_SECRET, KeyPair, items, token

@@ -5,7 +5,7 @@ import threading
 
 from aiohttp import web
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 
 
 class App:

@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from authz.decision.outcomes import Allow
 from authz.decision.request import Request
-from authz.decision.runtime import Runtime
 from authz.loader.load import load
+from authz.service.runtime import Runtime
 
 ROOT = Path(__file__).parents[2]
 SECRET = "shape-token-secret-0123456789abcdef"

@@ -17,8 +17,8 @@ import pytest
 import yaml
 
 from authz import proxies
-from authz.demo.processes import free_address, status_of
 from authz.loader.load import load
+from authz.loopback.network import free_address, status_of
 from authz.proxies.programs import find_program
 from harness.stack import read_metric
 from tests.support.core import ELECTRIC_SECRET, ROOT, document

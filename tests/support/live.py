@@ -6,10 +6,10 @@ import time
 import psycopg
 
 from authz.decision.outcomes import Allow
+from authz.diagnosis import database as checks
+from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.identifiers import Table
 from authz.loader.document import ConfigError
-from authz.tools import database as checks
-from authz.tools.live_changes import LiveChanges
 from tests.support.core import Core, config, query, token
 from tests.support.deployment import eventually, send
 from tests.support.rules import array_of

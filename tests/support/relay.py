@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import threading
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 
 
 class Relay:

@@ -8,7 +8,7 @@ import threading
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 
 
 @dataclass

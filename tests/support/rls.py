@@ -10,6 +10,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow
+from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
 from authz.postgres.session import read_only
 from authz.rls.callers import Convention
 from authz.rls.catalog import Catalog
@@ -17,7 +18,6 @@ from authz.rls.compare import InSnapshot
 from authz.rls.draft import draft
 from authz.rls.preamble import preamble_for
 from authz.rls.risky_rules import files_without_risks
-from authz.tools.canned import CannedLogin, caller_with, canned_authorizers, request_with
 from tests.support.core import finish, load_text
 from tests.support.dice import Dice
 

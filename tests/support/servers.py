@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psycopg
 
-from authz.demo.processes import accepts, free_address
+from authz.loopback.network import accepts, free_address
 from tests.support.deployment import Database, need
 
 

@@ -8,7 +8,7 @@ import pytest
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2 as otlp
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2_grpc as otlp_grpc
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from authz.telemetry import tracing
 from tests.support.core import API, ELECTRIC_SECRET, SECRET, items, token
 from tests.support.deployment import Electric, Service, eventually, need, send

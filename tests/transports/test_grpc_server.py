@@ -8,7 +8,7 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from authz.settings.model import Tls
 from authz.telemetry import log
 from authz.transports import grpc_core, grpc_health, grpc_server

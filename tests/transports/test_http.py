@@ -5,7 +5,7 @@ import tracemalloc
 
 import pytest
 
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from authz.transports.listener import Listener
 
 pytestmark = pytest.mark.anyio

@@ -9,9 +9,9 @@ import pytest
 from aiohttp import test_utils
 
 from authz.base import cache
-from authz.decision.runtime import Runtime
 from authz.identity.issuers import lookup
 from authz.policy.authorizers import remote
+from authz.service.runtime import Runtime
 from authz.settings.model import Config, Limits
 from authz.telemetry import log
 from authz.transports import ext_authz_pb2 as pb

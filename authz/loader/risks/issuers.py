@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from pydantic import SecretStr
 
 from authz.base.risks import RiskCode
-from authz.decision.closed import shape_tokens_of
+from authz.decision.grants.closed import shape_tokens_of
 from authz.loader.document import Location
 from authz.loader.fact_checks import Source, sources_of_ask
 from authz.loader.risks.editable import editable_in

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 from authz.base.risks import RiskCode
-from authz.decision.closed import shape_tokens_of
+from authz.decision.grants.closed import shape_tokens_of
 from authz.loader.fact_checks import sources_of_ask
 from authz.loader.issuer_checks import take_the_same_tokens
 from authz.loader.risks.reach import RuleInShape

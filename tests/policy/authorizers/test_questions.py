@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from authz.base.reasons import Refusal
-from authz.demo.processes import free_address
+from authz.loopback.network import free_address
 from authz.outbound.client import Unavailable
 from authz.policy.authorizers import spicedb
 from authz.policy.authorizers.postgres import Postgres, search_path

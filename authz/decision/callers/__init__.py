@@ -1,0 +1,1 @@
+"""Step 3 of a decision: who a request is from."""

@@ -1,0 +1,160 @@
+"""Finding a caller's grant, in their token or by the policy, and holding the request against it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from authz.base.cache import Cache
+from authz.base.reasons import Reason, Refusal, no_credentials
+from authz.decision.grants import sql_queue
+from authz.decision.outcomes import Record
+from authz.decision.request import Request
+from authz.electric.corrections import Correction
+from authz.electric.narrowing import narrowed
+from authz.electric.query import Query
+from authz.electric.shape import Grant, Stated, contradictions, differences
+from authz.electric.sql import BadSql, only_compares
+from authz.identity.caller import ANONYMOUS, Caller
+from authz.policy import inputs, times
+from authz.policy.asking import Learned
+from authz.policy.catalog import Route
+from authz.policy.rules import CompiledShape
+from authz.shape_tokens.claim import read_claim
+
+SHAPE_TOKEN = "(shape token)"  # stands for the shape's name in logs and metrics
+
+_narrowed: Cache[tuple[object, ...], Grant] = Cache()
+_corrections: Cache[str, Correction] = Cache()  # of shape tokens' filters
+
+
+@dataclass(slots=True)
+class Asked:
+    """What a request's URL, or a gatekeeper's body, says of the shape that it wants."""
+
+    stated: Stated
+    captures: dict[str, str]
+    other_parameters: list[tuple[str, str]]
+
+
+async def from_token(caller: Caller, route: Route, query: Query, record: Record) -> Grant:
+    if not route.is_shape_path:
+        message = "A shape token is good only for its own shape, on /v1/shape."
+        raise Refusal(Reason.SHAPE_TOKEN_SCOPE, message)
+    try:
+        grant = record.grant = await _corrected(caller, read_claim(caller.claims["shape"]))
+    except ValueError as error:
+        cause = f"its where {error}" if isinstance(error, BadSql) else error
+        message = f"The token's shape claim is not valid: {cause}."
+        raise Refusal(Reason.INVALID_SHAPE_CLAIM, message) from None
+    wrong = differences(query.stated, grant)
+    if grant.replica and (query.encoded("replica") or "default") != grant.replica:
+        wrong.append("replica")
+    if wrong:
+        raise Refusal(
+            Reason.SHAPE_MISMATCH,
+            f"The request differs from the token's shape in: {', '.join(wrong)}. "
+            "State exactly the shape that was signed.",
+        )
+    return grant
+
+
+async def _corrected(caller: Caller, grant: Grant) -> Grant:
+    where = grant.where
+    if not where or (len(where) < 1000 and only_compares(where, len(grant.params))):
+        return grant
+    correction = _corrections.get(where)
+    if correction is None:
+        correction = await sql_queue.run(caller, 3 * len(where), lambda: Correction(where))
+        _corrections[where] = correction
+    correction.check(grant.params)
+    return correction.applied_to(grant)
+
+
+async def from_policy(
+    shape: CompiledShape,
+    caller: Caller,
+    request: Request,
+    asked: Asked,
+    record: Record,
+    period: int | None = None,  # in which the sync began, if not in this one
+) -> Grant:
+    settings, stated = shape.settings, asked.stated
+    if caller.is_anonymous and not settings.anonymous:
+        raise no_credentials()
+    grant = await _by_rules(shape, caller, request, asked, record, period)
+    # A credential that names nobody may be public, as Supabase's anon key is. So having one is not
+    # enough: it counts only for a rule that looks at what it says.
+    names_nobody = not (caller.subject or caller.is_anonymous)
+    if names_nobody and not shape.reads_any_of(caller.claims, len(record.outcomes)):
+        if not settings.anonymous:
+            record.outcomes[-1] = "reads no claim of this caller, who has no subject"
+            raise Refusal(
+                Reason.NO_MATCHING_RULE,
+                f"The credential has no subject, so rule {len(record.outcomes)} of shape "
+                f"{shape.name} must test one of its claims, as in when: has(claims.user_id).",
+            )
+        record.outcomes, record.learned = [], Learned(reusable=record.learned.exchanges)
+        grant = await _by_rules(shape, ANONYMOUS, request, asked, record, period)
+    record.grant = grant
+    if settings.client_columns == "ignore":
+        stated = stated._replace(columns=None)
+    if shape.has_many_schemas and stated.table == shape.table:  # a client need not know its schema
+        stated = stated._replace(table=None)
+    if not any(stated):
+        return grant
+    return await _as_stated(caller, grant, stated, settings.client_where, record)
+
+
+async def _by_rules(
+    shape: CompiledShape,
+    caller: Caller,
+    request: Request,
+    asked: Asked,
+    record: Record,
+    period: int | None,
+) -> Grant:
+    query, headers = shape.settings.query, shape.settings.headers
+    variables = caller.variables | {
+        "facts": record.learned.facts,
+        "path": asked.captures,
+        "params": asked.stated.params,
+        "query": inputs.read_query(query, asked.other_parameters) if query else {},
+        "headers": inputs.read_headers(headers, request.headers) if headers else {},
+    }
+    if shape.reads_today:
+        variables["today"] = times.today(request.now)
+    if shape.reads_sync_start:
+        period = int(request.now // shape.history) if period is None else period
+        variables["sync_start"] = times.start_of(period, shape.history)
+    try:
+        return await shape.grant(variables, record.outcomes, record.learned)
+    except Refusal as refusal:
+        if caller.is_anonymous and refusal.reason.status == 403:
+            raise no_credentials() from None
+        raise
+
+
+async def _as_stated(
+    caller: Caller, grant: Grant, stated: Stated, client_where: str, record: Record
+) -> Grant:
+    wrong = contradictions(stated, grant)
+    has_own_filter = "where" in wrong or "params" in wrong
+    if client_where != "refuse":
+        wrong = [name for name in wrong if name not in ("where", "params")]
+    if wrong:
+        raise Refusal(
+            Reason.SHAPE_MISMATCH,
+            f"The request differs from what the policy grants in: {', '.join(wrong)}. "
+            "Leave that out; the service fills it in.",
+        )
+    if client_where == "narrow" and has_own_filter and stated.where:
+        grant = record.grant = await _narrow(caller, grant, stated.where, stated)
+    return grant._replace(columns=stated.columns) if stated.columns else grant
+
+
+async def _narrow(caller: Caller, grant: Grant, where: str, stated: Stated) -> Grant:
+    key = (grant, where, *stated.params.items())
+    result = _narrowed.get(key)
+    if result is None:
+        work = partial(narrowed, grant, where, stated.params)
+        result = _narrowed[key] = await sql_queue.run(caller, 3 * len(where), work)
+    return result

@@ -1,0 +1,1 @@
+"""Holding a policy against its database, its Electric and its deployment."""

@@ -1,0 +1,225 @@
+"""Checking a policy against a database's schema. Filters are parsed there, and never run."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import psycopg
+from psycopg import pq, sql
+from pydantic import SecretStr
+
+from authz.diagnosis import answer_columns
+from authz.diagnosis.live_changes import LiveChanges
+from authz.electric.filters import joined, statement_placeholders
+from authz.electric.identifiers import Table, parse_table
+from authz.electric.sql import bare
+from authz.loader.document import Location
+from authz.loader.findings import Problems, nearest
+from authz.policy.authorizers.postgres import search_path
+from authz.policy.expressions import Expression, Failed
+from authz.postgres import row_security
+from authz.postgres.session import Connection, connect
+from authz.postgres.tables import Columns, columns_of_all
+from authz.settings.model import Config, Rule, Shape, reveal
+
+Finding = tuple[Location, str]
+
+# Of the tables with one name, one for each way in which they are built: there may be thousands.
+_IN_ANY_SCHEMA = """
+select min(nspname::text) from (
+  select n.nspname, c.relkind, c.relpersistence, c.relreplident, c.relhassubclass,
+    array(select (a.attname, t.typname, a.atttypmod, a.attnotnull, a.attcollation)::text
+      from pg_attribute a join pg_type t on t.oid = a.atttypid
+      where a.attrelid = c.oid and a.attnum > 0 order by a.attnum) as columns,
+    (select indkey::text from pg_index where indrelid = c.oid and indisprimary) as key
+  from pg_class c join pg_namespace n on n.oid = c.relnamespace
+  where c.relname = %s and c.relkind in ('r', 'p')
+    and n.nspname !~ '^pg_' and n.nspname <> 'information_schema') found
+group by relkind, relpersistence, relreplident, relhassubclass, columns, key order by 1
+"""
+_ROLE = "select from pg_roles where rolname = %s"
+
+
+class Prepared(NamedTuple):
+    faults: list[str]
+    columns: list[str]
+
+
+def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
+    """The problems, and the warnings. Raises Unreachable."""
+    with connect(url, autocommit=True) as db:
+        db.execute("set default_transaction_read_only = on")
+        db.execute("set statement_timeout = '10s'; set jit = off")
+        db.execute("set search_path = public")  # where Electric looks for unqualified tables
+        live = LiveChanges(db)
+        problems = [*_check(config, db, live), *_statements(config, db)]
+        return problems, list(_uncomparable(config, live))
+
+
+def _check(config: Config, db: Connection, live: LiveChanges) -> Problems:
+    tables = columns_of_all(db)
+    for name, shape in config.shapes.items():
+        own, tried = parse_table(shape.table), _tables_of(shape, db)
+        if any(rule.schema_ for rule in shape.rules) and not any(tried.values()):
+            yield ("shapes", name, "table"), f"no schema has a table {own.name}"
+        for table in tried:
+            if table not in tables:
+                advice = nearest(str(table), [str(other) for other in tables])
+                yield ("shapes", name, "table"), f"the database has no table {table}{advice}"
+                continue
+            for at, message in _on_table(config, name, table, tried[table], tables[table], live):
+                yield at, message if table == own else f"in schema {table.schema}: {message}"
+
+
+def _tables_of(shape: Shape, db: Connection) -> dict[Table, bool]:
+    """Each with whether a rule's `schema` may pick it."""
+    own = parse_table(shape.table)
+    found = {own: False} if not all(rule.schema_ for rule in shape.rules) else {}
+    if any(rule.schema_ for rule in shape.rules):
+        schemas = db.execute(_IN_ANY_SCHEMA, [own.name])
+        found |= {Table(schema, own.name): True for (schema,) in schemas}
+    return found
+
+
+def _on_table(
+    config: Config,
+    name: str,
+    table: Table,
+    is_picked: bool,
+    columns: Columns,
+    live: LiveChanges,
+) -> Problems:
+    shape = config.shapes[name]
+    for key, message in _columns(shape, columns):
+        yield ("shapes", name, key), message
+    for message in live.table_faults(table):
+        yield ("shapes", name, "table"), message
+    for index, rule in enumerate(shape.rules):
+        if not (is_picked if rule.schema_ else table == parse_table(shape.table)):
+            continue
+        at = config.rule_location(name, index)
+        found = [((key,), message) for key, message in _columns(rule, columns)]
+        wheres: dict[Location, str | None] = {("where",): rule.where}
+        wheres |= {("and", n, "where"): one.where for n, one in enumerate(rule.and_)}
+        faults = list(_wheres(live, table, wheres))
+        if not faults and len(rule.wheres) > 1:  # Electric gets them as one filter
+            faults += _wheres(live, table, {("and",): joined(*rule.wheres)})
+        for inside, message in (*found, *faults):
+            yield (*at, *inside), f"for shape {name}: {message}" if shape.rule_set else message
+
+
+def _columns(part: Shape | Rule, columns: Columns) -> Iterator[tuple[str, str]]:
+    for key, names in (("columns", part.columns), ("queryable_columns", part.queryable_columns)):
+        for name in names or ():
+            if name not in columns:
+                yield key, f"the table has no column {name}{nearest(name, list(columns))}"
+        missing = [
+            name for name, is_key in columns.items() if is_key and names and name not in names
+        ]
+        if missing:
+            yield key, f"Electric needs the primary key; add {', '.join(missing)}"
+
+
+def _wheres(live: LiveChanges, table: Table, wheres: dict[Location, str | None]) -> Problems:
+    for at, where in wheres.items():
+        if where:
+            query = f"select from {sql.Identifier(*table).as_string()} where ({bare(where)})"
+            messages = _prepared(live.db, query).faults or live.filter_faults(table, where)
+            yield from ((at, message) for message in messages)
+
+
+def _statements(config: Config, db: Connection) -> Problems:
+    for index, issuer in enumerate(config.issuers):
+        if issuer.postgres:
+            text, role = issuer.postgres.sql, _role_in(db, issuer.postgres.url)
+            for fault in _statement(db, text).faults or _hidden(db, text, role, {}):
+                yield ("issuers", index, "postgres", "sql"), fault
+    for name, one in config.authorizers.items():
+        at = ("authorizers", name)
+        role = one.role or _role_in(db, one.postgres)
+        if one.role and not db.execute(_ROLE, [one.role]).fetchall():
+            role = None
+            yield (*at, "role"), "the database has no such role"
+        path = Expression(one.settings.get("search_path", '"public"'))
+        if one.sql and not path.variables:  # else only a request can tell what its names mean
+            try:
+                schemas = str(search_path(path, path.value({})))
+                db.execute("select set_config('search_path', %s, false)", [schemas])
+            except (Failed, psycopg.DataError):
+                yield (*at, "settings", "search_path"), "must be text, such as '\"app, public\"'"
+            else:
+                faults, columns = _statement(db, one.sql)
+                yield from (((*at, "sql"), fault) for fault in faults)
+                if not faults:
+                    hidden = _hidden(db, one.sql, role, one.settings)
+                    yield from (((*at, "sql"), fault) for fault in hidden)
+                    yield from answer_columns.missing(config, name, columns)
+    db.execute("set search_path = public")
+
+
+def _role_in(db: Connection, url: SecretStr | None) -> str | None:
+    """The role that the service will have, which need not be ours. None if it is not known."""
+    try:
+        given = psycopg.conninfo.conninfo_to_dict(reveal(url) or "")
+    except psycopg.Error:  # it is not set here
+        return None
+    user = str(given.get("user", db.info.user))
+    if user == db.info.user:  # which a pooler may have mapped to another
+        return str(db.execute("select current_user").fetchall()[0][0])
+    return user if db.execute(_ROLE, [user]).fetchall() else None
+
+
+def _hidden(db: Connection, text: str, role: str | None, settings: dict[str, str]) -> list[str]:
+    """A fault for each table that the statement would take for empty."""
+    chosen = settings.get("row_security", "")
+    is_off = chosen.strip("'\"").lower() in ("off", "false")
+    if not role or (chosen and not is_off):
+        return []
+    cursor = psycopg.RawCursor(db)
+    found = cursor.execute(row_security.READS.encode(), [bare(text)]).fetchall()
+    reads, _, catches_errors = found[0]
+    with db.transaction():
+        _statement(db, text)  # which locks its tables
+        params = [reads, row_security.is_as_caller(settings), role, True, catches_errors]
+        tables = cursor.execute(row_security.UNDER_POLICIES.encode(), params).fetchall()
+    if is_off:
+        remedy = f"give {role} BYPASSRLS, as row_security is off"
+        return [f"row-level security applies to {name}; {remedy}" for name, _ in tables]
+    return [row_security.hidden_rows(name) for name, is_hidden in tables if is_hidden]
+
+
+def _statement(db: Connection, text: str) -> Prepared:
+    return _prepared(db, f"select * from ({bare(text)}) given")  # as it is run
+
+
+def _prepared(db: Connection, query: str) -> Prepared:
+    result = db.pgconn.prepare(b"", query.encode())
+    if result.status != pq.ExecStatus.COMMAND_OK:
+        fields = (pq.DiagnosticField.MESSAGE_PRIMARY, pq.DiagnosticField.MESSAGE_HINT)
+        said = [text.decode() for text in map(result.error_field, fields) if text]
+        return Prepared(["PostgreSQL refuses it: " + ". ".join(said)], [])
+    described, faults = db.pgconn.describe_prepared(b""), []
+    columns = [(described.fname(index) or b"").decode() for index in range(described.nfields)]
+    if len(set(columns)) < len(columns):
+        faults.append("two of its columns have one name; tell them apart with AS")
+    types = [described.param_type(index) for index in range(described.nparams)]
+    arrays = {oid for (oid,) in db.execute("select oid from pg_type where typcategory = 'A'")}
+    for n, as_array in statement_placeholders(query).items():
+        if n <= len(types) and types[n - 1] in arrays and not as_array:
+            faults.append(f"${n} is an array here; mark it with a cast, such as ${n}::text[]")
+    return Prepared(faults, columns)
+
+
+def _uncomparable(config: Config, live: LiveChanges) -> Problems:
+    """Columns on which even a plain comparison can fail, and so reveal a row outside the grant."""
+    for name, shape in config.shapes.items():
+        takes_filters = shape.subsets or shape.client_where == "narrow"
+        if not (takes_filters and any(rule.wheres for rule in shape.rules)):
+            continue
+        queryable = shape.queryable_columns or shape.columns
+        tables = _tables_of(shape, live.db)
+        if risky := dict.fromkeys(c for one in tables for c in live.uncomparable(one, queryable)):
+            yield (
+                ("shapes", name),
+                f"a client's comparison with {', '.join(risky)} can fail on a row outside the "
+                "grant; leave that out of the columns, or set subsets: false",
+            )

@@ -1,0 +1,313 @@
+"""Trying a deployment as a client would. No probe writes, or asks for others' rows."""
+
+import asyncio
+import contextlib
+import json
+import re
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import aiohttp
+import jwt
+from yarl import URL
+
+from authz.base import roots
+from authz.decision.callers import renewal
+from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, stated_target
+from authz.outbound.client import cause_of
+from authz.outbound.egress import proxy_for
+from authz.shape_tokens.claim import read_claim
+
+_REGENERATE = "Compare your proxy's configuration with the output of `electric-authz proxy-config`."
+FIXES = {
+    "sync": "Give a URL and a token that sync, and see the service's log for the reason.",
+    "authentication": "Send every path through electric-authz, never fail open, and keep "
+    "Electric's own port private. For a shape that is public by design, pass --anonymous.",
+    "rewrite": "Replace both path and query with the granted URL (in Caddy, end the rewrite "
+    f"with ?), and check electric.secret. {_REGENERATE}",
+    "post_body": "Send the method and the whole body to electric-authz: with_request_body in "
+    "Envoy, X-Electric-Body in Caddy, forwardBody in Traefik. Or refuse POST.",
+    "order_by": "Upgrade electric-authz, and send every request through it. Until then, set "
+    "subsets: false on every shape and in every shape token.",
+    "vary": f"Copy Vary from the answer of electric-authz to the response. {_REGENERATE}",
+    "private": f"Make Cache-Control private on Electric's responses. {_REGENERATE}",
+    "cors": "List the origin in cors.origins, and pass the Access-Control headers of "
+    "electric-authz to the client in place of Electric's.",
+    "long_poll": "Raise the response and idle timeouts above 60 s at every hop.",
+    "sse": "Turn off response buffering and compression, and raise timeouts, at every hop.",
+    "electric_version": "Upgrade Electric to 1.7.12 or later.",
+}
+_WRONG_SECRET = (
+    "Set electric.secret to the ELECTRIC_SECRET that Electric runs with, and reload the service. "
+    "Traefik cannot send a secret, so behind it Electric must run without one. "
+    "If the secret is right, the proxy drops it: replace both path and query with the granted URL "
+    f"(in Caddy, end the rewrite with ?). {_REGENERATE}"
+)
+_FLAWS = {
+    (1, 5, 0): "allows SQL injection through a subset's order_by",
+    (1, 6, 10): "ignores queryable_columns, so subsets can probe hidden columns",
+    (1, 7, 12): "skips its secret check on paths such as /v1/shape/",
+}
+_NO_SUCH_TABLE = "electric_authz_doctor_probe"
+_ANY_ORIGIN = "https://doctor.invalid"
+_NETWORK_ERRORS = (aiohttp.ClientError, OSError)
+
+
+@dataclass
+class Finding:
+    check: str
+    result: str  # ok, failed or skipped
+    detail: str = ""
+    fix: str = ""
+
+
+def _verdict(check: str, faults: list[str] | str | None) -> Finding:
+    detail = "; ".join(faults) if isinstance(faults, list) else faults
+    return Finding(check, "failed", detail, FIXES[check]) if detail else Finding(check, "ok")
+
+
+@dataclass
+class Answer:
+    status: int  # 0 if the connection failed
+    headers: Mapping[str, str]
+    text: str
+
+    def names(self, header: str) -> set[str]:
+        return {part.strip().lower() for part in self.headers.get(header, "").split(",")}
+
+    @property
+    def refusal(self) -> str | None:
+        """The reason, if this is a denial by electric-authz."""
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            document = json.loads(self.text)
+            return f"{document['error']}: {document['message']}"
+        return None
+
+    def __str__(self) -> str:
+        return f"{self.status} {self.refusal or ''}".strip() if self.status else self.text
+
+
+def shape_url(url: str, token: str) -> str:
+    """The URL without a position. A shape token supplies the shape if the URL has none."""
+    parts = urlsplit(url)
+    path = parts.path if parts.path.strip("/") else SHAPE_PATH
+    positions = PROTOCOL_PARAMS - {"replica"}
+    kept = [p for p in parts.query.split("&") if p and p.partition("=")[0] not in positions]
+    target = f"{path}?{'&'.join(kept)}"
+    if not kept:
+        with contextlib.suppress(jwt.PyJWTError, ValueError, KeyError):
+            grant = read_claim(jwt.decode(token, options={"verify_signature": False})["shape"])
+            prefix = path.rstrip("/").removesuffix(SHAPE_PATH)
+            replica = f"&replica={grant.replica}" if grant.replica else ""
+            target = prefix + stated_target(grant) + replica
+    return f"{parts.scheme}://{parts.netloc}{target}"
+
+
+@dataclass
+class Doctor:
+    url: str
+    token: str
+    cookie: str | None = None  # send the token in this cookie instead of as a bearer token
+    origin: str | None = None
+    anonymous: bool = False
+    wait: float = 25  # just over the length of a long poll, and of the silence in an SSE stream
+    ca: str | None = None
+    headers: Sequence[tuple[str, str]] = ()  # one with no value carries the token
+
+    @property
+    def _token_headers(self) -> list[str]:
+        return [name for name, value in self.headers if not value]
+
+    async def examine(self) -> list[Finding]:
+        trust = roots.trusting(Path(self.ca).read_text() if self.ca else None)
+        async with aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=trust), cookie_jar=aiohttp.DummyCookieJar()
+        ) as self._session:
+            first = await self._ask("offset=now")
+            if "electric-handle" not in first.headers or first.status != 200:
+                if first.status in (400, 401, 404) and not first.refusal and _is_electrics(first):
+                    return [_verdict("rewrite", f"Electric itself answered {first.status}")]
+                if re.match(r"electric_unavailable: .*secret", first.refusal or ""):
+                    detail = "Electric got a wrong secret, or none"
+                    return [Finding("rewrite", "failed", detail, _WRONG_SECRET)]
+                return [_verdict("sync", f"the shape did not sync: {first}")]
+            position = "handle={electric-handle}&offset={electric-offset}".format_map(first.headers)
+            live = f"{position}&live=true&cursor="
+            stranger = await self._ask("offset=now", token="")
+            streams = asyncio.gather(self._long_poll(live), self._sse(live))
+            return [
+                Finding("sync", "ok"),
+                await self._authentication(stranger),
+                await self._rewrite(first),
+                await self._post_body(),
+                await self._order_by(),
+                *self._caching(first),
+                await self._cors(first, stranger),
+                *await streams,
+                _version(first),
+            ]
+
+    @contextlib.asynccontextmanager
+    async def _open(
+        self, query: str, method: str = "GET", token: str | None = None, **options: Any
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        token = self.token if token is None else token
+        headers = {"origin": self.origin or _ANY_ORIGIN, **options.pop("headers", {})}
+        headers |= {name: value or token for name, value in self.headers if value or token}
+        if token and self.cookie:
+            others = [headers["cookie"]] if "cookie" in headers else []
+            headers["cookie"] = "; ".join([f"{self.cookie}={token}", *others])
+            query += f"&{renewal.MARK}"  # a renewed cookie would come in a redirect
+        elif token and not self._token_headers:
+            headers["authorization"] = f"Bearer {token}"
+        url = f"{shape_url(self.url, self.token)}&{query}".replace("?&", "?").replace(" ", "%20")
+        async with self._session.request(
+            method,
+            URL(url, encoded=True),
+            headers=headers,
+            allow_redirects=False,
+            proxy=proxy_for(url),
+            **options,
+        ) as response:
+            yield response
+
+    async def _ask(self, query: str, method: str = "GET", **options: Any) -> Answer:
+        try:
+            async with asyncio.timeout(self.wait + 10), self._open(query, method, **options) as r:
+                headers = {name.lower(): ", ".join(r.headers.getall(name)) for name in r.headers}
+                return Answer(r.status, headers, await r.text(errors="replace"))
+        except _NETWORK_ERRORS as error:
+            return Answer(0, {}, f"no answer: {cause_of(error)}")
+
+    async def _authentication(self, stranger: Answer) -> Finding:
+        forged = await self._ask("offset=now", token=self.token[:-8] + "AAAAAAAA")
+        faults = []
+        if stranger.status == 200 and not self.anonymous:
+            faults.append("the shape is served without a token")
+        # With `stale_cookie: ignore`, a false cookie gets what no cookie gets.
+        handles = [answer.headers.get("electric-handle") for answer in (forged, stranger)]
+        is_ignored = self.anonymous and self.cookie and handles[0] == handles[1]
+        if forged.status == 200 and not is_ignored:
+            faults.append("the shape is served for a token with a false signature")
+        return _verdict("authentication", faults)
+
+    async def _rewrite(self, first: Answer) -> Finding:
+        # electric-authz drops this spelling of a subset, and Electric obeys it.
+        smuggled = await self._ask("offset=now&subset%5Bwhere%5D=false")
+        unchanged = smuggled.status == 200 and smuggled.text.startswith("[")
+        faults = [] if unchanged or smuggled.refusal else ["the client's query reaches Electric"]
+        other = await self._ask("offset=now&where=1%2B1%3D3")  # which client_where does not take
+        if (
+            other.status == 200
+            and other.headers.get("electric-handle") != first.headers["electric-handle"]
+        ):
+            faults.append("a client can choose its own where")
+        return _verdict("rewrite", faults)
+
+    async def _post_body(self) -> Finding:
+        answer = await self._ask("offset=now", "POST", json={"table": _NO_SUCH_TABLE})
+        obeyed = _NO_SUCH_TABLE in answer.text
+        return _verdict("post_body", "a POST body can replace the table" if obeyed else None)
+
+    async def _order_by(self) -> Finding:
+        more_than_keys = "1 LIMIT 0"  # reads no other table, and returns no row
+        answers = [
+            await self._ask(f"offset=now&subset__order_by={more_than_keys}"),
+            await self._ask("offset=now", "POST", json={"order_by": more_than_keys}),
+        ]
+        if any(a.status == 200 or (_is_electrics(a) and not a.refusal) for a in answers):
+            return _verdict("order_by", "a subset's order_by reaches Electric unchecked")
+        if not (answers[0].refusal or "").startswith("unsafe_subset"):
+            return Finding("order_by", "skipped", f"no subset could be tried: {answers[0]}")
+        return Finding("order_by", "ok")
+
+    def _caching(self, first: Answer) -> list[Finding]:
+        needed = {"authorization", "origin", *(["cookie"] if self.cookie else [])}
+        needed |= {name for name, _ in self.headers}
+        missing = ", ".join(sorted(needed - first.names("vary")))
+        private = {"private", "no-store"} & first.names("cache-control")
+        return [
+            _verdict("vary", missing and f"Vary lacks {missing}: users could share a cached shape"),
+            _verdict("private", None if private else "a shared cache may store this user's rows"),
+        ]
+
+    async def _cors(self, first: Answer, stranger: Answer) -> Finding:
+        if self.origin and f"{self.url}/".startswith(self.origin.rstrip("/") + "/"):
+            return Finding("cors", "ok", "a page on the same origin needs none")
+        if self.cookie and not self.origin:
+            return _cookies_of_one_origin(first)
+        asks = {
+            "access-control-request-method": "GET",
+            "access-control-request-headers": "authorization",
+        }
+        preflight = await self._ask("offset=now", "OPTIONS", token="", headers=asks)
+        answers = {"a shape": first, "a denial": stranger, "the preflight": preflight}
+        allowed = {
+            what: a.headers.get("access-control-allow-origin") for what, a in answers.items()
+        }
+        if not self.origin and not any(allowed.values()):
+            return Finding(
+                "cors", "skipped", "only listed origins may read; pass --origin with one"
+            )
+        origin = self.origin or _ANY_ORIGIN
+        good = {origin} if self.cookie else {origin, "*"}
+        faults = [
+            f"{what} does not allow {origin}" for what in answers if allowed[what] not in good
+        ]
+        if self.cookie and first.headers.get("access-control-allow-credentials") != "true":
+            faults.append("credentials are not allowed")
+        allows_token = "authorization" in preflight.names("access-control-allow-headers")
+        if preflight.status not in (200, 204) or not allows_token:
+            faults.append("the preflight does not allow Authorization")
+        needed = {f"electric-{name}" for name in ("handle", "offset", "schema", "cursor")}
+        if not needed <= first.names("access-control-expose-headers"):
+            faults.append("the electric-* headers are not exposed by name")
+        return _verdict("cors", faults)
+
+    async def _long_poll(self, live: str) -> Finding:
+        started = asyncio.get_running_loop().time()
+        answer = await self._ask(live)
+        seconds = asyncio.get_running_loop().time() - started
+        if answer.status in (200, 204, 409):
+            if seconds < self.wait / 2 and '"value"' in answer.text:
+                return Finding("long_poll", "skipped", "a change ended it early; try a quiet shape")
+            return Finding("long_poll", "ok")
+        return _verdict("long_poll", f"it was cut short after {seconds:.0f}s: {answer}")
+
+    async def _sse(self, live: str) -> Finding:
+        chunks, fault = 0, None
+        try:
+            async with asyncio.timeout(self.wait), self._open(f"{live}&live_sse=true") as response:
+                if response.status != 200:
+                    return _verdict("sse", f"the stream was answered with {response.status}")
+                async for _ in response.content.iter_any():
+                    chunks += 1
+                fault = "the stream was closed early"
+        except TimeoutError:
+            fault = None if chunks else f"nothing arrived in {self.wait:g}s: the stream is buffered"
+        except _NETWORK_ERRORS:
+            fault = "the stream was cut short"
+        return _verdict("sse", fault)
+
+
+def _cookies_of_one_origin(first: Answer) -> Finding:
+    is_reflected = first.headers.get("access-control-allow-origin") == _ANY_ORIGIN
+    if is_reflected and first.headers.get("access-control-allow-credentials") == "true":
+        return _verdict("cors", "any site can read a signed-in user's rows")
+    return Finding("cors", "ok", "a page on the same origin needs none; for another, pass --origin")
+
+
+def _is_electrics(answer: Answer) -> bool:
+    return "electric-server" in answer.headers or "Invalid API secret" in answer.text
+
+
+def _version(first: Answer) -> Finding:
+    match = re.search(r"/(\d+)\.(\d+)\.(\d+)", first.headers.get("electric-server", ""))
+    if not match:
+        return Finding("electric_version", "skipped", "no electric-server header; you need 1.7.12+")
+    version = tuple(map(int, match.groups()))
+    flaws = [flaw for fixed, flaw in _FLAWS.items() if version < fixed]
+    return _verdict("electric_version", flaws and f"Electric {match[0][1:]} " + "; ".join(flaws))

@@ -1,0 +1,1 @@
+"""Running the parts of a deployment on this machine, for the demo, tests and benchmarks."""

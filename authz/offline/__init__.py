@@ -1,0 +1,1 @@
+"""Decisions with no proxy and no Electric, for `explain`, `test`, `inspect`, `diff` and drafts."""

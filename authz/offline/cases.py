@@ -1,0 +1,206 @@
+"""Policy tests: a YAML file of cases, run through the real decision core."""
+
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import AwareDatetime, Field, model_validator
+
+from authz.decision.decider import Decider
+from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.request import Request
+from authz.electric.identifiers import parse_table
+from authz.electric.literals import array_text
+from authz.electric.query import parse_query
+from authz.identity.caller import Caller
+from authz.loader import validation
+from authz.loader.document import ConfigError, Document, Location, read_document
+from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
+from authz.offline.explain import as_plain, describe, target_of
+from authz.policy.asking import Learned
+from authz.settings.model import Config, Section
+from authz.shape_tokens.claim import read_params
+
+
+class ExpectedShape(Section):
+    """Only the keys given are compared. `null` expects no filter, or every column."""
+
+    table: str | None = None
+    where: str | None = None
+    params: list[Any] | dict[str, Any] = []
+    columns: list[str] | None = None
+    queryable_columns: list[str] | None = None
+    electric: str | None = None
+
+
+class Expected(Section):
+    status: int | None = None
+    reason: str | None = None
+    rule: int | None = None
+    shape: ExpectedShape | None = None
+    facts: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _expects_something(self) -> "Expected":
+        if not (self.status or self.reason or self.rule or self.shape):
+            raise ValueError("give a status, reason, rule or shape")
+        return self
+
+
+class Case(Section):
+    name: str
+    request: str
+    method: str = "GET"
+    headers: dict[str, str | int] = {}
+    body: dict[str, Any] | None = None
+    claims: dict[str, Any] | None = None
+    issuer: str | None = None
+    tenant: str | None = None
+    refused: Literal["bearer", "cookie", "header"] | None = None
+    now: AwareDatetime | None = None
+    answers: dict[str, Any] = {}
+    facts: dict[str, Any] = {}
+    expect: Expected
+
+    @model_validator(mode="after")
+    def _has_one_credential(self) -> "Case":
+        if self.refused and self.claims is not None:
+            raise ValueError("a credential that is refused has no claims; remove one of the two")
+        return self
+
+
+class Cases(Section):
+    version: Annotated[int, Field(ge=1, le=1)] = 1
+    cases: Annotated[list[Case], Field(min_length=1)]
+
+
+@dataclass
+class Result:
+    name: str
+    line: int | None
+    failures: list[str]
+    notes: list[str] = field(default_factory=list)
+    rows: dict[str, Any] | None = None  # if they were compared with a database's
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+# Adds to a result.
+Compare = Callable[[Result, Caller, Request, Case], Awaitable[None]]
+
+
+def record_with(facts: dict[str, Any]) -> Record:
+    return Record(learned=Learned(dict(facts)))
+
+
+def _as_in_json(_: Document, __: Location, node: yaml.ScalarNode) -> Any:
+    """Claims come from JSON, so only JSON's numbers, booleans and null are not text: `no` is."""
+    try:
+        return node.value if node.style else json.loads(node.value or "null", parse_constant=str)
+    except ValueError:
+        return node.value
+
+
+def _params(given: list[Any] | dict[str, Any]) -> tuple[str, ...]:
+    def sent(value: Any) -> Any:
+        return array_text(value) if isinstance(value, list) else value
+
+    if isinstance(given, dict):
+        return read_params({number: sent(value) for number, value in given.items()})
+    return read_params(list(map(sent, given)))
+
+
+def _wanted(expect: Expected) -> dict[str, Any]:
+    wanted = expect.model_dump(exclude_none=True, exclude={"shape", "facts"})
+    wanted |= {f"facts.{name}": value for name, value in expect.facts.items()}
+    if not (expect.status or expect.reason):
+        wanted["status"] = 200
+    for key, value in expect.shape.model_dump(exclude_unset=True).items() if expect.shape else ():
+        if key == "params":
+            value = {str(number): text for number, text in enumerate(_params(value), 1)}
+        elif value and key not in ("where", "electric"):
+            value = str(parse_table(value)) if key == "table" else sorted(value)
+        wanted[key] = value
+    return wanted
+
+
+def _failures(wanted: dict[str, Any], outcome: Allow | Deny) -> list[str]:
+    is_undecided = isinstance(outcome, Deny) and outcome.status >= 500
+    if is_undecided and wanted.get("status") == 200:  # the rest would only differ as a result
+        wanted = {"status": 200}
+    if isinstance(outcome, Allow):
+        grant = outcome.record.grant
+        assert grant
+        sent = describe(parse_query(outcome.target.partition("?")[2]).stated)
+        sent |= {"where": grant.where, "params": grant.numbered_params}  # as the rule has them
+        sent["electric"] = grant.electric
+        got = {"status": 200, "reason": "allowed", "rule": outcome.record.rule, **sent}
+    else:
+        got = {"status": outcome.status, "reason": outcome.reason, "rule": outcome.record.rule}
+    got |= {key: "not read" for key in wanted if key.startswith("facts.")}
+    got |= {f"facts.{name}": as_plain(v) for name, v in outcome.record.learned.facts.items()}
+    failures = [
+        f"{key}: expected {json.dumps(value)}, got {json.dumps(got.get(key, 'no shape'))}"
+        for key, value in wanted.items()
+        if key not in got or got[key] != value
+    ]
+    return [*failures, outcome.message] if failures and isinstance(outcome, Deny) else failures
+
+
+def read_cases(path: Path) -> tuple[list[Case], Document]:
+    document = read_document(path, _as_in_json)
+    file, errors = validation.validate(Cases, document.data)
+    for error in errors:
+        validation.report(document, Cases, error)
+    if file is None:
+        raise ConfigError(document.problems)
+    return file.cases, document
+
+
+async def run_cases(
+    config: Config, path: Path, compare: Compare | None = None
+) -> tuple[list[Result], list[tuple[str, int]]]:
+    """Each case's result, and the (shape, rule number) of the rules whose `when` no case passed."""
+    cases, document = read_cases(path)
+    login = CannedLogin()
+    answers: dict[str, Any] = {}
+    decider = Decider(config, login, canned_authorizers(config, answers))
+    results, reached = [], set()
+    for index, case in enumerate(cases):
+        at = ("cases", index)
+        try:
+            login.caller = caller_with(config, case.claims, case.issuer, case.tenant)
+            login.refuse(config, case.refused, case.issuer)
+            wanted = _wanted(case.expect)
+            if unknown := case.answers.keys() - config.authorizers.keys():
+                raise ValueError(f"answers names no authorizer of the policy: {', '.join(unknown)}")
+            if unknown := (case.facts.keys() | case.expect.facts.keys()) - config.facts.keys():
+                raise ValueError(f"facts names no fact of the policy: {', '.join(unknown)}")
+        except ValueError as error:
+            document.report(at, str(error))
+            continue
+        answers.clear()
+        answers.update(case.answers)
+        body = b"" if case.body is None else json.dumps(case.body).encode()
+        headers = {name: str(value) for name, value in case.headers.items()}
+        request = request_with(target_of(case.request), headers, method=case.method, body=body)
+        if case.now:
+            request.now = case.now.timestamp()
+        outcome = await decider.decide(request, record_with(case.facts))
+        facts = as_plain(outcome.record.learned.facts)
+        failures = _failures(wanted, outcome)
+        results.append(Result(case.name, document.lines.get(at), failures, facts=facts))
+        if compare:
+            await compare(results[-1], login.caller, request, case)
+        for number, result in enumerate(outcome.record.outcomes):
+            if result != "when is false":
+                reached.add(config.rule_location(outcome.record.shape, number))
+    document.raise_problems()
+    unreached: dict[Location, tuple[str, int]] = {}  # a rule set's rule under its first shape
+    for name, shape in config.shapes.items():
+        for number in range(len(shape.rules)):
+            if (place := config.rule_location(name, number)) not in reached:
+                unreached.setdefault(place, (name, number + 1))
+    return results, list(unreached.values())

@@ -1,0 +1,1 @@
+"""What a worker does around each decision: the check, the current policy and the shadow."""

@@ -1,1 +1,0 @@
-"""Tools that catch a mistake before it leaks. The commands in `cli` print their results."""
