@@ -43,7 +43,7 @@ SILENT_CHECKS = [
     ("policy/asking.py", "not self._allow or self._allow.holds(variables)", "True"),
     ("policy/rules.py", "correction.check(params)", "pass"),
     ("policy/rules.py", "without_empty(value, suffix)", "value"),
-    ("policy/empty_claims.py", "if role != WHOLE_FILTER:", "if False:"),
+    ("policy/empty_claims.py", "if polarity != WHOLE_FILTER:", "if False:"),
     ("policy/empty_claims.py", " if matches[number] == uses[number]", ""),
     ("policy/asking.py", "if self._settings:", "if False:"),
     ("policy/asking.py", "if self._authorizer.is_busy:", "if False:"),

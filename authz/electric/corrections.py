@@ -20,7 +20,7 @@ from authz.electric.filters import (
 )
 from authz.electric.literals import array_elements
 from authz.electric.patterns import Like, like_in
-from authz.electric.polarity import WHOLE_FILTER, Role, tests_in
+from authz.electric.polarity import WHOLE_FILTER, Polarity, tests_in
 from authz.electric.printing import condition_text, filled, joined_by, keep_brackets
 from authz.electric.shape import Grant
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
@@ -66,9 +66,11 @@ class Correction:
         """Raises ValueError for a value that Electric would misread, with no way around it."""
         if self._last_parameter > len(params):
             raise BadSql(f"has ${self._last_parameter}, and no parameter for it")
-        for like, feared in self._likes:
-            cause = not like.misreading((), feared) and like.misreading(params, feared)
-            if cause and not (feared != like.is_negated and like.start(params)):
+        for like, unsafe_outcome in self._likes:
+            cause = not like.misreading((), unsafe_outcome) and like.misreading(
+                params, unsafe_outcome
+            )
+            if cause and not (unsafe_outcome != like.is_negated and like.start(params)):
                 raise ValueError(cause)
         for number, backslashes in self._elements:
             if backslashes in params[number - 1]:
@@ -84,7 +86,7 @@ class Correction:
         if (self._lists or self._likes or self._contained or self._has_subquery) and (
             any("\\\\" in params[number - 1] for number in self._lists)
             or (self._has_subquery and "{}" in params)
-            or any(like.misreading(params, feared) for like, feared in self._likes)
+            or any(like.misreading(params, unsafe_outcome) for like, unsafe_outcome in self._likes)
             or sum(params[number - 1].count(",") for number in self._contained) > _SHORT_LIST
         ):
             for_these = Correction(self._written, params)
@@ -95,19 +97,19 @@ class Correction:
         self._params.append(value)
         return Node(param_ref=pg.ParamRef(number=len(self._params)))
 
-    def _correct(self, condition: Node, role: Role) -> None:
-        for test, its_role in list(tests_in(condition, role)):
+    def _correct(self, condition: Node, polarity: Polarity) -> None:
+        for test, its_polarity in list(tests_in(condition, polarity)):
             if like := like_in(test):
-                self._like(test, like, its_role.feared)
+                self._like(test, like, its_polarity.unsafe_outcome)
             elif test.a_expr.kind in (pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL):
-                self._any_or_all(test, its_role)
+                self._any_or_all(test, its_polarity)
             elif kind_of(test) == "sub_link":
-                self._subquery(test.sub_link, its_role)
-            elif self._has_subquery and (plain := self._without_empty_list(test, its_role)):
+                self._subquery(test.sub_link, its_polarity)
+            elif self._has_subquery and (plain := self._without_empty_list(test, its_polarity)):
                 test.CopyFrom(plain)
             elif kind_of(test) == "a_expr":
                 for array in (test.a_expr.lexpr, test.a_expr.rexpr):
-                    self._note_elements(_uncast(array).a_array_expr.elements, its_role)
+                    self._note_elements(_uncast(array).a_array_expr.elements, its_polarity)
                 if name_of(test.a_expr.name) in _CONTAINS:
                     self._contained += [p.number for p in walk(test) if isinstance(p, pg.ParamRef)]
         if has_subquery(condition):
@@ -115,16 +117,16 @@ class Correction:
             beside_subqueries.keep_nulls(condition)
         _limit_indexing(condition, self._params)
 
-    def _like(self, test: Node, like: Like, feared: bool) -> None:
+    def _like(self, test: Node, like: Like, unsafe_outcome: bool) -> None:
         if any(isinstance(piece, int) for piece in like.pattern):
-            self._likes.append((like._replace(text=Node(), whole_pattern=Node()), feared))
-        fears_match = feared != like.is_negated
-        is_misread = self._params and like.misreading(self._params, feared)
+            self._likes.append((like._replace(text=Node(), whole_pattern=Node()), unsafe_outcome))
+        fears_match = unsafe_outcome != like.is_negated
+        is_misread = self._params and like.misreading(self._params, unsafe_outcome)
         if fears_match and is_misread and (start := like.start(self._params)):
             # To Electric, each _ of an ID such as a__b then stands only for itself.
             bounds = {"prefix": self._added(start), "past": self._added(_after(start) or start)}
             within = f"{_NOT_IN_ELECTRIC} OR (text >= prefix AND text < past)"
-            return _only_if(test, feared, filled(within, text=like.text, **bounds))
+            return _only_if(test, unsafe_outcome, filled(within, text=like.text, **bounds))
         if fears_match and like.ends_open:
             return
         guard = filled(_ONE_LINE, text=like.text)
@@ -132,15 +134,15 @@ class Correction:
             # Electric orders text by its bytes, so this finds the prefix on any number of lines.
             outside = f"{_ONE_LINE} OR text < prefix OR text >= past"
             guard = filled(outside, text=like.text, prefix=_text(prefix), past=_text(after))
-        _only_if(test, feared, guard)
+        _only_if(test, unsafe_outcome, guard)
 
-    def _any_or_all(self, test: Node, role: Role) -> None:
+    def _any_or_all(self, test: Node, polarity: Polarity) -> None:
         value, array = test.a_expr.lexpr, test.a_expr.rexpr
         is_any, operator = test.a_expr.kind == pg.AEXPR_OP_ANY, name_of(test.a_expr.name)
         if kind_of(_uncast(array)) == "param_ref":
             number = leading_parameter(array)
             self._lists.add(number)
-            if not (is_any and operator == "=" and role.outcome):
+            if not (is_any and operator == "=" and polarity.outcome):
                 self._without_nulls.add(number)
             text = self._params[number - 1] if self._params else ""
             if text == "{}" and self._has_subquery:  # beside which Electric fails on an empty list
@@ -149,36 +151,36 @@ class Correction:
                 elements = [self._added(e) for e in array_elements(text) or () if e is not None]
                 array.CopyFrom(Node(a_array_expr=pg.A_ArrayExpr(elements=elements)))
         elif is_membership(test.a_expr) and kind_of(_uncast(array)) == "column_ref":
-            self._note_elements([value], role if is_any else role.negated)
+            self._note_elements([value], polarity if is_any else polarity.negated)
             # Electric finds anything in a nested array, and takes a null to differ from all.
             operands = {"value": value, "elements": array}
-            if role.lets_in and is_any and role.outcome:
+            if polarity.lets_in and is_any and polarity.outcome:
                 _only_if(test, True, filled("(value <> ALL(elements)) IS FALSE", **operands))
-            elif role.lets_in and is_any:
+            elif polarity.lets_in and is_any:
                 _only_if(test, False, filled("elements <@ elements", **operands))
-            elif role.lets_in and role.outcome:
+            elif polarity.lets_in and polarity.outcome:
                 absent = "NOT value = ANY(elements) AND elements <@ elements"
                 test.CopyFrom(filled(absent, **operands))
 
-    def _without_empty_list(self, test: Node, role: Role) -> Node | None:
+    def _without_empty_list(self, test: Node, polarity: Polarity) -> Node | None:
         """An empty list overlaps no array and is inside each, but beside null the test is null."""
         sign, left, right = name_of(test.a_expr.name), test.a_expr.lexpr, test.a_expr.rexpr
         for given, column, sign_inside in ((right, left, "@>"), (left, right, "<@")):
             number = _uncast(given).param_ref.number
             if self._params[number - 1 : number] == ["{}"] and kind_of(column) == "column_ref":
                 if sign == "&&":
-                    return filled("false" if role.outcome else "items IS NULL", items=column)
+                    return filled("false" if polarity.outcome else "items IS NULL", items=column)
                 if sign == sign_inside:  # the operator stays, so that Electric still refuses JSON
-                    plain = "items IS NOT NULL" if role.outcome else "true"
+                    plain = "items IS NOT NULL" if polarity.outcome else "true"
                     return filled(f"{plain} OR items @> items", items=column)
         return None
 
-    def _note_elements(self, values: Sequence[Node], role: Role) -> None:
+    def _note_elements(self, values: Sequence[Node], polarity: Polarity) -> None:
         """Electric reads each \\ in an array column as two."""
-        backslashes = "\\\\" if role.feared and not self._is_in_subquery else "\\"
+        backslashes = "\\\\" if polarity.unsafe_outcome and not self._is_in_subquery else "\\"
         self._elements += [(n, backslashes) for value in values for n in placeholders_in(value)]
 
-    def _subquery(self, link: pg.SubLink, role: Role) -> None:
+    def _subquery(self, link: pg.SubLink, polarity: Polarity) -> None:
         select = link.subselect.select_stmt
         tables = [item.range_var for item in select.from_clause if item.HasField("range_var")]
         if select.HasField("limit_count") or any(not t.inh or t.alias.colnames for t in tables):
@@ -186,9 +188,11 @@ class Correction:
         _sort_columns(link)
         if select.HasField("where_clause"):
             outside, self._is_in_subquery = self._is_in_subquery, True
-            self._correct(select.where_clause, Role(outcome=True, lets_in=role.feared))
+            self._correct(
+                select.where_clause, Polarity(outcome=True, lets_in=polarity.unsafe_outcome)
+            )
             self._is_in_subquery = outside
-        if role.outcome:  # Electric takes a null to be IN a list that has one
+        if polarity.outcome:  # Electric takes a null to be IN a list that has one
             terms = terms_of(select.where_clause) if select.HasField("where_clause") else []
             tested = never_null(terms)
             columns = [target.res_target.val for target in select.target_list]

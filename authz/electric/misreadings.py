@@ -27,7 +27,7 @@ from authz.electric.operands import (
     merged,
 )
 from authz.electric.patterns import Like, like_in
-from authz.electric.polarity import WHOLE_FILTER, Role, tests_in
+from authz.electric.polarity import WHOLE_FILTER, Polarity, tests_in
 from authz.electric.printing import outline
 from authz.electric.sql import Node, kind_of, name_of, operands_of, walk
 
@@ -68,25 +68,25 @@ def tables_in(condition: Node) -> list[Table]:
 
 
 class _Filter:
-    """A shape's filter, or a subquery's. A role of None means that no outcome may be wrong."""
+    """A shape's filter, or a subquery's. A polarity of None means that no outcome may be wrong."""
 
     def __init__(
         self, condition: Node, table: Table, columns_of: ColumnsOf, is_subquery: bool = False
     ) -> None:
         self._condition, self._columns_of, self._is_subquery = condition, columns_of, is_subquery
         self._columns = columns_of(table)
-        test, comparable = partial(self._test, role=None), partial(_compare, role=None)
+        test, comparable = partial(self._test, polarity=None), partial(_compare, polarity=None)
         self.read = Reader(self._columns, test, comparable).read
 
-    def misreadings(self, role: Role) -> Iterator[str]:
+    def misreadings(self, polarity: Polarity) -> Iterator[str]:
         if _needs_two_subqueries(self._condition, WHOLE_FILTER):
             yield _TWO_SUBQUERIES
-        for test, its_role in tests_in(self._condition, role):
+        for test, its_polarity in tests_in(self._condition, polarity):
             try:
                 if kind_of(test) == "sub_link":
-                    yield from self._subquery(test.sub_link, its_role)
+                    yield from self._subquery(test.sub_link, its_polarity)
                 else:
-                    self._test(test, its_role)
+                    self._test(test, its_polarity)
                 self._check_beside_subquery(test)
                 if self._is_subquery:
                     self._check_exact(test)
@@ -102,53 +102,58 @@ class _Filter:
                 "test for null with IS NULL, or keep the result in a column"
             )
 
-    def _test(self, test: Node, role: Role | None) -> None:
+    def _test(self, test: Node, polarity: Polarity | None) -> None:
         kind, expression, operator = kind_of(test), test.a_expr, name_of(test.a_expr.name)
         is_of_list = expression.kind in (pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL)
         like = like_in(test)
         if like or is_of_list or kind == "sub_link":
-            if role is None or kind == "sub_link":
+            if polarity is None or kind == "sub_link":
                 raise Misread(_AS_A_VALUE)
-            return self._like(like, role) if like else self._any_or_all(expression, role)
+            return self._like(like, polarity) if like else self._any_or_all(expression, polarity)
         if kind == "a_expr":
             operator = _BETWEEN.get(expression.kind, operator)
             operator = "<>" if expression.kind == pg.AEXPR_DISTINCT else operator
             if operator not in _OPERATORS or expression.kind == pg.AEXPR_NULLIF:
                 raise Misread(UNKNOWN_FORM)
-            _compare(operator, [self.read(one) for one in operands_of(expression)], role)
+            _compare(operator, [self.read(one) for one in operands_of(expression)], polarity)
         elif kind == "bool_expr":
             for part in test.bool_expr.args:
                 self.read(part)
         else:
             self.read(getattr(test, kind).arg if kind in ("null_test", "boolean_test") else test)
 
-    def _like(self, like: Like, role: Role) -> None:
+    def _like(self, like: Like, polarity: Polarity) -> None:
         text, pattern = self.read(like.text), self.read(like.whole_pattern)
         if None in like.pattern or not pattern.is_constant or pattern.is_nullable:
             raise Misread("has a LIKE pattern that is not plain text; use literals and parameters")
-        if cause := like.misreading((), role.feared):
+        if cause := like.misreading((), polarity.unsafe_outcome):
             raise Misread(f"has a pattern that is misread: {cause}; use %, or compare with =")
         if text.type not in {*TEXTS, UNTYPED} or not text.equals_by_bytes:
             raise Misread(f"uses LIKE on {text.name}; make that plain text or varchar")
-        if like.ignores_case and role.feared == like.is_negated:
+        if like.ignores_case and polarity.unsafe_outcome == like.is_negated:
             raise Misread(
                 "keeps rows out by ILIKE, and Electric ignores the case of only A to Z; "
                 "store the text in one case, and use LIKE"
             )
 
-    def _any_or_all(self, test: pg.A_Expr, role: Role) -> None:
+    def _any_or_all(self, test: pg.A_Expr, polarity: Polarity) -> None:
         value, array, operator = self.read(test.lexpr), self.read(test.rexpr), name_of(test.name)
         if operator not in _OPERATORS or value.is_array:
             raise Misread(UNKNOWN_FORM)
         if array.type == UNTYPED and not array.is_array:
             check_array_literal(array)
         if not array.is_constant:
-            self._membership(test, value, role)
+            self._membership(test, value, polarity)
         # Over an empty list PostgreSQL has an answer even for a null, and Electric has none.
         is_all = test.kind == pg.AEXPR_OP_ALL
         is_column = kind_of(test.lexpr) == "column_ref"
         is_guarded = is_column and value.name in self._guarded(test)
-        if value.is_nullable and not is_guarded and not role.lets_in and role.outcome == is_all:
+        if (
+            value.is_nullable
+            and not is_guarded
+            and not polarity.lets_in
+            and polarity.outcome == is_all
+        ):
             remedy = f"add AND {value.name} IS NOT NULL" if is_column else "wrap that in COALESCE"
             raise Misread(
                 f"keeps rows out by ANY or ALL, which Electric gets wrong if {value.name} is null "
@@ -158,11 +163,11 @@ class _Filter:
             raise _unfit_array(array)
         elements = array_elements(array.literal or "") or [array.literal]
         listed = [array._replace(is_array=False, literal=element) for element in elements]
-        _compare(operator, [value, *listed], role)
+        _compare(operator, [value, *listed], polarity)
 
-    def _membership(self, test: pg.A_Expr, value: Operand, role: Role) -> None:
+    def _membership(self, test: pg.A_Expr, value: Operand, polarity: Polarity) -> None:
         """`value = ANY(column)`, or its opposite."""
-        is_plain = kind_of(test.rexpr) == "column_ref" and (role.lets_in or role.outcome)
+        is_plain = kind_of(test.rexpr) == "column_ref" and (polarity.lets_in or polarity.outcome)
         if not (is_membership(test) and is_plain):
             raise Misread(
                 "has ANY or ALL over a column in a form that Electric gets wrong for nulls and "
@@ -177,7 +182,7 @@ class _Filter:
                 "look for a parameter, or use integers or UUIDs"
             )
 
-    def _subquery(self, link: pg.SubLink, role: Role) -> Iterator[str]:
+    def _subquery(self, link: pg.SubLink, polarity: Polarity) -> Iterator[str]:
         select = link.subselect.select_stmt
         is_plain = link.sub_link_type == pg.ANY_SUBLINK and not link.oper_name
         tests = (
@@ -187,7 +192,7 @@ class _Filter:
             raise Misread(_AS_A_VALUE)
         if not (is_plain and len(select.from_clause) == 1 and tables_in(select.from_clause[0])):
             raise Misread(UNKNOWN_FORM)
-        if has_subquery(select.where_clause) and (self._is_subquery or not role.outcome):
+        if has_subquery(select.where_clause) and (self._is_subquery or not polarity.outcome):
             raise Misread(_NESTED)
         inner = _Filter(
             select.where_clause,
@@ -198,7 +203,7 @@ class _Filter:
         tested = [self.read(node) for node in link.testexpr.row_expr.args or [link.testexpr]]
         selected = [inner.read(target.res_target.val) for target in select.target_list]
         for pair in zip(tested, selected, strict=False):
-            _compare("=", pair, role)
+            _compare("=", pair, polarity)
             if floats := [one.name for one in pair if one.type in ("float4", "float8")]:
                 raise Misread(
                     f"looks up {floats[0]} in a subquery, where Electric takes 0 and -0 to differ; "
@@ -210,7 +215,7 @@ class _Filter:
             yield from inner.misreadings(WHOLE_FILTER._replace(lets_in=False))
         for target in select.target_list:
             inner._check_always_read(target)
-        if role == WHOLE_FILTER.negated:
+        if polarity == WHOLE_FILTER.negated:
             nullable = {one.name for one in tested if one.is_nullable} - self._guarded(link)
             nullable |= {one.name for one in selected if one.is_nullable} - inner._never_null()
             if nullable:
@@ -267,22 +272,22 @@ class _Filter:
                 )
 
 
-def _needs_two_subqueries(condition: Node, role: Role) -> bool:
+def _needs_two_subqueries(condition: Node, polarity: Polarity) -> bool:
     """Whether two are joined by AND, once each NOT has been moved inwards.
 
     The same one may stand twice under IN: Electric takes its old values out before it adds the new.
     """
     operator, terms = condition.bool_expr.boolop, condition.bool_expr.args
-    if operator == (pg.AND_EXPR if role.outcome else pg.OR_EXPR):
+    if operator == (pg.AND_EXPR if polarity.outcome else pg.OR_EXPR):
         uses = {
-            (tuple(outline(test.sub_link.subselect)), its_role.outcome)
-            for test, its_role in tests_in(condition, role)
+            (tuple(outline(test.sub_link.subselect)), its_polarity.outcome)
+            for test, its_polarity in tests_in(condition, polarity)
             if kind_of(test) == "sub_link"
         }
         is_one_under_in = [outcome for _, outcome in uses] == [True]
         if sum(map(has_subquery, terms)) > 1 and not is_one_under_in:
             return True
-    inner = role.negated if operator == pg.NOT_EXPR else role
+    inner = polarity.negated if operator == pg.NOT_EXPR else polarity
     return any(_needs_two_subqueries(term, inner) for term in terms)
 
 
@@ -302,12 +307,12 @@ def _to_keep_readable(column: Operand) -> str:
     return "write an enum as column::text, and use no domain, JSON or other unusual type there"
 
 
-def _compare(operator: str, operands: Sequence[Operand], role: Role | None) -> None:
+def _compare(operator: str, operands: Sequence[Operand], polarity: Polarity | None) -> None:
     whole, types = merged(operands), {one.type for one in operands}
     name, orders = whole.name, operator not in _EQUALITIES
     # Whether it does harm to take two values for equal, and to take them for different.
-    fears_equal = role is None or role.feared != (operator in _STRICT)
-    fears_different = role is None or not fears_equal
+    fears_equal = polarity is None or polarity.unsafe_outcome != (operator in _STRICT)
+    fears_different = polarity is None or not fears_equal
     if not types <= _KNOWN_TYPES:
         raise Misread(
             f"compares {name} as {min(types - _KNOWN_TYPES)}, which Electric does not do as "

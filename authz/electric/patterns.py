@@ -45,9 +45,9 @@ class Like(NamedTuple):
 
         return "".join(map(text_of, self.pattern))
 
-    def misreading(self, params: Sequence[str], feared: bool) -> str | None:
+    def misreading(self, params: Sequence[str], unsafe_outcome: bool) -> str | None:
         """Why Electric could wrongly give this outcome, line breaks and letter case aside."""
-        pattern, fears_match = self.filled(params), feared != self.is_negated
+        pattern, fears_match = self.filled(params), unsafe_outcome != self.is_negated
         if "\\" in pattern:
             return "Electric does not take \\ as an escape in a LIKE pattern"
         if re.search("_%*_" if fears_match else "_", pattern):

@@ -20,32 +20,32 @@ BOOLEAN_TESTS = {
 }
 
 
-class Role(NamedTuple):
+class Polarity(NamedTuple):
     outcome: bool  # the one that the rest of the filter looks for
     lets_in: bool  # or else that outcome keeps a row out
 
     @property
-    def feared(self) -> bool:
+    def unsafe_outcome(self) -> bool:
         """The outcome that lets a row in if it is given in the place of its opposite."""
         return self.outcome == self.lets_in
 
     @property
-    def negated(self) -> "Role":
-        return Role(not self.outcome, self.lets_in)
+    def negated(self) -> "Polarity":
+        return Polarity(not self.outcome, self.lets_in)
 
 
-WHOLE_FILTER = Role(outcome=True, lets_in=True)
+WHOLE_FILTER = Polarity(outcome=True, lets_in=True)
 
 
-def tests_in(condition: Node, role: Role) -> Iterator[tuple[Node, Role]]:
+def tests_in(condition: Node, polarity: Polarity) -> Iterator[tuple[Node, Polarity]]:
     """What stands under AND, OR, NOT and IS TRUE or the like. A subquery is one test."""
     if kind_of(condition) == "bool_expr":
         is_not = condition.bool_expr.boolop == pg.NOT_EXPR
         for part in condition.bool_expr.args:
-            yield from tests_in(part, role.negated if is_not else role)
+            yield from tests_in(part, polarity.negated if is_not else polarity)
     elif condition.boolean_test.booltesttype in BOOLEAN_TESTS:
         outcome, is_wanted = BOOLEAN_TESTS[condition.boolean_test.booltesttype]
-        lets_in = role.lets_in if role.outcome == is_wanted else not role.lets_in
-        yield from tests_in(condition.boolean_test.arg, Role(outcome, lets_in))
+        lets_in = polarity.lets_in if polarity.outcome == is_wanted else not polarity.lets_in
+        yield from tests_in(condition.boolean_test.arg, Polarity(outcome, lets_in))
     else:
-        yield condition, role
+        yield condition, polarity

@@ -9,7 +9,7 @@ from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.electric.filters import closed
 from authz.electric.identifiers import Table, parse_columns, parse_table, spell_columns
-from authz.electric.shape import Grant, Stated
+from authz.electric.shape import ClientShape, Grant
 
 SHAPE_PATH = "/v1/shape"
 SHAPE_PARAMS = frozenset({"table", "where", "columns", "queryable_columns"})
@@ -34,7 +34,7 @@ _MAX_PARAMETERS = 1000
 
 
 class Query(NamedTuple):
-    stated: Stated
+    stated: ClientShape
     protocol: dict[str, str]  # name -> encoded `name=value`
     others: list[tuple[str, str]]  # decoded; none of these reaches Electric
     has_subset: bool
@@ -94,7 +94,7 @@ def parse_query(raw: str, passed: frozenset[str] = PROTOCOL_PARAMS) -> Query:
 
 
 @cached
-def _read_shape(text: str) -> Stated:
+def _read_shape(text: str) -> ClientShape:
     return state(form_pairs(text))
 
 
@@ -103,7 +103,7 @@ def form_pairs(raw: str) -> list[tuple[str, str]]:
     return [(_decode_form(name), _decode_form(value)) for name, _, value in pieces]
 
 
-def state(pairs: Iterable[tuple[str, str]]) -> Stated:
+def state(pairs: Iterable[tuple[str, str]]) -> ClientShape:
     """The shape that decoded parameters state. Others among them are ignored."""
     values: dict[str, str] = {}
     params: dict[str, str] = {}
@@ -117,7 +117,7 @@ def state(pairs: Iterable[tuple[str, str]]) -> Stated:
             values[name] = value
     table, columns, queryable = map(values.get, ("table", "columns", "queryable_columns"))
     try:
-        return Stated(
+        return ClientShape(
             parse_table(table) if table else None,
             values.get("where") or None,
             params,

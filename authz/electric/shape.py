@@ -26,14 +26,14 @@ class Grant(NamedTuple):
         return {str(number): value for number, value in enumerate(self.params, 1)}
 
     def filtered(self, where: str | None, params: tuple[str, ...]) -> "Grant":
-        return Grant(self.table, where, params, *self[3:-1])
+        return self._replace(where=where, params=params, corrected=None)
 
     @property
     def for_electric(self) -> "Grant":
         return self.filtered(*self.corrected) if self.corrected else self
 
 
-class Stated(NamedTuple):
+class ClientShape(NamedTuple):
     table: Table | None = None
     where: str | None = None
     params: Mapping[str, str] = MappingProxyType({})
@@ -41,12 +41,12 @@ class Stated(NamedTuple):
     queryable_columns: frozenset[str] | None = None
 
 
-def _in_the_stated_form(grant: Grant, stated: Stated) -> Grant:
+def _in_the_stated_form(grant: Grant, stated: ClientShape) -> Grant:
     """A request may state a filter as it was written, or as it was corrected."""
     return grant.for_electric if grant.corrected and stated.where == grant.corrected[0] else grant
 
 
-def differences(stated: Stated, grant: Grant) -> list[str]:
+def differences(stated: ClientShape, grant: Grant) -> list[str]:
     """The parameters that keep `stated` from being exactly the grant."""
     grant = _in_the_stated_form(grant, stated)
     same = {
@@ -59,7 +59,7 @@ def differences(stated: Stated, grant: Grant) -> list[str]:
     return [name for name, equal in same.items() if not equal]
 
 
-def contradictions(stated: Stated, grant: Grant) -> list[str]:
+def contradictions(stated: ClientShape, grant: Grant) -> list[str]:
     """Like `differences`, but leaving a parameter out or asking for fewer columns is fine."""
     grant = _in_the_stated_form(grant, stated)
     readable = grant.columns or grant.queryable_columns

@@ -15,7 +15,7 @@ from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import time_text
 from authz.electric.query import encode, parse_query
-from authz.electric.shape import Grant, Stated, contradictions, differences
+from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.identity.caller import Caller
 from authz.offline.canned import CannedLogin, canned_authorizers
 from authz.policy.asking import UNANSWERED, Authorizer
@@ -28,7 +28,7 @@ def target_of(url: str) -> str:
     return f"{parts.path}?{parts.query}"
 
 
-def describe(shape: Grant | Stated) -> dict[str, Any]:
+def describe(shape: Grant | ClientShape) -> dict[str, Any]:
     return {
         "table": str(shape.table) if shape.table else None,
         "where": shape.where,

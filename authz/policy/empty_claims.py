@@ -30,8 +30,8 @@ def matching_parameters(condition: Node) -> set[int]:
 
 
 def _matched(condition: Node) -> Iterator[int]:
-    for test, role in tests_in(condition, WHOLE_FILTER):
-        if role != WHOLE_FILTER:
+    for test, polarity in tests_in(condition, WHOLE_FILTER):
+        if polarity != WHOLE_FILTER:
             continue
         if test.sub_link.sub_link_type == pg.ANY_SUBLINK:
             yield from _matched(test.sub_link.subselect.select_stmt.where_clause)

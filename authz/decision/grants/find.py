@@ -11,7 +11,7 @@ from authz.decision.request import Request
 from authz.electric.corrections import Correction
 from authz.electric.narrowing import narrowed
 from authz.electric.query import Query
-from authz.electric.shape import Grant, Stated, contradictions, differences
+from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.electric.sql import BadSql, only_compares
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.policy import inputs, times
@@ -30,7 +30,7 @@ _corrections: Cache[str, Correction] = Cache()  # of shape tokens' filters
 class Asked:
     """What a request's URL, or a gatekeeper's body, says of the shape that it wants."""
 
-    stated: Stated
+    stated: ClientShape
     captures: dict[str, str]
     other_parameters: list[tuple[str, str]]
 
@@ -134,7 +134,7 @@ async def _by_rules(
 
 
 async def _as_stated(
-    caller: Caller, grant: Grant, stated: Stated, client_where: str, record: Record
+    caller: Caller, grant: Grant, stated: ClientShape, client_where: str, record: Record
 ) -> Grant:
     wrong = contradictions(stated, grant)
     has_own_filter = "where" in wrong or "params" in wrong
@@ -151,7 +151,7 @@ async def _as_stated(
     return grant._replace(columns=stated.columns) if stated.columns else grant
 
 
-async def _narrow(caller: Caller, grant: Grant, where: str, stated: Stated) -> Grant:
+async def _narrow(caller: Caller, grant: Grant, where: str, stated: ClientShape) -> Grant:
     key = (grant, where, *stated.params.items())
     result = _narrowed.get(key)
     if result is None:
