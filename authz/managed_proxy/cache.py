@@ -39,7 +39,7 @@ def _megabytes() -> int:
     return int(size[1]) * (1024 if size[2] == "g" else 1)
 
 
-class Cache:
+class Varnish:
     def __init__(self, socket: Path, name: str, electric: Upstream) -> None:
         self._varnishd, self._varnishstat = _installed("varnishd"), _installed("varnishstat")
         self._megabytes = _megabytes()

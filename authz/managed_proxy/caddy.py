@@ -1,7 +1,7 @@
 """Caddy, reloaded through its admin socket.
 
 A server that Caddy retires drops the requests that it has not read yet. So a reload moves to a
-second socket on the same port, and the old server has a second to see its clients off.
+second socket on the same port, and the old server has a second to drain its connections.
 """
 
 import array

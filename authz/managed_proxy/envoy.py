@@ -59,7 +59,7 @@ class Envoy:
             except subprocess.TimeoutExpired:
                 raise Refused(f"it did not check the change in {_CHECK_SECONDS}s") from None
             finally:
-                check.stop(patience=0)
+                check.stop(timeout=0)
             output.seek(0)
             said = output.read().decode(errors="replace")
         if status:

@@ -20,7 +20,7 @@ from pydantic import SecretStr
 from authz import proxies
 from authz.base import paths, roots
 from authz.decision.upstream.electrics import route_key
-from authz.managed_proxy.cache import Cache
+from authz.managed_proxy.cache import Varnish
 from authz.managed_proxy.caddy import Caddy
 from authz.managed_proxy.driver import Driver, ProxyFile, Refused, Silent
 from authz.managed_proxy.envoy import Envoy
@@ -72,7 +72,7 @@ class ManagedProxy(contextlib.ExitStack):
         directory = Path(self.enter_context(_scratch_directory()))
         self.health_socket = directory / "health.sock"
         self._cache_directory = directory if with_cache else None
-        self.caches: dict[str, Cache] = {}  # by route key, which for the default Electric is empty
+        self.caches: dict[str, Varnish] = {}  # by route key; the default Electric's is empty
         self._driver: Driver = (
             Caddy(directory, at.listen) if family == "caddy" else Envoy(program, directory)
         )
@@ -134,14 +134,14 @@ class ManagedProxy(contextlib.ExitStack):
         wanted = urls.items() if self._cache_directory else ()
         return {key: (name, varnish.upstream(url or "")) for key, (name, url) in wanted}
 
-    def update_caches(self, config: Config) -> list[Cache]:
+    def update_caches(self, config: Config) -> list[Varnish]:
         """Stops those whose Electric has gone, and returns those that are new."""
         wanted, new = self._to_be_cached(config), []
         for key in self.caches.keys() - wanted.keys():
             self.caches.pop(key).stopping.set()
         for key, (name, electric) in wanted.items():
             if self._cache_directory and key not in self.caches:
-                self.caches[key] = Cache(cache_socket(self._cache_directory, key), name, electric)
+                self.caches[key] = Varnish(cache_socket(self._cache_directory, key), name, electric)
                 new.append(self.caches[key])
         return new
 

@@ -63,11 +63,11 @@ class Program:
             preexec_fn=end_with_parent if is_lasting else None,
         )
 
-    def stop(self, patience: float = 6) -> None:
+    def stop(self, timeout: float = 6) -> None:
         if self.popen.poll() is None:
             self.popen.terminate()
             try:
-                self.popen.wait(patience)
+                self.popen.wait(timeout)
             except subprocess.TimeoutExpired:
                 os.killpg(self.popen.pid, signal.SIGKILL)
                 self.popen.wait()

@@ -14,7 +14,7 @@ from authz.transports.certificates import Certificates
 
 @dataclass
 class Serve:
-    """A worker's first order, and each reload."""
+    """A worker's first command, and each reload."""
 
     generation: int
     config: Config
@@ -39,11 +39,11 @@ class Stop:
 
 
 # From the supervisor. Certificates are renewed ones.
-Order = Serve | ServeShadow | Certificates | Drain | Stop
+Command = Serve | ServeShadow | Certificates | Drain | Stop
 
 
 @dataclass
-class Report:
+class WorkerReport:
     """What a worker has seen since its last report."""
 
     counts: dict[Series, float]
@@ -63,7 +63,7 @@ class Channel:
     async def open(cls, end: socket.socket) -> "Channel":
         return cls(*await asyncio.open_connection(sock=end))
 
-    def send(self, message: Order | Report) -> None:
+    def send(self, message: Command | WorkerReport) -> None:
         if not self._writer.is_closing():
             data = pickle.dumps(message)
             self._writer.write(len(data).to_bytes(4) + data)

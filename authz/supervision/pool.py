@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from authz.supervision.channel import Channel, Order, Report
+from authz.supervision.channel import Channel, Command, WorkerReport
 
 _START_SECONDS = 900.0  # with a small share of a core, the imports alone can take minutes
 
@@ -17,33 +17,33 @@ _START_SECONDS = 900.0  # with a small share of a core, the imports alone can ta
 class _Child:
     process: asyncio.subprocess.Process
     channel: Channel
-    report: Report | None = None
+    report: WorkerReport | None = None
 
     def kill(self) -> None:
         with contextlib.suppress(ProcessLookupError):
             self.process.kill()
 
 
-class Pool:
+class WorkerPool:
     def __init__(
         self,
-        first_orders: Callable[[], list[Order]],
-        patience: Callable[[], float],  # a worker that is silent for this long is stuck
-        on_report: Callable[[int, Report], None],
+        first_commands: Callable[[], list[Command]],
+        heartbeat_timeout: Callable[[], float],  # a worker that is silent this long is stuck
+        on_report: Callable[[int, WorkerReport], None],
     ) -> None:
-        self._first_orders = first_orders
-        self._patience = patience
+        self._first_commands = first_commands
+        self._heartbeat_timeout = heartbeat_timeout
         self._on_report = on_report
         self._children: dict[int, _Child] = {}
 
     @property
-    def reports(self) -> list[Report]:
+    def reports(self) -> list[WorkerReport]:
         """The latest of each worker that serves."""
         return [child.report for child in self._children.values() if child.report]
 
-    def tell(self, message: Order) -> None:
+    def broadcast(self, command: Command) -> None:
         for child in self._children.values():
-            child.channel.send(message)
+            child.channel.send(command)
 
     def kill(self) -> None:
         for child in self._children.values():
@@ -60,12 +60,12 @@ class Pool:
                 env={"GRPC_VERBOSITY": "NONE", "MALLOC_MMAP_THRESHOLD_": "131072", **os.environ},
             )
         child = self._children[slot] = _Child(process, await Channel.open(ours))
-        for order in self._first_orders():
-            child.channel.send(order)
+        for command in self._first_commands():
+            child.channel.send(command)
         with contextlib.suppress(TimeoutError):
-            patience = _START_SECONDS
-            while report := await asyncio.wait_for(child.channel.receive(), patience):
-                child.report, patience = report, self._patience()
+            timeout = _START_SECONDS
+            while report := await asyncio.wait_for(child.channel.receive(), timeout):
+                child.report, timeout = report, self._heartbeat_timeout()
                 self._on_report(slot, report)
         del self._children[slot]
         child.channel.close()

@@ -11,7 +11,7 @@ class ShadowFile:
     def __init__(self, path: Path, share: float) -> None:
         self._share = share
         self.watch = PolicyWatch(path, [])
-        self.order: ServeShadow | None = None
+        self.command: ServeShadow | None = None
 
     def reload(self) -> list[str]:
         """Returns its problems, and then keeps the last good one."""
@@ -21,5 +21,5 @@ class ShadowFile:
             return list(map(str, error.problems))
         except Exception as error:
             return [f"it could not be loaded ({type(error).__name__})"]
-        self.order = ServeShadow(loaded.config, self._share)
+        self.command = ServeShadow(loaded.config, self._share)
         return []

@@ -17,8 +17,8 @@ from authz.loader.risks.risk import Risk
 from authz.managed_proxy.driver import Refused
 from authz.managed_proxy.proxy import ManagedProxy
 from authz.settings.model import Config
-from authz.supervision.channel import Drain, Order, Report, Serve, Stop
-from authz.supervision.pool import Pool
+from authz.supervision.channel import Command, Drain, Serve, Stop, WorkerReport
+from authz.supervision.pool import WorkerPool
 from authz.supervision.restarts import is_set_within, keep_running
 from authz.supervision.shadow_file import ShadowFile
 from authz.supervision.watch import PolicyWatch, Watch
@@ -31,7 +31,7 @@ from authz.transports.http import Answer, Incoming, header_lines, text_answer
 from authz.transports.listener import Listener
 
 _WATCH_SECONDS = 0.5
-_SILENCE_SECONDS = 30
+_HEARTBEAT_SECONDS = 30
 _HANDLES_NOT_CONFIRMED = (
     "electric: has no url, so handles are not confirmed: a caller who knows another shape's "
     "handle may be able to read its changes"
@@ -65,9 +65,9 @@ class Supervisor:
         self._tls_watch = Watch(
             [Path(p) for p in (tls.cert, tls.key, tls.client_ca) if p] if tls else []
         )
-        self._pool = Pool(
-            self._first_orders,
-            lambda: _SILENCE_SECONDS + self._config.longest_decision,
+        self._pool = WorkerPool(
+            self._first_commands,
+            lambda: _HEARTBEAT_SECONDS + self._config.longest_decision,
             self._take,
         )
         self._log = LogWriter(sys.stdout.fileno())
@@ -133,11 +133,11 @@ class Supervisor:
     async def _stop(self) -> None:
         self._event("info", "stopping")
         if not self._proxy:  # our own has no other replica to turn to
-            self._pool.tell(Drain())
+            self._pool.broadcast(Drain())
         await asyncio.sleep(self._config.listen.drain if self._started else 0)
         if self._proxy:
             await self._proxy.stop()
-        self._pool.tell(Stop())
+        self._pool.broadcast(Stop())
         if not self._pool.reports:  # they are still starting, and have nothing to finish
             self._pool.kill()
         if self._tasks:
@@ -190,7 +190,7 @@ class Supervisor:
         self._risks = found
         self._said_outdated.clear()
         self._start_new_caches()
-        self._pool.tell(Serve(self._generation, self._config, risks.closed_by(found), None))
+        self._pool.broadcast(Serve(self._generation, self._config, risks.closed_by(found), None))
         self._event("info", "reloaded", generation=self._generation)
         self._warn(loaded)
         if self._shadow:  # it is told what the live policy now is
@@ -199,8 +199,8 @@ class Supervisor:
     def _reload_shadow(self, shadow: ShadowFile) -> None:
         if problems := shadow.reload():
             self._event("warning", "shadow_refused", problems=problems)
-        if shadow.order:
-            self._pool.tell(shadow.order)
+        if shadow.command:
+            self._pool.broadcast(shadow.command)
 
     async def _carry_to_proxy(self, config: Config) -> list[str]:
         if self._proxy:
@@ -219,17 +219,17 @@ class Supervisor:
             return
         if self._tls and certificates:
             self._tls.renew(certificates)
-            self._pool.tell(certificates)
+            self._pool.broadcast(certificates)
             self._event("info", "certificate_renewed")
 
     def _expiries(self) -> dict[str, float]:
         return self._tls.certificates.expiries() if self._tls else {}
 
-    def _first_orders(self) -> list[Order]:
+    def _first_commands(self) -> list[Command]:
         # From memory, not from the file, which may be broken by now.
         certificates = self._tls.certificates if self._tls else None
         serve = Serve(self._generation, self._config, risks.closed_by(self._risks), certificates)
-        shadow = [self._shadow.order] if self._shadow and self._shadow.order else []
+        shadow = [self._shadow.command] if self._shadow and self._shadow.command else []
         return [Stop()] if self._stopping.is_set() else [serve, *shadow]
 
     def _died(self, what: str, slot: int | None, cause: str) -> None:
@@ -239,7 +239,7 @@ class Supervisor:
             self._failed = True
             self._stopping.set()
 
-    def _take(self, slot: int, report: Report) -> None:
+    def _take(self, slot: int, report: WorkerReport) -> None:
         self._log.write(log.take() + report.lines)
         for series, count in report.counts.items():
             metrics.counts[series] += count

@@ -17,7 +17,7 @@ from authz.identity.tenant_keys import TenantKeys
 from authz.service.runtime import Runtime
 from authz.service.shadow import Shadow
 from authz.settings.model import Config
-from authz.supervision.channel import Channel, Drain, Report, Serve, ServeShadow, Stop
+from authz.supervision.channel import Channel, Drain, Serve, ServeShadow, Stop, WorkerReport
 from authz.telemetry import log, metrics, tracing
 from authz.transports import ext_authz, grpc_calls, grpc_health, grpc_server
 from authz.transports.certificates import Certificates, CurrentTls
@@ -46,16 +46,18 @@ class Worker:
         sys.setswitchinterval(0.0005)  # how long the loop waits for the thread that checks long SQL
         async with asyncio.TaskGroup() as tasks:
             background = {tasks.create_task(self._keep_reporting())}
-            while (order := await self._channel.receive()) and not isinstance(order, Stop):
-                if isinstance(order, Drain):
+            while (command := await self._channel.receive()) and not isinstance(command, Stop):
+                if isinstance(command, Drain):
                     self._service.draining = True
                     for listener in self._listeners:
-                        listener.see_clients_off()
-                elif isinstance(order, Certificates) and self._tls:
-                    self._tls.renew(order)
+                        listener.drain_connections()
+                elif isinstance(command, Certificates) and self._tls:
+                    self._tls.renew(command)
                 else:
-                    is_shadow = isinstance(order, ServeShadow)
-                    rest = self._shadow(order) if is_shadow else _retire(await self._reload(order))
+                    is_shadow = isinstance(command, ServeShadow)
+                    rest = (
+                        self._shadow(command) if is_shadow else _retire(await self._reload(command))
+                    )
                     background.add(task := tasks.create_task(rest))
                     task.add_done_callback(background.discard)
             await self._finish_open_checks()
@@ -94,19 +96,19 @@ class Worker:
             )
         await asyncio.gather(*(listener.start() for listener in self._listeners))
 
-    async def _reload(self, order: Serve) -> Runtime:
+    async def _reload(self, command: Serve) -> Runtime:
         old = self._service.runtime
-        new = Runtime(order.config, old.databases, closed=order.closed)
+        new = Runtime(command.config, old.databases, closed=command.closed)
         await new.start(old)
-        self._service.runtime, self._generation = new, order.generation
+        self._service.runtime, self._generation = new, command.generation
         return old
 
-    async def _shadow(self, order: ServeShadow) -> None:
+    async def _shadow(self, command: ServeShadow) -> None:
         """Runs in the background and raises nothing, so that the live policy never waits."""
         try:
             async with self._changing_shadow:
                 old, self._service.shadow = self._service.shadow, None
-                new = Shadow(order.config, order.share, self._service.runtime.config)
+                new = Shadow(command.config, command.share, self._service.runtime.config)
                 await new.runtime.start(old.runtime if old else None)
                 self._service.shadow = new
                 if old:
@@ -145,7 +147,7 @@ class Worker:
         gauges |= {metrics.ISSUER_DOWN.series(one.settings.name): one.is_down for one in fetching}
         outdated = self._service.proxy_files.outdated(runtime.config)
         self._channel.send(
-            Report(metrics.take(), log.take(), gauges, self._generation, waiting, outdated)
+            WorkerReport(metrics.take(), log.take(), gauges, self._generation, waiting, outdated)
         )
         await self._channel.flush()
 

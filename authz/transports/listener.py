@@ -41,7 +41,7 @@ class Listener:
             server = await loop.create_server(self._connect, sock=end, ssl=self.tls, backlog=4096)
             self._servers.append(server)
 
-    def see_clients_off(self) -> None:
+    def drain_connections(self) -> None:
         """Behind a load balancer, only a new connection can reach another replica."""
         for connection in self._connections:
             connection.close_after_next_answer()

@@ -211,7 +211,7 @@ def test_stopping_leaves_nothing(stack, remote):
 def test_its_absence_names_the_command_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setattr(cache.programs, "find_program", lambda _: None)
     with pytest.raises(StartupError, match="apt-get install varnish"):
-        cache.Cache(tmp_path / "cache.sock", "", None)
+        cache.Varnish(tmp_path / "cache.sock", "", None)
 
 
 def test_the_printed_file_runs_by_the_command_in_it(stack, remote):
