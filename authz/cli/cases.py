@@ -32,13 +32,13 @@ def _comparison(
     config: Config, url: str, given: dict[str, Any], limit: float, needs_rows: bool
 ) -> Iterator[Compare]:
     from authz.postgres.session import read_only
-    from authz.rls import callers
-    from authz.rls.catalog import Catalog
     from authz.rls.compare import Comparison
-    from authz.rls.settings import Unsettled
+    from authz.rls.database import callers
+    from authz.rls.database.catalog import DatabaseCatalog
+    from authz.rls.database.settings import Unsettled
 
     with explaining(Unsettled), read_only(url, 60) as db:
-        catalog = Catalog(db)
+        catalog = DatabaseCatalog(db)
         convention = callers.settled(callers.Convention(**given), catalog)
         yield Comparison(config, catalog, convention, url, limit, needs_rows)
 

@@ -25,8 +25,8 @@ from authz.cli.common import (
 from authz.starter import files as tool
 
 if TYPE_CHECKING:
-    from authz.rls.catalog import Catalog
-    from authz.rls.files import Files
+    from authz.rls.database.catalog import DatabaseCatalog
+    from authz.rls.writing.files import Files
 
 
 @click.command()
@@ -112,7 +112,7 @@ def draft(
     database: str, output: Path, check: bool, but: list[str], as_json: bool, **convention: Any
 ) -> None:
     """Write the shapes that row-level security calls for, in a file of their own."""
-    from authz.rls import redraft
+    from authz.rls.writing import redraft
 
     with explaining(before="the file that -o names "):
         old = redraft.earlier_text(output)
@@ -144,24 +144,24 @@ def draft(
 @contextlib.contextmanager
 def _drafted(
     url: str, convention: dict[str, Any], but: list[str]
-) -> Iterator[tuple["Files", "Catalog"]]:
+) -> Iterator[tuple["Files", "DatabaseCatalog"]]:
     """The catalog can be asked until the block ends."""
     from authz.postgres.session import read_only
-    from authz.rls import callers
-    from authz.rls.catalog import Catalog
-    from authz.rls.draft import draft
-    from authz.rls.preamble import preamble_for
-    from authz.rls.risky_rules import files_without_risks
+    from authz.rls.database import callers
+    from authz.rls.database.catalog import DatabaseCatalog
+    from authz.rls.drafting.draft import draft
+    from authz.rls.writing.preamble import preamble_for
+    from authz.rls.writing.risky_rules import files_without_risks
 
     with explaining(), read_only(url, 60) as db:
-        catalog = Catalog(db)
+        catalog = DatabaseCatalog(db)
         found = draft(catalog, callers.Convention(**convention), but)
         yield files_without_risks(found, preamble_for(catalog)), catalog
 
 
 def _first_draft(url: str, convention: dict[str, Any]) -> tuple[tool.Texts, dict[str, Any]]:
-    from authz.rls.examples import tests_for
-    from authz.rls.preamble import preamble_for
+    from authz.rls.writing.examples import tests_for
+    from authz.rls.writing.preamble import preamble_for
 
     with _drafted(url, convention, []) as (files, catalog):
         policy = files.policy(preamble_for(catalog))
@@ -170,7 +170,7 @@ def _first_draft(url: str, convention: dict[str, Any]) -> tuple[tool.Texts, dict
 
 
 def _summary(files: "Files") -> dict[str, Any]:
-    from authz.rls.files import explained
+    from authz.rls.writing.files import explained
 
     tables = []
     for one in files.draft.tables:

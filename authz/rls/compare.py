@@ -28,10 +28,10 @@ from authz.policy.expressions import Failed
 from authz.postgres.databases import Raised, UnfitValue, Unreachable
 from authz.postgres.session import Connection, read_only
 from authz.postgres.statement import failure_for
-from authz.rls import callers
-from authz.rls.catalog import Catalog, Relation
-from authz.rls.settings import function_call
-from authz.rls.yaml_text import printable
+from authz.rls.database import callers
+from authz.rls.database.catalog import DatabaseCatalog, Relation
+from authz.rls.database.names import printable
+from authz.rls.database.settings import function_call
 from authz.settings.model import Config
 
 _WALK = """
@@ -65,7 +65,7 @@ _NOTHING = "select null::text where false"
 
 
 @dataclass
-class Rows:
+class RowCounts:
     in_both: int
     only_in_shape: int
     only_in_database: int
@@ -109,7 +109,7 @@ class Comparison:
     def __init__(
         self,
         config: Config,
-        catalog: Catalog,
+        catalog: DatabaseCatalog,
         convention: callers.Convention,
         url: str,
         limit: float,
@@ -246,7 +246,7 @@ def _walk(
     grant: Grant | None,
     settings: dict[str, str] | None,
     hooks: Sequence[str] = (),
-) -> Rows:
+) -> RowCounts:
     key = ", ".join(sql.Identifier(name).as_string() for name in names)
     select = f'select row({key})::text collate "C" from {sql.Identifier(*table.name).as_string()}'
     cursor = psycopg.RawCursor(db)
@@ -268,10 +268,10 @@ def _walk(
         db.execute(_WALK)
         (text,) = db.execute("select current_setting('electric_authz.result')").fetchall()[0]
     alike, extra, missing, *keys = json.loads(text)
-    return Rows(alike, extra, missing, *(some if table.primary_key else [] for some in keys))
+    return RowCounts(alike, extra, missing, *(some if table.primary_key else [] for some in keys))
 
 
-def _describe(result: Result, rows: Rows) -> None:
+def _describe(result: Result, rows: RowCounts) -> None:
     def line(count: int, side: str, keys: list[str]) -> str:
         shown = [*keys, "..."] if count > len(keys) else keys
         listed = ": " + printable(" ".join(shown)) if keys else ""

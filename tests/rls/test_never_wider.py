@@ -5,9 +5,11 @@ from collections import Counter
 
 import pytest
 
-from authz.rls import asker, draft, logic, subqueries
-from authz.rls.catalog import Catalog
-from authz.rls.lookups import Runner
+from authz.rls.conditions import logic, subqueries
+from authz.rls.database.catalog import DatabaseCatalog
+from authz.rls.drafting import draft
+from authz.rls.translation import fact_builder
+from authz.rls.translation.facts import Runner
 from tests.support.rls import Drafting, Generator, run
 
 SCHEMAS = int(os.environ.get("TEST_RLS_SCHEMAS", 30))
@@ -62,9 +64,9 @@ def test_a_draft_is_never_wider_and_is_equal_where_it_says_so(url):
 
 
 def skip_inner_policies(monkeypatch):
-    real = Catalog.policies_for
+    real = DatabaseCatalog.policies_for
     monkeypatch.setattr(
-        Catalog,
+        DatabaseCatalog,
         "policies_for",
         lambda self, role, table: None if role == "keeper" else real(self, role, table),
     )
@@ -79,7 +81,7 @@ def forget_nulls(monkeypatch):
 
 
 def ask_as_ourselves(monkeypatch):
-    monkeypatch.setattr(asker, "Runner", lambda _, path, *__: Runner(None, path, False))
+    monkeypatch.setattr(fact_builder, "Runner", lambda _, path, *__: Runner(None, path, False))
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,12 @@ from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow
 from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
 from authz.postgres.session import read_only
-from authz.rls.callers import Convention
-from authz.rls.catalog import Catalog
 from authz.rls.compare import InSnapshot
-from authz.rls.draft import draft
-from authz.rls.preamble import preamble_for
-from authz.rls.risky_rules import files_without_risks
+from authz.rls.database.callers import Convention
+from authz.rls.database.catalog import DatabaseCatalog
+from authz.rls.drafting.draft import draft
+from authz.rls.writing.preamble import preamble_for
+from authz.rls.writing.risky_rules import files_without_risks
 from tests.support.core import finish, load_text
 from tests.support.dice import Dice
 
@@ -72,7 +72,7 @@ class Drafting:
     def __init__(self, url, **convention):
         self.url = url
         with read_only(url, 30) as db:
-            catalog = Catalog(db)
+            catalog = DatabaseCatalog(db)
             found = draft(catalog, Convention(**convention))
         files = files_without_risks(found, preamble_for(catalog))
         self.text = files.policy(preamble_for(catalog))

@@ -1,0 +1,84 @@
+"""An expression's value in each of the cases that it tells apart."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from authz.rls.conditions import values
+from authz.rls.conditions.logic import (
+    FALSE,
+    TRUE,
+    Condition,
+    Exists,
+    Not,
+    Untranslatable,
+    both,
+    either,
+)
+from authz.rls.conditions.values import Constant, Value, is_null
+
+_MAX_CASES = 64
+Tables = tuple[tuple[int, str], ...]
+
+
+@dataclass(frozen=True)
+class ValueCase:
+    when: Condition
+    value: Value
+    tables: Tables = ()  # `when` and `value` are of some row of each of these
+
+
+def only(value: Value) -> list[ValueCase]:
+    return [ValueCase(TRUE, value)]
+
+
+def across(tables: Tables, when: Condition, cases: Iterable[ValueCase]) -> list[ValueCase]:
+    joined = (ValueCase(both(when, case.when), case.value, tables + case.tables) for case in cases)
+    return [case for case in joined if case.when != FALSE]
+
+
+def _choices(*each: list[ValueCase]) -> Iterator[tuple[Tables, Condition, list[Value]]]:
+    if math.prod(map(len, each)) > _MAX_CASES:
+        raise Untranslatable("has too many cases")
+    for choice in itertools.product(*each):
+        tables = tuple(table for case in choice for table in case.tables)
+        yield tables, both(*(case.when for case in choice)), [case.value for case in choice]
+
+
+def combined(function: Callable[..., list[ValueCase]], *each: list[ValueCase]) -> list[ValueCase]:
+    results = (across(tables, when, function(*given)) for tables, when, given in _choices(*each))
+    return [case for result in results for case in result]
+
+
+def holds(test: Callable[..., Condition], *each: list[ValueCase]) -> Condition:
+    found = ((tables, both(when, test(*given))) for tables, when, given in _choices(*each))
+    return either(*(Exists(t, where) if t and where != FALSE else where for t, where in found))
+
+
+def first_not_null(each: list[list[ValueCase]]) -> list[ValueCase]:
+    def or_later(value: Value) -> list[ValueCase]:
+        later = across((), is_null(value, True), first_not_null(each[1:]))
+        return [ValueCase(is_null(value, False), value), *later]
+
+    return each[0] if len(each) == 1 else combined(or_later, each[0])
+
+
+def cast_each(cases: Iterable[ValueCase], to: str) -> list[ValueCase]:
+    return [replace(case, value=values.cast(case.value, to)) for case in cases]
+
+
+def distinct(one: Value, other: Value, differs: bool) -> Condition:
+    def nulls(first: bool, second: bool) -> Condition:
+        return both(values.is_null(one, first), values.is_null(other, second))
+
+    if differs:
+        return either(values.compare("<>", one, other), nulls(True, False), nulls(False, True))
+    return either(values.compare("=", one, other), nulls(True, True))
+
+
+def null_if(one: Value, other: Value) -> list[ValueCase]:
+    if isinstance(one, values.Json) and other in (Constant(""), Constant("", "text")):
+        return only(one)
+    is_equal = values.compare("=", one, other)
+    return [ValueCase(is_equal, None), ValueCase(Not(is_equal), one)]

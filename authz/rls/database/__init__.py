@@ -1,0 +1,1 @@
+"""Reading the database: its catalog, its settings and the code of its functions."""

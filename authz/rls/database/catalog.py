@@ -1,0 +1,331 @@
+"""What the database says of its tables, policies, functions and roles. No row is read."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TypeVar
+
+import postgast
+import psycopg
+from postgast import pg_query_pb2 as pg
+from psycopg import errors, pq
+
+from authz.diagnosis.live_changes import LiveChanges
+from authz.electric.identifiers import Table, parse_table, spell
+from authz.electric.sql import BadSql
+from authz.postgres.session import Connection
+from authz.rls.database.settings import Settings
+
+T = TypeVar("T")
+
+_USERS_OWN = "n.nspname !~ '^pg_' and n.nspname <> 'information_schema'"
+_TYPE = """case when t.typtype = 'e' then 'enum ' || t.typname
+  when t.typnamespace = 'pg_catalog'::regnamespace then t.typname else 'type ' || t.typname end"""
+# Their children need not keep their constraints.
+_INHERITED = "select oid from pg_class where relhassubclass and relkind = 'r'"
+_TABLES = f"""
+select c.oid, n.nspname, c.relname, pg_get_userbyid(c.relowner), c.relrowsecurity,
+  c.relforcerowsecurity, c.relispartition
+    or exists (select from pg_depend where objid = c.oid and deptype = 'e')
+from pg_class c join pg_namespace n on n.oid = c.relnamespace
+where c.relkind in ('r', 'p') and {_USERS_OWN} order by 2, 3
+"""
+_COLUMNS = f"""
+select attrelid, attname,
+  case when not collisdeterministic then 'text of a loose collation'
+    when atttypid = 'numeric'::regtype and (atttypmod - 4) >> 16 not between 1 and 15
+    then 'a numeric of over 15 digits'  -- Electric compares it as a float
+    else {_TYPE} end,
+  not attnotnull or attrelid in ({_INHERITED}), attgenerated <> ''
+from pg_attribute join pg_type t on t.oid = atttypid
+left join pg_collation c on c.oid = attcollation
+where attrelid = any(%s) and attnum > 0 and not attisdropped order by attnum
+"""
+_VIEWS = f"""
+select nspname, relname, case when relkind = 'v' then pg_get_viewdef(c.oid) else '' end,
+  pg_get_userbyid(relowner)
+from pg_class c join pg_namespace n on n.oid = relnamespace
+where relkind in ('v', 'm', 'f') and {_USERS_OWN}
+"""
+_KEYS = f"""
+select indrelid, indisprimary, array(select attname::text from pg_attribute
+  where attrelid = indrelid and attnum = any((indkey::int2[])[0:indnkeyatts - 1]))
+from pg_index where indrelid = any(%s) and indisunique and indisvalid and indpred is null
+  and indexprs is null and indrelid not in ({_INHERITED})
+"""
+_POLICIES = """
+select polrelid, polname, polpermissive, pg_get_expr(polqual, polrelid),
+  array(select pg_get_userbyid(role)::text from unnest(polroles) role where role <> 0
+    order by 1)
+from pg_policy where polcmd in ('r', '*') and polqual is not null order by polname
+"""
+_FUNCTIONS = f"""
+select p.oid, proname, lanname, coalesce(pg_get_function_sqlbody(p.oid), prosrc),
+  case when prosecdef then pg_get_userbyid(proowner) end, coalesce(proconfig, '{{}}'),
+  proisstrict, proretset, (select {_TYPE} from pg_type t where t.oid = prorettype),
+  coalesce(proargnames, '{{}}'), proargmodes is null, pg_get_expr(proargdefaults, 0),
+  array(select {_TYPE} from unnest(proargtypes) with ordinality given(oid, position)
+    join pg_type t using (oid) order by position),
+  array(select format_type(oid, -1) from unnest(proargtypes) with ordinality given(oid, position)
+    order by position), n.nspname, provolatile = 'i'
+from pg_proc p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
+where prokind <> 'a' and {_USERS_OWN}
+order by n.nspname, 2, pg_get_function_identity_arguments(p.oid)
+"""
+_BUILT_IN = "select proname from pg_proc where pronamespace = 'pg_catalog'::regnamespace"
+_GRANTEES = """
+select pg_get_userbyid((aclexplode(acl)).grantee) from (
+  select coalesce(relacl, acldefault('r', relowner)) from pg_class where relrowsecurity
+  union select attacl from pg_attribute join pg_class c on c.oid = attrelid where relrowsecurity
+) given(acl)
+"""
+_ROLES = """
+select rolname, rolsuper or rolbypassrls,
+  array(select rolname::text from pg_roles o where pg_has_role(r.oid, o.oid, 'usage')),
+  array(select nspname::text from pg_namespace n where has_schema_privilege(r.oid, n.oid, 'usage')),
+  (select pg_has_role(l.oid, r.oid, 'member') from pg_roles l
+    where l.rolname = %s and (l.rolcanlogin and not l.rolsuper or l.rolname = 'authenticator'))
+from pg_roles r
+"""
+# A cast has no sign, as it may go unwritten.
+_OPERATORS = f"""
+select sign, proname::text from (
+  select oprname::text, oprcode::oid from pg_operator union select '', castfunc from pg_cast
+) used (sign, id) join pg_proc p on p.oid = id
+join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
+where lanname not in ('c', 'internal') and {_USERS_OWN}
+"""
+# The functions of each aggregate, and the checks of each domain.
+_INDIRECT = f"""
+select proname::text, concat_ws(', ', aggtransfn, aggfinalfn, aggmtransfn, aggmfinalfn)
+from pg_aggregate join pg_proc p on p.oid = aggfnoid join pg_namespace n on n.oid = pronamespace
+where {_USERS_OWN}
+union all
+select typname::text, concat_ws(', ', typbasetype::regtype, pg_get_expr(conbin, 0))
+from pg_type t join pg_namespace n on n.oid = typnamespace
+left join pg_constraint on contypid = t.oid where typtype = 'd' and {_USERS_OWN}
+"""
+_READABLE = """
+select attrelid, attname from pg_attribute
+where attrelid = any(%(tables)s) and attnum > 0 and not attisdropped
+  and has_column_privilege(%(role)s, attrelid, attnum, 'select')
+"""
+
+
+@lru_cache(4096)
+def name_in_sql(name: str) -> str:
+    spelled = spell(name)
+    is_reserved = (
+        spelled == name and postgast.scan(name).tokens[0].keyword_kind > pg.UNRESERVED_KEYWORD
+    )
+    return f'"{name}"' if is_reserved else spelled
+
+
+@dataclass(frozen=True)
+class Attribute:
+    type: str
+    is_nullable: bool
+    is_generated: bool
+
+
+@dataclass(frozen=True)
+class Policy:
+    name: str
+    is_permissive: bool
+    using: str
+    roles: list[str]  # none for PUBLIC
+
+
+@dataclass(eq=False)
+class Relation:
+    oid: int
+    name: Table
+    owner: str
+    is_secured: bool
+    binds_owner: bool
+    is_part: bool  # of a partitioned table, or of an extension
+    columns: dict[str, Attribute] = field(default_factory=dict)
+    primary_key: list[str] = field(default_factory=list)
+    unique_keys: list[list[str]] = field(default_factory=list)
+    policies: list[Policy] = field(default_factory=list)
+
+    @property
+    def sql(self) -> str:
+        return ".".join(map(name_in_sql, self.name))
+
+
+@dataclass(frozen=True)
+class Function:
+    oid: int
+    name: str
+    language: str
+    body: str
+    runs_as: str | None  # its owner, if it is SECURITY DEFINER
+    settings: list[str]
+    is_strict: bool
+    returns_rows: bool
+    returns: str
+    parameter_names: list[str]
+    has_plain_parameters: bool
+    defaults: str | None
+    parameter_types: list[str]
+    spelled_types: list[str]
+    schema: str
+    is_immutable: bool = False
+
+
+@dataclass(frozen=True)
+class DatabaseRole:
+    bypasses: bool
+    inherits: list[str]  # itself too
+    schemas: list[str]  # those that it may use
+    is_for_tokens: bool | None  # PostgREST may switch to it; None where there is no PostgREST
+
+
+def schemas_in(search_path: str) -> list[str]:
+    names = re.findall(r'"((?:[^"]|"")*)"|([^",\s]+)', search_path)
+    return [quoted.replace('""', '"') or plain for quoted, plain in names]
+
+
+def _by_name(pairs: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
+    found: dict[str, list[T]] = {}
+    for name, item in pairs:
+        found.setdefault(name, []).append(item)
+    return found
+
+
+class DatabaseCatalog:
+    def __init__(self, db: Connection) -> None:
+        self._db = db
+        self.settings = Settings(db)
+        # So that policies are printed with whole names, and the same for everyone.
+        db.execute("set local search_path = ''; set local timezone = 'UTC'")
+        by_oid = {
+            oid: Relation(oid, Table(schema, name), *rest)
+            for oid, schema, name, *rest in db.execute(_TABLES)
+        }
+        self._oids = list(by_oid)
+        for oid, name, *rest in db.execute(_COLUMNS, [self._oids]):
+            by_oid[oid].columns[name] = Attribute(*rest)
+        for oid, is_primary, names in db.execute(_KEYS, [self._oids]):
+            by_oid[oid].unique_keys.append(names)
+            by_oid[oid].primary_key += names if is_primary else []
+        for oid, *rest in db.execute(_POLICIES):
+            if oid in by_oid:
+                by_oid[oid].policies.append(Policy(*rest))
+        self.tables = {relation.name: relation for relation in by_oid.values()}
+        self.views = {
+            Table(schema, name): (text, owner) for schema, name, text, owner in db.execute(_VIEWS)
+        }
+        self.functions: defaultdict[tuple[str, str], list[Function]] = defaultdict(list)
+        for function in (Function(*row) for row in db.execute(_FUNCTIONS)):
+            self.functions[function.schema, function.name].append(function)
+        self.enums = {
+            row[0] for row in db.execute("select typname from pg_type where typtype = 'e'")
+        }
+        self.built_in = {name for (name,) in db.execute(_BUILT_IN)}
+        self.roles = {
+            name: DatabaseRole(*rest) for name, *rest in db.execute(_ROLES, [self.settings.login])
+        }
+        self.grantees = {name for (name,) in db.execute(_GRANTEES)}
+        self.schemas = {name for (name,) in db.execute("select nspname from pg_namespace")}
+        self.operators = db.execute(_OPERATORS).fetchall()
+        self.indirect = _by_name(db.execute(_INDIRECT))
+        self.tables_named = _by_name((table.name, one) for table, one in self.tables.items())
+        self.views_named = _by_name((view.name, one) for view, one in self.views.items())
+        self.functions_named = _by_name(
+            (function.name, function) for each in self.functions.values() for function in each
+        )
+        self.live = LiveChanges(db)
+        self._prepared: dict[tuple[str, ...], list[str] | str] = {}
+        self._readable: dict[str, set[tuple[int, str]]] = {}
+        self._may_call: dict[tuple[str, int], bool] = {}
+
+    def readable(self, role: str, table: Relation, by_name: bool = True) -> list[str]:
+        """The columns that a role may select. To name a table also takes the use of its schema."""
+        if role not in self._readable:
+            asked = {"role": role, "tables": self._oids}
+            self._readable[role] = set(self._db.execute(_READABLE, asked))
+        if by_name and table.name.schema not in self.roles[role].schemas:
+            return []
+        return [name for name in table.columns if (table.oid, name) in self._readable[role]]
+
+    def may_call(self, role: str, function: Function) -> bool:
+        key = role, function.oid
+        if key not in self._may_call:
+            asked = self._db.execute("select has_function_privilege(%s, %s::oid, 'execute')", key)
+            self._may_call[key] = asked.fetchall()[0][0]
+        return self._may_call[key]
+
+    def policies_for(self, role: str, table: Relation) -> list[Policy] | None:
+        """None if PostgreSQL would skip row-level security."""
+        held = self.roles[role]
+        is_owner = table.owner in held.inherits and not table.binds_owner
+        if not table.is_secured or held.bypasses or is_owner:
+            return None
+        return [p for p in table.policies if not p.roles or set(p.roles) & set(held.inherits)]
+
+    def table_named(self, name: str) -> Relation:
+        """Raises ValueError."""
+        if table := self.tables.get(parse_table(name)):
+            return table
+        raise ValueError(f"the database has no table {parse_table(name)}")
+
+    def exposed_schemas(self) -> list[str] | None:
+        given = self.settings.postgrest("db_schemas") or self.settings.postgrest("db_schema")
+        return [name.strip() for name in given.split(",")] if given else None
+
+    def search_path_of(self, role: str, table: Relation) -> str:
+        """The role's own, or else what PostgREST would set, or else the database's."""
+        settings = self.settings
+        # Supabase's callers have its extensions too.
+        usual = "public, extensions" if "extensions" in self.schemas else "public"
+        if not settings.is_through_postgrest(role):
+            return settings.value(role, "search_path") or f'"$user", {usual}'
+        extra = settings.postgrest("db_extra_search_path")
+        names = [table.name.schema, *map(str.strip, (usual if extra is None else extra).split(","))]
+        path = ", ".join(map(name_in_sql, filter(None, dict.fromkeys(names))))
+        return settings.of_role(role).get("search_path", path)
+
+    def prepare(self, sql: str, search_path: list[str]) -> list[str] | str:
+        """The types of a statement's columns, or the code of PostgreSQL's error. It is not run."""
+        key = (sql, *search_path)
+        if key not in self._prepared:
+            db, path = self._db, ", ".join(map(name_in_sql, search_path))
+            with db.transaction(force_rollback=True):
+                db.execute("select set_config('search_path', %s, true)", [path])
+                result = db.pgconn.prepare(b"", sql.encode())
+                if code := result.error_field(pq.DiagnosticField.SQLSTATE):
+                    self._prepared[key] = code.decode()
+                else:
+                    columns = db.pgconn.describe_prepared(b"")
+                    oids = [columns.ftype(index) for index in range(columns.nfields)]
+                    asked = f"select {_TYPE} from pg_type t where oid = %s::oid".encode()
+                    self._prepared[key] = [db.execute(asked, [o]).fetchall()[0][0] for o in oids]
+        return self._prepared[key]
+
+    def refusal(self, role: str, table: Relation) -> type[psycopg.Error] | None:
+        """The error that the role gets for the table whatever its rows, if we may act as it."""
+        db, can_act = self._db, False
+        try:
+            with db.transaction(force_rollback=True):
+                path = self.search_path_of(role, table)
+                db.execute("select set_config('role', %s, true)", [role])
+                db.execute("select set_config('search_path', %s, true)", [path])
+                can_act = True
+                db.execute(f"explain select from {table.sql}".encode())
+        except (errors.InsufficientPrivilege, errors.InvalidObjectDefinition) as error:
+            # With a context, it is from a function that the planner tried out with no claims.
+            return type(error) if can_act and not error.diag.context else None
+        except psycopg.DatabaseError:
+            if db.closed:
+                raise
+        return None
+
+    def faults_in_electric(self, table: str, where: str) -> list[str]:
+        try:
+            return self.live.filter_faults(parse_table(table), where)
+        except BadSql as error:
+            return [str(error)]

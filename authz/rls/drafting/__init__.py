@@ -1,0 +1,1 @@
+"""Turning each table's condition into the rules of a shape."""

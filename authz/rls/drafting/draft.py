@@ -1,0 +1,171 @@
+"""Each table's rules for every role, and what had to be left out."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Literal
+
+from psycopg.errors import InsufficientPrivilege
+
+from authz.rls.conditions import logic
+from authz.rls.conditions.logic import FALSE, Condition, Gap, Untranslatable
+from authz.rls.database import callers
+from authz.rls.database.catalog import DatabaseCatalog, Relation, name_in_sql
+from authz.rls.drafting import dangers
+from authz.rls.drafting.lists import Lists
+from authz.rls.drafting.rules import DraftedRule, rules_of
+from authz.rls.translation.claims import Claims
+from authz.rls.translation.facts import DraftedFacts
+from authz.rls.translation.scope import Denied, Scope
+from authz.rls.translation.translator import Translator
+
+_SUPABASES_OWN = {"auth", "storage", "realtime", "_realtime", "vault", "extensions", "cron", "net"}
+_SUPABASES_OWN |= {"pgmq", "pgsodium", "graphql", "supabase_functions", "supabase_migrations"}
+
+Status = Literal["translated", "narrowed", "closed", "unprotected"]
+
+
+@dataclass(frozen=True)
+class Access:
+    rules: tuple[DraftedRule, ...]
+    columns: tuple[str, ...]
+
+
+@dataclass
+class Drafted:
+    table: Relation
+    # The `role` claims that get each; None stands for a caller with none.
+    access: dict[Access, list[str | None]] = field(default_factory=dict)
+    gaps: list[Gap] = field(default_factory=list)
+    # A client's comparison with these can fail on a row outside its grant, and so tell of that row.
+    uncomparable: list[str] = field(default_factory=list)
+
+    @property
+    def status(self) -> Status:
+        if not self.table.is_secured:
+            return "unprotected"
+        if all(gap.is_harmless for gap in self.gaps):
+            return "translated"
+        return "narrowed" if self.access else "closed"
+
+
+@dataclass
+class Draft:
+    convention: callers.Convention
+    roles: list[str]
+    tables: list[Drafted]
+    lookups: DraftedFacts
+    warnings: list[str]
+
+
+def draft(
+    catalog: DatabaseCatalog, convention: callers.Convention, but: Collection[str] = ()
+) -> Draft:
+    """`but` names tables to leave out. Raises ValueError with what to do."""
+    convention = callers.settled(convention, catalog)
+    is_supabase = ("auth", "uid") in catalog.functions
+    left_out = {catalog.table_named(name) for name in but}
+    tables = [
+        Drafted(table)
+        for table in catalog.tables.values()
+        if not (table.is_part or table in left_out)
+        if not (is_supabase and table.name.schema in _SUPABASES_OWN)
+    ]
+    roles, warnings = _roles(catalog, convention)
+    if not roles and any(one.table.policies and one.table.is_secured for one in tables):
+        raise callers.NoRole("row-level security binds no role that may read; name one with --role")
+    callers_by_claim: dict[str | None, str] = {role: role for role in roles}
+    if convention.role:
+        callers_by_claim = {convention.role: convention.role}
+    if convention.anon or (convention.anonymous in roles and not convention.role):
+        callers_by_claim[None] = convention.anonymous
+    drafter = _Drafter(catalog, convention)
+    for drafted in (one for one in tables if one.table.is_secured):
+        for claim, role in callers_by_claim.items():
+            if access := drafter.access(drafted, role, claim):
+                drafted.access.setdefault(access, []).append(claim)
+        drafted.gaps = list(dict.fromkeys(drafted.gaps))
+        if any(rule.where for access in drafted.access for rule in access.rules):
+            shown = {name for access in drafted.access for name in access.columns}
+            drafted.uncomparable = catalog.live.uncomparable(drafted.table.name, shown)
+    return Draft(convention, roles, tables, drafter.lookups, warnings)
+
+
+def _roles(catalog: DatabaseCatalog, convention: callers.Convention) -> tuple[list[str], list[str]]:
+    """Those that get rules, and a warning for each that is left out."""
+    if convention.role:
+        return [convention.role, *filter(None, [convention.anon])], []
+    roles = callers.roles_for_tokens(catalog, convention)
+    left_out = [role for role in roles if dangers.is_for_operations(role, catalog, convention)]
+    return [role for role in roles if role not in left_out], [
+        f"The role {role} is left out: a policy gives it every row, as for operations. "
+        "If tokens are to have it, name each role of theirs with --token-role."
+        for role in left_out
+    ]
+
+
+class _Drafter:
+    def __init__(self, catalog: DatabaseCatalog, convention: callers.Convention) -> None:
+        self._catalog, self._convention = catalog, convention
+        self._faults = cache(catalog.faults_in_electric)
+        self._refusal = cache(catalog.refusal)
+        self.lookups = DraftedFacts()
+
+    def access(self, drafted: Drafted, role: str, claim: str | None) -> Access | None:
+        catalog, table, gaps = self._catalog, drafted.table, drafted.gaps
+        readable = catalog.readable(role, table)
+        if not readable:
+            return None
+        if not callers.is_exposed(table, role, catalog, self._convention):
+            cause = "PostgREST does not expose its schema; to draft it, list it in pgrst.db_schemas"
+            gaps.append(Gap(cause, is_harmless=True))
+            return None
+        if catalog.policies_for(role, table) is None:
+            gaps.append(Gap(f"{role} is not bound by its policies, so it gets no rule"))
+            return None
+        condition = self._visible(table, role, claim)
+        if claim is None and not self._convention.role:
+            # PostgREST fills in the claim, and others may not: give only what both would.
+            filled_in = self._visible(table, role, role)
+            if filled_in != condition:
+                cause = "a token with no role claim could be read in two ways, so it gets the less"
+                gaps.append(Gap(cause, is_harmless=True))
+                condition = logic.both(condition, filled_in)
+        lists = Lists(self.lookups, self._faults, table.sql, set(map(name_in_sql, readable)))
+        condition = lists.with_gaps(dangers.without_open_doors(condition))
+        gaps += logic.gaps_in(condition)
+        condition = logic.rewrite(condition, lambda part: FALSE if isinstance(part, Gap) else None)
+        columns = tuple(name for name in readable if not table.columns[name].is_generated)
+        is_narrowed = len(columns) < len(table.columns)
+        taken = sum(2 * (len(name) + 9) for name in columns) if is_narrowed else 0
+        try:
+            rules = rules_of(condition, lists, self.lookups, taken)
+        except Untranslatable as error:
+            gaps.append(Gap(f"for {role} it {error}"))
+            return None
+        if rules and not (set(table.primary_key) <= set(columns) and columns):
+            gaps.append(Gap(f"Electric needs the primary key, which {role} cannot have"))
+            return None
+        if is_narrowed and any(name != name.strip() or name[0] == '"' for name in columns):
+            gaps.append(Gap("a column has a name that `columns` cannot hold"))
+            return None
+        return Access(tuple(rules), columns) if rules else None
+
+    def _visible(self, table: Relation, role: str, claim: str | None) -> Condition:
+        claims = Claims(self._convention, claim, role)
+        translator = Translator(claims, self.lookups)
+        scope = Scope(self._catalog, role, self._catalog.search_path_of(role, table))
+        refusal = self._refusal(role, table)
+        try:
+            condition = translator.visible(translator.source(table, "", []), scope)
+        except Denied as error:
+            cause = f"{error}, so the database refuses the query"
+            return Gap(cause, error.policy, is_harmless=refusal is InsufficientPrivilege)
+        if refusal:  # for some part that was not translated
+            cause = f"the database refuses the query of {role}, with {refusal.__name__}"
+            return Gap(cause, is_harmless=refusal is InsufficientPrivilege)
+        hooks = [
+            dangers.passes_hook(hook, translator, table, scope, self._convention)
+            for hook in callers.hooks_of(self._catalog, self._convention)
+        ]
+        return logic.both(*claims.required, *hooks, condition)

@@ -1,0 +1,195 @@
+"""Turning memberships into lists, which revoke, and whatever else Electric cannot follow.
+
+Of nested subqueries, the one that names the caller becomes the list. Those around it stay, so that
+the list is short and seldom changes.
+"""
+
+import enum
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from authz.rls.conditions import logic, values
+from authz.rls.conditions.logic import (
+    All,
+    Condition,
+    Either,
+    Gap,
+    In,
+    Parameter,
+    Test,
+    both,
+    either,
+)
+from authz.rls.conditions.printer import Printer
+from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner
+
+LIMIT = 1000  # of a list that has a subquery to fall back on; far more than fits in a URL
+MOST_LEVELS = 2  # of subqueries; with more, Electric can send rows of a state that never was
+_A_TENANT = re.compile(r"org|tenant|team|workspace|company", re.I).search
+# Why Electric could get a filter wrong, given its table and its text.
+Faults = Callable[[str, str], list[str]]
+Change = Callable[[Condition], Condition | None]
+
+
+class Listing(enum.IntEnum):
+    """Which subqueries become lists. Each has those before it too."""
+
+    OBSTACLES = 0  # those that Electric cannot have
+    MEMBERSHIPS = 1
+    LINKS = 2  # a membership by way of another, as of my profile or of my groups
+
+
+class Lists:
+    def __init__(self, lookups: DraftedFacts, faults: Faults, table: str, shown: set[str]) -> None:
+        self._lookups, self._faults, self._table, self._shown = lookups, faults, table, shown
+
+    def with_gaps(self, condition: Condition) -> Condition:
+        """A gap takes the place of each part that neither Electric nor a list can serve."""
+
+        def check(part: Condition) -> Condition | None:
+            if isinstance(part, Test):
+                faults = self._faults(self._table, Printer().sql(part).text)
+                return Gap(faults[0]) if faults else part
+            if isinstance(part, In) and not _fits_a_list(part):
+                cause = self._obstacle(part, is_outermost=True)
+                return Gap(cause) if cause else part
+            return part if isinstance(part, In | logic.AnyRow) else None
+
+        return logic.rewrite(condition, check)
+
+    def applied(self, condition: Condition, listing: Listing, limit: bool) -> Condition:
+        def change(part: Condition, levels: int = MOST_LEVELS) -> Condition | None:
+            """`levels` is how deep subqueries may still go here."""
+            if isinstance(part, All):
+                return self._with_one_subquery(part, partial(change, levels=levels))
+            if not isinstance(part, In):
+                return None
+            if _fits_a_list(part):
+                if levels <= 0 or self._obstacle(part, is_outermost=levels == MOST_LEVELS):
+                    return self._as_list(part, limit=False)
+                if (listing and _is_membership(part)) or (
+                    listing is Listing.LINKS and _is_link(part)
+                ):
+                    return self._as_list(part, limit)
+                if listing and (halves := _split(part)):
+                    return either(*(change(half, levels) or half for half in halves))
+            inside = partial(change, levels=0 if part.is_negated else levels - 1)
+            return replace(part, where=logic.rewrite(part.where, inside))
+
+        return logic.rewrite(condition, change)
+
+    def _with_one_subquery(self, whole: All, change: Change) -> Condition:
+        """Of two under an AND, Electric may update one first, and send rows that fit neither the
+        old state nor the new. So the others become lists."""
+
+        def as_list(part: Condition) -> Condition | None:
+            if isinstance(part, In):
+                return self._as_list(part, limit=False) if _fits_a_list(part) else change(part)
+            return None
+
+        changed = {part: logic.rewrite(part, change) for part in whole.parts}
+        left = [part for part in whole.parts if logic.has_subquery(changed[part])]
+        for part in sorted(left, key=_suits_a_list)[1:]:
+            changed[part] = logic.rewrite(part, as_list)
+        return both(*changed.values())
+
+    def _obstacle(self, part: In, is_outermost: bool) -> str | None:
+        """Why Electric cannot have this subquery."""
+        if is_outermost and not {column.sql for column in part.columns} <= self._shown:
+            # It tags each row with a hash of the columns before IN.
+            return "has a subquery on a hidden column, which would give its values away"
+        if any(column.type.startswith(("enum ", "type ")) for column in part.selected):
+            return "joins on a type of its own, which Electric cannot"
+        if not all(map(values.widens_to, part.columns, part.selected)):
+            return "joins columns of different types"
+        own = list(_own_parts(part.where))
+        for inner in (one for one in own if isinstance(one, In) and not _fits_a_list(one)):
+            if cause := self._obstacle(inner, is_outermost=False):
+                return cause
+        tests = both(*(one for one in own if isinstance(one, Test)))
+        alone = In(part.selected, part.selected, part.table, tests)
+        return next(iter(self._faults(part.table, Printer().sql(alone).text)), None)
+
+    def _as_list(self, part: In, limit: bool) -> Condition:
+        (column,), (selected,) = part.columns, part.selected
+        where = both(part.where, logic.null_test(selected, False))
+        select = f"SELECT DISTINCT {selected.sql} AS value FROM {part.table}"
+        statement = Printer(is_for_postgres=True).sql(where, before=f"{select} WHERE ")
+        text = select if where == logic.TRUE else statement.text
+        inputs = tuple(parameter.cel for parameter in statement.parameters)
+        table = part.table.rpartition(".")[2]
+        name = values.list_name(selected.sql, table)
+        apart = "_".join([name, *logic.words_in(where)[:2]])
+        names = name, apart, f"{apart}_in_{table}"
+        text += f" LIMIT {LIMIT}" if limit else ""
+        fact = self._lookups.add(DraftedFact(text, Runner(), inputs, is_list=True, names=names))
+        return values.in_list(column, f"facts.{fact}", selected.type, not part.is_negated)
+
+
+def _own_parts(where: Condition) -> Iterator[Condition]:
+    """Not those inside its subqueries."""
+    if isinstance(where, All | Either):
+        for part in where.parts:
+            yield from _own_parts(part)
+    else:
+        yield where
+
+
+def _fits_a_list(part: In) -> bool:
+    return len(part.columns) == 1 and values.fits_a_fact(part.selected[0].type)
+
+
+def _suits_a_list(where: Condition) -> tuple[bool, bool]:
+    """Whether its subqueries can be lists, and whether those would be short."""
+    subqueries = [part for part in _own_parts(where) if isinstance(part, In)]
+    return all(map(_fits_a_list, subqueries)), all(map(_is_membership, subqueries))
+
+
+def _is_membership(part: In) -> bool:
+    """A tenant's own rows, such as its projects, are no membership: they come and go too often."""
+    return _names_the_caller(part.where, counts_tenants=not part.selected[0].is_key)
+
+
+def _is_link(part: In) -> bool:
+    """With a key of its own it is a thing, such as a channel, and stays a subquery."""
+    inner = (
+        one for one in logic.conjuncts(part.where) if isinstance(one, In) and not one.is_negated
+    )
+    return not part.selected[0].is_key and any(
+        _is_membership(one) or _is_link(one) for one in inner
+    )
+
+
+def _names_the_caller(where: Condition, counts_tenants: bool = True) -> bool:
+    if isinstance(where, All | Either):
+        each = (_names_the_caller(part, counts_tenants) for part in where.parts)
+        return any(each) if isinstance(where, All) else bool(where.parts) and all(each)
+    if not (isinstance(where, Test) and where.sources):
+        return False
+    column, *_ = where.text
+    is_from_a_list = any(
+        isinstance(part, Parameter) and part.type.endswith("[]") and part.cel.startswith("facts")
+        for part in where.text
+    )
+    has_parameter = any(isinstance(p, Parameter) and p.type != "bool" for p in where.text)
+    is_equality = any(isinstance(part, str) and part.startswith(" = ") for part in where.text)
+    is_the_user = any(isinstance(p, Parameter) and ".sub" in p.cel for p in where.text)
+    is_a_tenant = (
+        isinstance(column, str) and _A_TENANT(column) and not (counts_tenants or is_the_user)
+    )
+    return has_parameter and is_equality and not (is_from_a_list or is_a_tenant)
+
+
+def _split(part: In) -> tuple[In, In] | None:
+    """`mine OR public`, as a subquery for each."""
+    terms = logic.conjuncts(part.where)
+    for term in (term for term in terms if isinstance(term, Either) and not part.is_negated):
+        rest = [other for other in terms if other != term]
+        mine = [one for one in term.parts if _is_membership(replace(part, where=one))]
+        if mine:
+            others = [one for one in term.parts if one not in mine]
+            first, second = (both(*rest, either(*choices)) for choices in (mine, others))
+            return replace(part, where=first), replace(part, where=second)
+    return None

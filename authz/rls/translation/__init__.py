@@ -1,0 +1,1 @@
+"""Translating the SQL of a table's policies into one condition."""

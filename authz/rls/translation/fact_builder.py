@@ -1,0 +1,278 @@
+"""Leaving to PostgreSQL whatever does not read the row: it becomes a fact, asked as the caller.
+
+Whether a part reads the row is for PostgreSQL to say, too. It can be prepared by itself only if
+every name in it means something inside it.
+"""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from functools import cache
+
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.corrections import is_membership
+from authz.electric.printing import condition_text, filled, keep_brackets
+from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
+from authz.rls.conditions import logic, values
+from authz.rls.conditions.logic import Condition, Guard, Untranslatable
+from authz.rls.conditions.value_cases import ValueCase, holds
+from authz.rls.database.auth_functions import claim_read_by
+from authz.rls.database.catalog import name_in_sql
+from authz.rls.database.function_bodies import unwrapped
+from authz.rls.database.reach import Reach, reach_of
+from authz.rls.translation.claims import Claims
+from authz.rls.translation.decorrelate import ways_to_untie
+from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner
+from authz.rls.translation.scope import Argument, Scope
+
+# These would tell of our connection, or differ from row to row.
+_UNFIT = {"session_user", "system_user", "inet_client_addr", "random", "gen_random_uuid"}
+_WAYS_TO_RAISE = {"raise", "assert", "strict"}
+_ONE_VALUE = "SELECT {sql} AS value{from_args}"
+_UNKNOWN_NAME = ("42703", "42P01", "42P02")  # a column, a table, a parameter
+
+
+class ReadsTheRow(Exception):
+    pass
+
+
+class FactBuilder:
+    """Its methods raise ReadsTheRow, or Untranslatable for what must not be asked."""
+
+    def __init__(
+        self, claims: Claims, lookups: DraftedFacts, cases: Callable[[Node, Scope], list[ValueCase]]
+    ) -> None:
+        self._claims, self._lookups, self._cases = claims, lookups, cases
+        self._as_input = cache(self._cel_for)
+
+    def condition(self, node: Node, wanted: bool, scope: Scope) -> Condition:
+        try:
+            return self.test(node, wanted, scope)
+        except ReadsTheRow:
+            link, test = node.sub_link, node.a_expr
+            if link.sub_link_type == pg.EXISTS_SUBLINK:
+                return self._tied_by_one_column(link.subselect, wanted, scope)
+            if link.sub_link_type == pg.ANY_SUBLINK and name_of(link.oper_name) in ("", "="):
+                return self._among(link.testexpr, link.subselect, wanted, scope)
+            if is_membership(test):
+                is_in = (test.kind == pg.AEXPR_OP_ANY) == wanted
+                # Nothing is outside an array that is null, as if it held a null.
+                array = "items" if is_in else "coalesce(items, '{NULL}')"
+                elements = filled(f"ARRAY(SELECT unnest({array}))", items=test.rexpr)
+                return self._among(test.lexpr, elements.sub_link.subselect, is_in, scope)
+            raise
+
+    def test(self, node: Node, wanted: bool, scope: Scope, is_optional: bool = False) -> Guard:
+        """If it is optional, only where it reads a table, and one fact can serve every role."""
+        lookup, _, reach = self._lookup(unwrapped(node), scope, _ONE_VALUE)
+        if is_optional and (reach.depends_on_role or not reach.reads_tables):
+            raise ReadsTheRow
+        fact = self._add(lookup)
+        cel = f"facts.{fact} == {str(wanted).lower()}"
+        return Guard(cel, example=(("facts", fact), wanted))
+
+    def tests_only(self, node: Node, setting: str, scope: Scope) -> bool:
+        """Whether it reads this setting, and no other, no table and no row."""
+        with contextlib.suppress(ReadsTheRow):
+            sql, _, outcome = self._prepared(node, scope, _ONE_VALUE)
+            reach = reach_of(sql, scope.role, scope.catalog)
+            return isinstance(outcome, list) and reach.reads == {setting} and not reach.reads_tables
+        return False
+
+    def completes(self, node: Node, scope: Scope) -> Condition:
+        """That working it out raises no exception on purpose, though its value may go unused."""
+        calls = (
+            part.funcname[-1].string.sval for part in walk(node) if isinstance(part, pg.FuncCall)
+        )
+        names = " ".join(map(name_in_sql, calls))
+        if _WAYS_TO_RAISE.isdisjoint(reach_of(names, scope.role, scope.catalog).names):
+            return logic.TRUE
+        try:
+            return self.test(filled("num_nulls(it) >= 0", it=node), True, scope)
+        except (ReadsTheRow, Untranslatable):
+            return logic.Gap("has a step that may raise an exception for some rows")
+
+    def raises_nothing(self, node: Node, scope: Scope) -> Condition:
+        """That a policy's own calls raise no exception, which would fail the whole query."""
+        test, operator = node.bool_expr, node.a_expr
+        # The later terms of an AND may never be reached.
+        parts = test.args[:1] if test.boolop == pg.AND_EXPR else list(test.args)
+        parts += [side for side in (operator.lexpr, operator.rexpr) if kind_of(side)]
+        if kind_of(unwrapped(node)) != "func_call":
+            return logic.both(*(self.raises_nothing(part, scope) for part in parts))
+        completes = self.completes(node, scope)
+        return logic.TRUE if isinstance(completes, logic.Gap) else completes
+
+    def value(self, node: Node, scope: Scope) -> list[ValueCase]:
+        lookup, kind, _ = self._lookup(unwrapped(node), scope, _ONE_VALUE)
+        if not values.fits_a_fact(kind):
+            raise ReadsTheRow
+        fact = self._add(lookup)
+        example = ("facts", fact), values.EXAMPLES.get(kind, 1)
+        is_there = Guard(f"facts.{fact} != null", example=example)
+        found = values.of_fact(f"facts.{fact}", kind)
+        return [ValueCase(is_there, found), ValueCase(logic.opposite(is_there), None)]
+
+    def _among(self, tested: Node, select: Node, wanted: bool, scope: Scope) -> Condition:
+        """That `tested IN (select)` is true, or that it is false."""
+        fact, kind = self._list(select, scope, keeps_nulls=not wanted)
+        found = self._in_list(tested, fact, kind, wanted, scope)
+        return found if wanted else logic.both(Guard(f"!(null in facts.{fact})"), found)
+
+    def _in_list(self, tested: Node, fact: str, kind: str, wanted: bool, scope: Scope) -> Condition:
+        def test(value: values.Value) -> Condition:
+            return values.in_list(value, f"facts.{fact}", kind, wanted)
+
+        return holds(test, self._cases(tested, scope))
+
+    def _list(self, select: Node, scope: Scope, keeps_nulls: bool) -> tuple[str, str]:
+        form = "SELECT DISTINCT value FROM {args_and}{sql} found (value)"
+        form += "" if keeps_nulls else " WHERE value IS NOT NULL"
+        node = Node(sub_link=pg.SubLink(sub_link_type=pg.EXPR_SUBLINK, subselect=select))
+        lookup, kind, _ = self._lookup(node, scope, form, is_list=True)
+        if not values.fits_a_fact(kind):
+            raise ReadsTheRow
+        return self._add(lookup), kind
+
+    def _tied_by_one_column(self, select: Node, wanted: bool, scope: Scope) -> Condition:
+        """`EXISTS (SELECT ... WHERE a = row.b AND c)` is `row.b IN (SELECT a ... WHERE c)`."""
+        for outer, untied, probe in ways_to_untie(select):
+            if self._prepared(probe, scope, _ONE_VALUE)[2] not in _UNKNOWN_NAME:
+                continue  # that name is the subquery's own
+            try:
+                fact, kind = self._list(untied, scope, keeps_nulls=False)
+            except ReadsTheRow:
+                continue
+            found = self._in_list(outer, fact, kind, wanted, scope)
+            is_null = holds(lambda one: values.is_null(one, True), self._cases(outer, scope))
+            return found if wanted else logic.either(is_null, found)
+        raise ReadsTheRow
+
+    def _add(self, lookup: DraftedFact) -> str:
+        self._claims.require(lookup.settings)
+        return self._lookups.add(lookup)
+
+    def _lookup(
+        self, node: Node, scope: Scope, form: str, is_list: bool = False
+    ) -> tuple[DraftedFact, str, Reach]:
+        sql, inputs, outcome = self._prepared(node, scope, form)
+        if isinstance(outcome, str):
+            raise ReadsTheRow
+        catalog, caller = scope.catalog, self._claims.database_role
+        reach = reach_of(sql, scope.role, catalog)
+        self._claims.check(reach, catalog)
+        if unfit := reach.names & _UNFIT:
+            raise Untranslatable(f"uses {min(unfit)}, which cannot be asked on a caller's behalf")
+        if setting := catalog.settings.unlike_ours(caller):
+            raise Untranslatable(f"depends on {caller}'s {setting}, which a fact cannot be given")
+        role: str | None = scope.role
+        bypasses = catalog.roles[scope.role].bypasses and not reach.names_role
+        if (bypasses or not reach.depends_on_role) and "role" not in reach.reads:
+            role = None
+        elif "role" in reach.reads and role != caller:
+            raise Untranslatable("reads the caller's role inside a SECURITY DEFINER function")
+        for schema in _schemas_in(node) if role or scope.is_as_written else ():
+            if schema in catalog.schemas and schema not in catalog.roles[scope.role].schemas:
+                raise Untranslatable(f"uses the schema {schema}, which {scope.role} may not")
+        is_past = scope.fails_on_policies or (not role and reach.depends_on_role)
+        runner = Runner(role, scope.search_path, is_past, catalog.settings.time_zone_to_set(caller))
+        names = _names(node, is_list, inputs, role, scope)
+        convention = self._claims.convention
+        # What cannot be read through is given all that tells of the request.
+        unseen = convention.every_setting if reach.is_opaque else ()
+        settings = frozenset([*filter(convention.knows, reach.reads), *unseen])
+        headers = frozenset(reach.headers)
+        return (
+            DraftedFact(sql, runner, inputs, is_list, settings, headers, names),
+            outcome[0],
+            reach,
+        )
+
+    def _prepared(
+        self, node: Node, scope: Scope, form: str
+    ) -> tuple[str, tuple[str, ...], list[str] | str]:
+        """The statement, the CEL for its parameters, and its columns' types or an error's code."""
+        copy = Node()
+        copy.CopyFrom(node)
+        columns, inputs = [], []
+        for name, argument in _arguments_in(copy, scope).items():
+            if argument.spelled and (cel := self._as_input(argument)):
+                inputs.append(cel)
+                columns.append(f"${len(inputs)}::{argument.spelled} AS {name_in_sql(name)}")
+        try:
+            keep_brackets(copy)
+            sql = condition_text(copy)
+        except BadSql:
+            raise ReadsTheRow from None
+        alias = name_in_sql(scope.function.name) if scope.function else ""
+        args = f"(SELECT {', '.join(columns)}) {alias}" if columns else ""
+        sql = form.format(
+            sql=sql, from_args=args and f" FROM {args}", args_and=args and f"{args}, LATERAL "
+        )
+        return sql, tuple(inputs), scope.catalog.prepare(sql, scope.schemas())
+
+    def _cel_for(self, argument: Argument) -> str | None:
+        """CEL for an argument that comes from the caller alone."""
+        try:
+            cases = self._cases(argument.node, argument.scope)
+            choices = [(logic.cel_of(case.when), values.cel_of_value(case.value)) for case in cases]
+        except Untranslatable:
+            return None
+        *earlier, (_, last) = choices or [("", "null")]
+        return "".join(f"{when} ? {value} : " for when, value in earlier) + last
+
+
+def _arguments_in(node: Node, scope: Scope) -> dict[str, Argument]:
+    """Those that it may mean, by name. Each `$n` is given a name too."""
+    function, found = scope.function, {}
+    if not function:
+        return {}
+    parts = list(walk(node))
+    tables = [source.table for level in scope.levels for source in level]
+    if function.language != "sql":  # there, a name that is also a column's is an error
+        named = (part.relname for part in parts if isinstance(part, pg.RangeVar))
+        tables += [table for name in named for table in scope.catalog.tables_named.get(name, ())]
+    for part in (part for part in parts if isinstance(part, pg.Node)):
+        *qualifiers, name = [field.string.sval for field in part.column_ref.fields] or [""]
+        if 0 < (number := part.param_ref.number) <= scope.parameters:
+            found[f"${number}"] = scope.arguments[number - 1]
+            part.CopyFrom(_column(f"${number}"))
+        elif argument := scope.argument(qualifiers, name):
+            is_column = not qualifiers and any(name in table.columns for table in tables)
+            if is_column or found.setdefault(name, argument) is not argument:
+                raise ReadsTheRow
+    return found
+
+
+def _column(name: str) -> Node:
+    return Node(column_ref=pg.ColumnRef(fields=[Node(string=pg.String(sval=name))]))
+
+
+def _schemas_in(node: Node) -> Iterator[str]:
+    for part in walk(node):
+        if isinstance(part, pg.RangeVar):
+            yield part.schemaname
+        elif isinstance(part, pg.FuncCall | pg.TypeName):
+            names = part.funcname if isinstance(part, pg.FuncCall) else part.names
+            yield from (name.string.sval for name in names[:-1])
+
+
+def _names(
+    node: Node, is_list: bool, inputs: tuple[str, ...], role: str | None, scope: Scope
+) -> tuple[str, ...]:
+    parts, catalog = list(walk(node)), scope.catalog
+    calls = [part.funcname[-1].string.sval for part in parts if isinstance(part, pg.FuncCall)]
+    functions = (one for name in calls for one in catalog.functions_named.get(name, ()))
+    own = [function.name for function in functions if claim_read_by(function) is None]
+    tables = [part.relname for part in parts if isinstance(part, pg.RangeVar)]
+    texts = [part.sval.sval for part in parts if isinstance(part, pg.A_Const)]
+    words = [text for text in (*texts, *inputs) if re.fullmatch(r'"?[\w:.-]{1,30}"?', text)]
+    selected = [part.val.column_ref.fields for part in parts if isinstance(part, pg.ResTarget)]
+    column = next((fields[-1].string.sval for fields in selected[:1] if fields), "")
+    if tables:
+        name = values.list_name(column, tables[0]) if is_list else column or f"in_{tables[0]}"
+    else:
+        name = next(iter((*own, *words[-1:], *calls, "answer")))
+    told_apart = "_".join([name, *words[:3]])
+    return name, told_apart, f"{told_apart}_as_{role}" if role else told_apart

@@ -1,0 +1,83 @@
+"""The facts of a draft. Until it is known which are used, each goes by a mark, and not a name."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import count
+
+from authz.rls.conditions.values import CEL_WORDS
+
+_MARK = re.compile("\0([0-9]+)\0")  # no text from a database has a NUL
+_MAX_NAME = 50
+
+
+@dataclass(frozen=True)
+class Runner:
+    """How a statement is run."""
+
+    role: str | None = None  # None is the URL's own, which must bypass row-level security
+    search_path: str | None = None  # None if it is ours, with whole names and nothing of the caller
+    is_past_policies: bool = True  # it fails rather than let row-level security hide a row
+    time_zone: str | None = None  # None is the connection's own
+
+
+@dataclass(frozen=True)
+class DraftedFact:
+    """A statement whose one column is `value`, or CEL if it has no runner."""
+
+    text: str
+    runner: Runner | None = None
+    inputs: tuple[str, ...] = ()
+    is_list: bool = False
+    settings: frozenset[str] = frozenset()  # those that it reads
+    headers: frozenset[str] = frozenset()
+    names: tuple[str, ...] = field(default=(), compare=False)  # the best first
+
+
+class DraftedFacts:
+    def __init__(self) -> None:
+        self._marks: dict[DraftedFact, str] = {}
+        self._by_mark: dict[str, DraftedFact] = {}
+
+    def add(self, lookup: DraftedFact) -> str:
+        """Its mark."""
+        mark = self._marks.setdefault(lookup, f"\0{len(self._marks)}\0")
+        self._by_mark.setdefault(mark, lookup)
+        return mark
+
+    def read_by(self, sources: Iterable[str]) -> dict[str, DraftedFact]:
+        """By mark, each after those that it reads in turn."""
+        found: dict[str, DraftedFact] = {}
+        for mark in (match[0] for source in sources for match in _MARK.finditer(source)):
+            if mark not in found:
+                lookup = self._by_mark[mark]
+                found |= self.read_by([lookup.text, *lookup.inputs]) | {mark: lookup}
+        return found
+
+
+def renamed(text: str, names: dict[str, str]) -> str:
+    return _MARK.sub(lambda match: names[match[0]], text)
+
+
+def names_for(lookups: dict[str, DraftedFact]) -> dict[str, str]:
+    """Of two that want one name, each takes its next choice, as that tells them apart."""
+    names: dict[str, str] = {}
+    firsts = [lookup.names[0] for lookup in lookups.values()]
+    for mark, lookup in lookups.items():
+        choices = lookup.names[1:] if firsts.count(lookup.names[0]) > 1 else ()
+        wanted = [_tidy(renamed(name, names)) for name in choices or lookup.names]
+        names[mark] = next(name for name in _or_numbered(wanted) if name not in names.values())
+    return names
+
+
+def _tidy(name: str) -> str:
+    words = re.findall(r"[A-Z]?[a-z0-9]+|[A-Z]+(?![a-z])", name)
+    while len(words) > 1 and len("_".join(words)) > _MAX_NAME:
+        del words[(len(words) - 1) // 2]
+    tidy = "_".join(words).lower()[:_MAX_NAME]
+    return tidy if tidy[:1].isalpha() and tidy not in CEL_WORDS else f"the_{tidy or 'answer'}"
+
+
+def _or_numbered(names: list[str]) -> Iterator[str]:
+    yield from names
+    yield from (f"{names[-1]}_{number}" for number in count(2))

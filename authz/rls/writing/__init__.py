@@ -1,0 +1,1 @@
+"""Writing a draft as files: a policy, and its first tests."""

@@ -1,0 +1,83 @@
+"""A first test for each rule of a draft, with made-up claims and facts."""
+
+import asyncio
+import copy
+from typing import Any
+
+from authz.decision.decider import Decider
+from authz.decision.outcomes import Allow, Deny
+from authz.decision.request import Request
+from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
+from authz.offline.cases import record_with
+from authz.rls.conditions.values import EXAMPLES, cel_of
+from authz.rls.drafting.draft import Access
+from authz.rls.drafting.rules import DraftedRule
+from authz.rls.writing.files import Files
+from authz.rls.writing.risky_rules import config_of
+from authz.rls.writing.yaml_text import block
+from authz.settings.model import Config
+
+Case = dict[str, Any]
+_NO_OTHER = {"name": "no other shape is served", "request": "/shapes/-", "expect": {"status": 404}}
+
+
+def tests_for(files: Files, policy: str) -> str:
+    """Raises ConfigError if the policy does not load."""
+    config = config_of(policy)
+    return block({"cases": asyncio.run(_cases(files, config)) or [_NO_OTHER]}, is_policy=False)
+
+
+async def _cases(files: Files, config: Config) -> list[Case]:
+    login, cases = CannedLogin(), []
+    decider = Decider(config, login, canned_authorizers(config, {}))
+
+    async def decide(request: Request, given: Case) -> Allow | Deny:
+        login.caller = caller_with(config, given.get("claims"), None)
+        return await decider.decide(request, record_with(given.get("facts", {})))
+
+    for drafted in files.draft.tables:
+        name, reached = files.names[drafted.table], set()
+        for access, claims in drafted.access.items():
+            for rule in access.rules:
+                given = _given(files, access, rule, claims)
+                request = request_with(f"/shapes/{name}", given.get("headers", {}), method="GET")
+                outcome = await decide(request, given)
+                if "claims" in given and not isinstance(outcome, Allow):  # it may need a subject
+                    given["claims"].setdefault("sub", EXAMPLES["uuid"])
+                    outcome = await decide(request, given)
+                number = outcome.record.rule
+                if isinstance(outcome, Allow) and number not in reached:
+                    reached.add(number)
+                    case = {"name": f"{name}, rule {number}", "request": request.target}
+                    cases.append(case | given | {"expect": {"rule": number}})
+    return cases
+
+
+def _given(files: Files, access: Access, rule: DraftedRule, claims: list[str | None]) -> Case:
+    """Claims, headers and facts that meet this rule, and as few others as they can."""
+    role = next(filter(None, reversed(claims)), None)
+    convention = files.draft.convention
+    role_claim = convention.role_path.example(role) if role and not convention.role else {}
+    given: Case = {"claims": role_claim, "headers": {}, "facts": {}}
+    types = {one.cel: one.type for one in rule.where.parameters} if rule.where else {}
+    guards = (guard for other in access.rules for guard in other.guards if guard.example)
+    for guard in guards:
+        assert guard.example
+        if (path := guard.example[0])[0] == "facts":
+            given["facts"][path[1]] = None if "=" in guard.cel else False
+    for mark, lookup in files.lookups_of(access).items():
+        given["facts"] |= {mark: []} if lookup.is_list else {}
+    for path, value in (g.example for g in rule.guards if g.example and not g.is_negated):
+        kind = types.get(cel_of(path), "") if value == EXAMPLES["text"] else ""
+        holder = given
+        for key in path[:-1]:
+            if not isinstance(holder.get(key), dict):
+                holder[key] = {}
+            holder = holder[key]
+        holder[path[-1]] = EXAMPLES.get(kind, 1) if kind else copy.copy(value)
+    given["headers"] = {header: str(value) for header, value in given["headers"].items()}
+    given["facts"] = {files.fact_names[mark]: value for mark, value in given["facts"].items()}
+    is_signed_in = role or given["claims"] or not files.is_for_strangers(rule, claims)
+    return {
+        key: value for key, value in given.items() if value or (key == "claims" and is_signed_in)
+    }
