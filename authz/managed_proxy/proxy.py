@@ -25,7 +25,7 @@ from authz.managed_proxy.caddy import Caddy
 from authz.managed_proxy.driver import Driver, ProxyFile, Refused, Silent
 from authz.managed_proxy.envoy import Envoy
 from authz.proxies import programs, varnish
-from authz.proxies.deployment import Supervised, Upstream, cache_socket, local
+from authz.proxies.deployment import Supervised, Upstream, cache_socket
 from authz.proxies.rendering import PROXY_KEY_VARIABLE
 from authz.settings.model import Config, reveal
 from authz.settings.values import Address
@@ -220,8 +220,9 @@ class ManagedProxy(contextlib.ExitStack):
     async def _answers(self) -> bool:
         """Whether a preflight gets through the proxy to the service, and back."""
         scheme = "https" if self.at.tls_cert else "http"
-        listen = self.at.listen  # [::] takes IPv4 too, and a container may have no ::1
-        address = listen._replace(host="127.0.0.1") if listen.host == "::" else local(listen)
+        address = self.at.listen
+        if address.host in ("0.0.0.0", "::"):  # [::] takes IPv4 too; a container may have no ::1
+            address = address._replace(host="127.0.0.1")
         url = f"{scheme}://{address}{self._shape_path}"
         headers = {"origin": "http://localhost", "access-control-request-method": "GET"}
         with contextlib.suppress(aiohttp.ClientError, OSError):

@@ -50,12 +50,6 @@ def cache_socket(directory: Path, route_key: str) -> Path:
     return directory / f"{route_key[:8] or 'cache'}.sock"
 
 
-def local(address: Address) -> Address:
-    return address._replace(
-        host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
-    )
-
-
 @dataclass(frozen=True)
 class Upstream:
     address: Address

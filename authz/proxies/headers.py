@@ -4,8 +4,6 @@ It is a list of what is needed: Electric copies every header into its traces, an
 may refuse a request that has been through a CDN already.
 """
 
-from collections.abc import Collection
-
 FOR_ELECTRIC = (
     "accept",
     "accept-encoding",
@@ -25,13 +23,3 @@ FOR_ENVOY = (
     "content-length",
     "x-forwarded-proto",
 )
-
-
-def all_but(names: Collection[str]) -> str:
-    """A regular expression for the start of any other name, as Go's cannot look ahead."""
-    firsts = sorted({name[0] for name in names if name}, key=lambda first: (first != "-", first))
-    if not firsts:
-        return "."
-    branches = [f"[^{''.join(firsts)}]"] if "" in names else ["$", f"[^{''.join(firsts)}]"]
-    branches += [first + all_but([n[1:] for n in names if n[:1] == first]) for first in firsts]
-    return f"(?:{'|'.join(branches)})"

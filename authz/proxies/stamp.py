@@ -1,7 +1,7 @@
 """What a generated file takes from the policy, and how the service tells when it is stale.
 
 The file holds a stamp of these parts. The proxy sends it back with its health checks, or else with
-each question. The last release's files hold stamps too, so do not rename or respell a part.
+each check. The last release's files hold stamps too, so do not rename or respell a part.
 """
 
 import hashlib
@@ -13,7 +13,7 @@ from authz.decision.upstream.electrics import route_key
 from authz.settings.model import Config
 
 KEY = "electric-authz-file"
-_AMOUNTS = ("timeouts", "gatekeeper", "proxy_key")  # a file may have more of these than it needs
+_MINIMUMS = ("timeouts", "gatekeeper", "proxy_key")  # a file may have more of these than it needs
 
 
 class FromPolicy(NamedTuple):
@@ -56,23 +56,23 @@ class FromPolicy(NamedTuple):
 
     def stamp(self, unused: Collection[str] = ()) -> str:
         parts = {name: value for name, value in self._asdict().items() if name not in unused}
-        return ".".join(f"{name}-{_spelled(name, value)}" for name, value in parts.items())
+        return ".".join(f"{name}-{_encode(name, value)}" for name, value in parts.items())
 
 
-def _spelled(name: str, value: object) -> str:
-    return str(value) if name in _AMOUNTS else hashlib.sha256(repr(value).encode()).hexdigest()[:6]
+def _encode(name: str, value: object) -> str:
+    return str(value) if name in _MINIMUMS else hashlib.sha256(repr(value).encode()).hexdigest()[:6]
 
 
 def outdated(stamp: str, config: Config) -> list[str]:
     """The names of the parts that no longer fit."""
     held = {name: value for name, _, value in (p.partition("-") for p in stamp.split("."))}
     for name in ("renewed", "electrics"):  # a file that does not mention them has none
-        held.setdefault(name, _spelled(name, []))
+        held.setdefault(name, _encode(name, []))
 
     def fits(name: str, needed: object) -> bool:
-        if name in _AMOUNTS:
+        if name in _MINIMUMS:
             return not held[name].isdecimal() or int(held[name]) >= int(str(needed))
-        return held[name] == _spelled(name, needed)
+        return held[name] == _encode(name, needed)
 
     parts = FromPolicy.of(config)._asdict().items()
     return [name for name, needed in parts if name in held and not fits(name, needed)]

@@ -1,14 +1,15 @@
 """The configuration of Varnish, the cache between the proxy and Electric."""
 
 from authz.proxies.deployment import Upstream
-from authz.proxies.rendering import UNAVAILABLE, templates
+from authz.proxies.rendering import UNAVAILABLE
+from authz.proxies.templating import fill_in
 from authz.settings.values import Address
 
 DEFAULT_MEGABYTES = 256
 _FETCHES_PER_MEGABYTE = 8  # each takes about 370 kB besides
 _UNLOGGED = "ReqURL BereqURL ReqHeader BereqHeader BerespHeader ObjHeader RespHeader HttpGarbage"
 _PARAMETERS = {
-    "shortlived": "0",  # or all that it keeps would go to the small store, Transient
+    "shortlived": "0",  # keeps short-lived answers out of the small store, Transient
     "nuke_limit": "100000",  # one snapshot may have to push out many small answers
     "timeout_idle": "75",  # longer than the proxies', so that they close first
     "backend_idle_timeout": "20",
@@ -28,7 +29,7 @@ _PARAMETERS = {
 
 
 def arguments(megabytes: int = DEFAULT_MEGABYTES) -> list[str]:
-    """Those that varnishd needs beside its address and its file."""
+    """The arguments that varnishd needs beside its address and its file."""
     found = ["-s", f"answers=malloc,{megabytes}m", "-s", "Transient=malloc,64m", "-T", "none"]
     for name, value in _PARAMETERS.items():
         found += ["-p", f"{name}={value}"]
@@ -49,15 +50,12 @@ def render(
     megabytes: int = DEFAULT_MEGABYTES,
 ) -> str:
     """`address` is Electric's, if its name has been looked up already."""
-    return (
-        templates()
-        .get_template("varnish.vcl.j2")
-        .render(
-            electric=electric,
-            address=address or electric.address,
-            listen=listen,
-            arguments=arguments(megabytes),
-            most_fetches=megabytes * _FETCHES_PER_MEGABYTE,
-            unavailable=UNAVAILABLE,
-        )
+    return fill_in(
+        "varnish.vcl.j2",
+        electric=electric,
+        address=address or electric.address,
+        listen=listen,
+        arguments=arguments(megabytes),
+        most_fetches=megabytes * _FETCHES_PER_MEGABYTE,
+        unavailable=UNAVAILABLE,
     )

@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from authz.proxies.rendering import _numbers_over
+from authz.proxies.templating import numbers_over
 from tests.support.core import items, query, token
 from tests.support.deployment import ITEMS, Electric, Proxy, Service, need
 from tests.support.node import MODULES, Peer
@@ -84,7 +84,7 @@ def test_origins_lifetimes_compression_and_outages(stack, database, kind):
 @pytest.mark.parametrize("limit", [0, 5, 9, 10, 59, 99, 600, 604799])
 def test_the_expression_for_longer_lifetimes(limit):
     numbers = {*range(700), *range(max(limit - 20, 0), limit + 20), 604800, 2629746}
-    assert {n for n in numbers if re.fullmatch(_numbers_over(limit), str(n))} == {
+    assert {n for n in numbers if re.fullmatch(numbers_over(limit), str(n))} == {
         n for n in numbers if n > limit
     }
 
