@@ -18,8 +18,8 @@ from authz.electric import query as queries
 from authz.electric.query import Query
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
-from authz.policy.asking import Authorizers, Learned
-from authz.policy.catalog import Catalog, Route
+from authz.policy.asking import Authorizers, RequestCache
+from authz.policy.catalog import Route, ShapeCatalog
 from authz.policy.facts import Facts
 from authz.policy.revocation import Revocations
 from authz.policy.rules import CompiledShape
@@ -38,7 +38,7 @@ class Decider:
         self.config = config
         self.closed = closed or {}
         facts = Facts(config, authorizers)
-        self.catalog = Catalog(config, authorizers, facts)
+        self.catalog = ShapeCatalog(config, authorizers, facts)
         self.responder = Responder(config)
         self.callers = Callers(config, identifier, Revocations(config, authorizers, facts))
         self._history = history.History(config)
@@ -135,7 +135,7 @@ class Decider:
         """Steps 4 and 5 again, for each earlier period that the handle points to."""
         found = {}
         for period in history.earlier_periods(query, shape.history, request.now):
-            again = Record(learned=Learned(reusable=record.learned.exchanges))
+            again = Record(learned=RequestCache(reusable=record.learned.exchanges))
             try:
                 grant = await grants.from_policy(shape, caller, request, asked, again, period)
                 if query.has_subset or request.method == "POST":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from authz.base.reasons import Refusal
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
-from authz.policy.asking import Learned
+from authz.policy.asking import RequestCache
 
 Headers = tuple[tuple[str, str], ...]
 
@@ -21,7 +21,7 @@ class Record:
     shape: str = ""
     grant: Grant | None = None
     outcomes: list[str] = field(default_factory=list)  # one for each rule tried, in order
-    learned: Learned = field(default_factory=Learned, repr=False)
+    learned: RequestCache = field(default_factory=RequestCache, repr=False)
     stale_cookie: Refusal | None = None  # why a cookie was ignored
     renewed: tuple[str, ...] = field(default=(), repr=False)  # Set-Cookie values for this caller
 

@@ -9,13 +9,13 @@ from authz.base.reasons import Reason, Refusal
 from authz.identity import jws, keys, places
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import invalid
-from authz.identity.issuers.introspection import Introspection
+from authz.identity.issuers.introspection import IntrospectionDirectory
 from authz.identity.issuers.lookup import Directory, LookedUp
-from authz.identity.issuers.postgres import Postgres
-from authz.identity.issuers.session import Session
+from authz.identity.issuers.postgres import PostgresDirectory
+from authz.identity.issuers.session import SessionDirectory
 from authz.identity.issuers.signed import Signatures, SignedTokens, Signer
 from authz.identity.issuers.verifier import Verifier
-from authz.identity.tenant_keys import Source
+from authz.identity.tenant_keys import KeySource
 from authz.postgres.databases import Databases
 from authz.settings import model
 
@@ -25,7 +25,7 @@ class Authenticator:
         self,
         config: model.Config,
         databases: Databases,
-        key_sources: Mapping[str, Source],
+        key_sources: Mapping[str, KeySource],
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
     ) -> None:
         self._substitutes = substitutes or {}
@@ -108,11 +108,11 @@ class Authenticator:
 
 def _directory(issuer: model.Issuer, databases: Databases) -> Directory:
     if issuer.postgres:
-        return Postgres(issuer.postgres, issuer.timeout, databases)
+        return PostgresDirectory(issuer.postgres, issuer.timeout, databases)
     if issuer.introspection:
-        return Introspection(issuer.introspection, issuer.introspection.ca or issuer.ca)
+        return IntrospectionDirectory(issuer.introspection, issuer.introspection.ca or issuer.ca)
     assert issuer.session
-    return Session(issuer, issuer.session)
+    return SessionDirectory(issuer, issuer.session)
 
 
 def _taken_by_nobody(token: str) -> Refusal:

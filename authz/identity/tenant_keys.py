@@ -32,7 +32,7 @@ class Unusable(Unavailable):
     """An answer came, so earlier keys no longer hold, but it has none that can be used."""
 
 
-class Source(Protocol):
+class KeySource(Protocol):
     refresh: float
     names_per_key: float  # how many real tenants one key may vouch for
     settings: object  # a reload keeps the keys while these stay equal
@@ -68,8 +68,8 @@ class Realms:
         await self._provider.close()
 
 
-class _Ration:
-    """Of fetches. One that turns out to verify a token is given back."""
+class TokenBucket:
+    """Limits the rate of fetches. One that turns out to verify a token is given back."""
 
     def __init__(self) -> None:
         self._left, self._at = float(VAIN_FETCHES_AT_ONCE), time.monotonic()
@@ -96,14 +96,14 @@ class _Tenant:
 
 
 class TenantKeys:
-    def __init__(self, issuer: model.Issuer, source: Source) -> None:
+    def __init__(self, issuer: model.Issuer, source: KeySource) -> None:
         self.settings, self._source = issuer, source
         self.is_down = False  # the last fetch for a real tenant failed, or none has ever worked
         self._real: LRUCache[str, _Tenant] = LRUCache(MAX_TENANTS)
         self._on_trial: TTLCache[str, _Tenant] = TTLCache(MAX_ON_TRIAL, 60)
         self._names_by_key: LRUCache[bytes, list[str]] = LRUCache(MAX_TENANTS)
         self._has_worked = False
-        self._ration = _Ration()
+        self._budget = TokenBucket()
         self._turns = {is_real: asyncio.Semaphore(_FETCHES_AT_ONCE) for is_real in (True, False)}
         self._fetches: SharedCalls[None] = SharedCalls()
 
@@ -137,7 +137,7 @@ class TenantKeys:
                 return
             self._names_by_key[key.fingerprint] = [*names, name]
         self._real[name] = self._on_trial.pop(name)
-        self._ration.give_back()
+        self._budget.give_back()
 
     async def catch_up(self, token: Unverified) -> None:
         """For a token that no known key verifies. Refuses if its keys are out of reach."""
@@ -187,7 +187,7 @@ class TenantKeys:
             # Anyone can make the queue long, so it is no outage, in which old keys would serve.
             raise _too_many() from None
         try:
-            if not (is_real or self._ration.take()):
+            if not (is_real or self._budget.take()):
                 raise _too_many()
             return await within(self.settings.timeout, self._source.keys(claims))
         finally:

@@ -78,7 +78,7 @@ class _Asked:
                 raise
         return self._known[key]
 
-    async def ask_jointly(self, question: Any, meanwhile: Callable[[], None]) -> Any:
+    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
         return await self.ask(question)
 
 

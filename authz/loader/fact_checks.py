@@ -11,7 +11,7 @@ from authz.policy.expressions import TIMES, Expression
 from authz.settings.model import Ask, Config, Fact
 
 
-class Source(NamedTuple):
+class CelSource(NamedTuple):
     """An expression in the file."""
 
     at: Location
@@ -27,28 +27,28 @@ class Source(NamedTuple):
             return None
 
 
-def sources_of_call(authorizer: str, given: str, config: Config) -> Iterator[Source]:
-    yield Source(("input",), given)
+def sources_of_call(authorizer: str, given: str, config: Config) -> Iterator[CelSource]:
+    yield CelSource(("input",), given)
     if authorizer in config.authorizers:
         for text in config.authorizers[authorizer].settings.values():
             # A faulty one is reported with its authorizer.
-            if (setting := Source(("authorizer",), text)).compiled():
+            if (setting := CelSource(("authorizer",), text)).compiled():
                 yield setting
 
 
-def sources_of_ask(ask: Ask, config: Config) -> Iterator[Source]:
+def sources_of_ask(ask: Ask, config: Config) -> Iterator[CelSource]:
     yield from sources_of_call(ask.authorizer, ask.input, config)
     if ask.allow:
-        yield Source(("allow",), ask.allow, sees_answer=True, is_condition=True)
+        yield CelSource(("allow",), ask.allow, sees_answer=True, is_condition=True)
 
 
-def _sources_of_fact(fact: Fact, config: Config) -> Iterator[Source]:
+def _sources_of_fact(fact: Fact, config: Config) -> Iterator[CelSource]:
     if fact.authorizer:
         yield from sources_of_call(fact.authorizer, fact.input, config)
-    yield Source(("value",) if fact.authorizer else (), fact.value, bool(fact.authorizer))
+    yield CelSource(("value",) if fact.authorizer else (), fact.value, bool(fact.authorizer))
 
 
-def expression(source: Source, config: Config) -> Problems:
+def expression(source: CelSource, config: Config) -> Problems:
     try:
         compiled = Expression(source.text, source.sees_answer, source.is_condition)
     except ValueError as error:
@@ -64,12 +64,12 @@ def expression(source: Source, config: Config) -> Problems:
             yield source.at, f"there is no fact {name}{advice}"
 
 
-def may_read_answer(source: Source) -> bool:
+def may_read_answer(source: CelSource) -> bool:
     compiled = source.compiled()
     return not compiled or "answer" in compiled.variables
 
 
-def with_facts(source: Source, config: Config) -> Iterator[tuple[Expression, str]]:
+def with_facts(source: CelSource, config: Config) -> Iterator[tuple[Expression, str]]:
     """Its expression and those of the facts that it reads, with the words that name the fact."""
     pending, seen = [(source, "")], set()
     while pending:
@@ -84,7 +84,7 @@ def with_facts(source: Source, config: Config) -> Iterator[tuple[Expression, str
                 pending += [(part, f", which the fact {name} reads") for part in inner]
 
 
-def names_read(source: Source, config: Config) -> Iterator[tuple[str, str, str]]:
+def names_read(source: CelSource, config: Config) -> Iterator[tuple[str, str, str]]:
     """Each variable and key, with the words that say which fact reads it, if one does."""
     for compiled, through in with_facts(source, config):
         whole = [(name, "") for name in (*TIMES, "tenant") if name in compiled.variables]

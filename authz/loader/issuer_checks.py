@@ -3,7 +3,7 @@
 from authz.identity import keys
 from authz.loader import authorizer_checks, fact_checks, tenant_checks
 from authz.loader.document import Location
-from authz.loader.fact_checks import Source, sources_of_ask
+from authz.loader.fact_checks import CelSource, sources_of_ask
 from authz.loader.findings import (
     NEEDS_HTTPS,
     Problems,
@@ -77,7 +77,7 @@ def _placeholders(issuer: Issuer) -> Problems:
 
 
 def _require(text: str, config: Config) -> Problems:
-    source = Source(("require",), text, is_condition=True)
+    source = CelSource(("require",), text, is_condition=True)
     yield from fact_checks.expression(source, config)
     compiled = source.compiled()
     if compiled and compiled.variables - {"claims", "header", "tenant", "issuer"}:

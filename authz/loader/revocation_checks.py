@@ -11,7 +11,7 @@ from postgast import pg_query_pb2 as pg
 from authz.electric.filters import parse_filter, placeholders_in
 from authz.electric.sql import walk
 from authz.loader.document import Location
-from authz.loader.fact_checks import Source, names_read
+from authz.loader.fact_checks import CelSource, names_read
 from authz.loader.findings import Problems
 from authz.policy.expressions import Expression
 from authz.settings.model import Config, Rule
@@ -57,7 +57,7 @@ def _limits_a_list(rule: Rule, config: Config) -> bool:
     is_list = placeholders_in(parse_filter(rule.where))
     lists = (source for number, source in enumerate(rule.params, 1) if is_list[number])
     sent = {name for source in lists for name in Expression(source, bool(rule.ask)).facts}
-    names = names_read(Source((), rule.when), config)
+    names = names_read(CelSource((), rule.when), config)
     read = {name for variable, name, _ in names if variable == "facts"}
     facts = [config.facts[name].value for name in read if name in config.facts]
     conditions = (Expression(text, answered=True) for text in (rule.when, *facts))

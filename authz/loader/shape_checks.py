@@ -9,7 +9,7 @@ from authz.electric.identifiers import parse_table
 from authz.electric.sql import BadSql, has_line_comment
 from authz.loader import authorizer_checks, fact_checks
 from authz.loader.document import Location
-from authz.loader.fact_checks import Source
+from authz.loader.fact_checks import CelSource
 from authz.loader.findings import Problems, under
 from authz.policy.expressions import Failed
 from authz.policy.routes import Routes, captures_of
@@ -88,14 +88,14 @@ def _filters(rule: Rule) -> Iterator[tuple[Location, Rule | Filter]]:
     yield from ((("and", index), one) for index, one in enumerate(rule.and_))
 
 
-def sources_of(rule: Rule, config: Config) -> Iterator[Source]:
+def sources_of(rule: Rule, config: Config) -> Iterator[CelSource]:
     asks = bool(rule.ask)
     for at, one in _filters(rule):
         if one.when:
-            yield Source((*at, "when"), one.when, asks and bool(at), is_condition=True)
-        yield from (Source((*at, "params", i), text, asks) for i, text in enumerate(one.params))
+            yield CelSource((*at, "when"), one.when, asks and bool(at), is_condition=True)
+        yield from (CelSource((*at, "params", i), text, asks) for i, text in enumerate(one.params))
     placed = (("schema", rule.schema_), ("electric", rule.electric))
-    yield from (Source((key,), text, asks) for key, text in placed if text)
+    yield from (CelSource((key,), text, asks) for key, text in placed if text)
     for source in fact_checks.sources_of_ask(rule.ask, config) if rule.ask else ():
         yield source._replace(at=("ask", *source.at))
 
@@ -110,7 +110,7 @@ def _rule(rule: Rule, config: Config) -> Problems:
         yield from fact_checks.expression(source, config)
     if rule.electric and not config.electrics:
         yield ("electric",), "there are no electrics to choose from; add them"
-    elif (compiled := Source((), rule.electric or "").compiled()) and not compiled.variables:
+    elif (compiled := CelSource((), rule.electric or "").compiled()) and not compiled.variables:
         with contextlib.suppress(Failed):
             if str(compiled.value({})) not in config.electrics:
                 yield ("electric",), f"is not one of electrics ({', '.join(config.electrics)})"

@@ -2,7 +2,7 @@
 
 from authz.identity import keys
 from authz.loader import authorizer_checks, fact_checks
-from authz.loader.fact_checks import Source
+from authz.loader.fact_checks import CelSource
 from authz.loader.findings import Problems, failing, under
 from authz.settings.model import Config, Issuer, KeyFrom
 from authz.settings.tenants import TENANT, check_template
@@ -38,7 +38,7 @@ def _key_from(key_from: KeyFrom, config: Config) -> Problems:
         yield (), "give either secret or public_key"
         return
     text = key_from.secret or key_from.public_key or ""
-    key = Source(("secret" if key_from.secret else "public_key",), text, sees_answer=True)
+    key = CelSource(("secret" if key_from.secret else "public_key",), text, sees_answer=True)
     if not (compiled := key.compiled()) or compiled.variables != {"answer"}:
         yield key.at, "must be CEL that reads answer and nothing else, as in answer.rows[0].key"
     for source in fact_checks.sources_of_call(key_from.authorizer, key_from.input, config):

@@ -87,7 +87,7 @@ class CannedAuthorizer:
             raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message)
         return self.answers[self.name]
 
-    async def ask_jointly(self, question: Any, meanwhile: Callable[[], None]) -> Any:
+    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
         return await self.ask(question)
 
 

@@ -20,7 +20,7 @@ from authz.loader import validation
 from authz.loader.document import ConfigError, Document, Location, read_document
 from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
 from authz.offline.explain import as_plain, describe, target_of
-from authz.policy.asking import Learned
+from authz.policy.asking import RequestCache
 from authz.settings.model import Config, Section
 from authz.shape_tokens.claim import read_params
 
@@ -92,7 +92,7 @@ Compare = Callable[[Result, Caller, Request, Case], Awaitable[None]]
 
 
 def record_with(facts: dict[str, Any]) -> Record:
-    return Record(learned=Learned(dict(facts)))
+    return Record(learned=RequestCache(dict(facts)))
 
 
 def _as_in_json(_: Document, __: Location, node: yaml.ScalarNode) -> Any:

@@ -18,7 +18,7 @@ from authz.electric.query import encode, parse_query
 from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.identity.caller import Caller
 from authz.offline.canned import CannedLogin, canned_authorizers
-from authz.policy.asking import UNANSWERED, Authorizer
+from authz.policy.asking import UNANSWERED, AuthorizerClient
 from authz.service.runtime import Runtime
 from authz.settings.model import Config, reveal
 
@@ -74,7 +74,7 @@ async def explain(
     """Without `caller` the credential is verified. Authorizers not in `answers` are asked."""
     runtime = Runtime(config)
     canned = {k: v for k, v in canned_authorizers(config, answers).items() if k in answers}
-    authorizers: dict[str, Authorizer] = {**runtime.authorizers, **canned}
+    authorizers: dict[str, AuthorizerClient] = {**runtime.authorizers, **canned}
     login = CannedLogin(caller) if caller else runtime.authenticator
     path, _, raw_query = request.target.partition("?")
     redirected = replace(request, target=f"{path}?{raw_query}&{renewal.MARK}")  # no cookie is kept

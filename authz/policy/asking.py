@@ -11,7 +11,7 @@ from authz.settings import model
 UNANSWERED = object()
 
 
-class Authorizer(Protocol):
+class AuthorizerClient(Protocol):
     @property
     def is_busy(self) -> bool:
         """Whether one more call would have to wait its turn."""
@@ -19,11 +19,11 @@ class Authorizer(Protocol):
     async def ask(self, question: Any) -> Any:
         """The answer. Raises Refusal if there is none, and Failed for an unusable question."""
 
-    async def ask_jointly(self, question: Any, meanwhile: Callable[[], None]) -> Any:
-        """As `ask`, sharing a call with other requests. It runs `meanwhile` before it waits."""
+    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
+        """As `ask`, sharing a call with other requests. It runs `prefetch` before it waits."""
 
 
-Authorizers = Mapping[str, Authorizer]
+Authorizers = Mapping[str, AuthorizerClient]
 
 
 @dataclass(slots=True)
@@ -34,7 +34,7 @@ class Exchange:
 
 
 @dataclass(slots=True)
-class Learned:
+class RequestCache:
     """What one request has found out so far."""
 
     facts: dict[str, Any] = field(default_factory=dict)
@@ -63,14 +63,14 @@ class Call:
             return {"input": given, "settings": self._values(variables)}
         return given
 
-    def _exchange(self, variables: Variables, learned: Learned) -> Exchange:
-        exchange = learned.exchanges.get(self.key)
+    def _exchange(self, variables: Variables, cache: RequestCache) -> Exchange:
+        exchange = cache.exchanges.get(self.key)
         if exchange is None:
             question = self.question(variables)
-            exchange = learned.reusable.get(self.key) if learned.reusable else None
+            exchange = cache.reusable.get(self.key) if cache.reusable else None
             if not exchange or repr(exchange.question) != repr(question):
                 exchange = Exchange(question)
-            learned.exchanges[self.key] = exchange
+            cache.exchanges[self.key] = exchange
         return exchange
 
     def _values(self, variables: Variables) -> dict[str, Any]:
@@ -85,23 +85,23 @@ class Call:
         return values
 
     async def answer(
-        self, variables: Variables, learned: Learned, meanwhile: Callable[[], None] | None = None
+        self, variables: Variables, cache: RequestCache, prefetch: Callable[[], None] | None = None
     ) -> Any:
-        """With `meanwhile`, it is asked jointly."""
-        exchange = self._exchange(variables, learned)
+        """With `prefetch`, the call is shared with other requests."""
+        exchange = self._exchange(variables, cache)
         if exchange.call and exchange.answer is UNANSWERED:
             exchange.answer = await exchange.call
         if exchange.answer is not UNANSWERED:
             return exchange.answer
-        if meanwhile:
-            exchange.answer = await self._authorizer.ask_jointly(exchange.question, meanwhile)
+        if prefetch:
+            exchange.answer = await self._authorizer.ask_coalesced(exchange.question, prefetch)
         else:
             exchange.answer = await self._authorizer.ask(exchange.question)
         return exchange.answer
 
-    def ask_ahead(self, variables: Variables, learned: Learned) -> None:
-        if self.key not in learned.exchanges:
-            exchange = self._exchange(variables, learned)
+    def ask_ahead(self, variables: Variables, cache: RequestCache) -> None:
+        if self.key not in cache.exchanges:
+            exchange = self._exchange(variables, cache)
             if exchange.call or exchange.answer is not UNANSWERED:
                 return
             exchange.call = asyncio.ensure_future(self._unless_busy(exchange.question))
@@ -112,10 +112,10 @@ class Call:
         """No request waits for a call that it does not need, so those must never pile up."""
         if self._authorizer.is_busy:
             return UNANSWERED
-        return await self._authorizer.ask_jointly(question, lambda: None)
+        return await self._authorizer.ask_coalesced(question, lambda: None)
 
 
-class Question:
+class CompiledAsk:
     """An `ask`."""
 
     def __init__(self, ask: model.Ask, config: model.Config, authorizers: Authorizers) -> None:
@@ -123,11 +123,11 @@ class Question:
         self._allow = Expression(ask.allow, answered=True) if ask.allow else None
         self.expressions = [*self._call.expressions, *filter(None, [self._allow])]
 
-    async def answered(self, variables: Variables, learned: Learned) -> Variables | None:
+    async def answered(self, variables: Variables, cache: RequestCache) -> Variables | None:
         """The variables with `answer` among them, or None if `allow` is false."""
         part = "input"
         try:
-            answer = await self._call.answer(variables, learned)
+            answer = await self._call.answer(variables, cache)
             part, variables = "allow", {**variables, "answer": answer}
             return variables if not self._allow or self._allow.holds(variables) else None
         except (Failed, ValueError) as error:

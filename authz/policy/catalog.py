@@ -22,7 +22,7 @@ class Route:
     name: str = ""  # of the shape, if the path alone tells it
 
 
-class Catalog:
+class ShapeCatalog:
     def __init__(self, config: model.Config, authorizers: Authorizers, facts: Facts) -> None:
         self._shape_path = config.shape_path
         self.shapes = {

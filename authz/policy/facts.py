@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
-from authz.policy.asking import Authorizers, Call, Learned
+from authz.policy.asking import Authorizers, Call, RequestCache
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.settings import model
 
@@ -49,41 +49,41 @@ class Facts:
         attempt: Callable[[], Awaitable[T]],
         needed: str,
         variables: Variables,
-        learned: Learned,
+        cache: RequestCache,
         expected: Expected,
     ) -> T:
         """Gives `attempt` the fact that it needed, and any others that it then needs."""
         while True:
-            await self._work_out(needed, variables, learned, expected)
+            await self._work_out(needed, variables, cache, expected)
             try:
                 return await attempt()
             except NeedsFact as more:
                 needed = more.args[0]
 
     async def _work_out(
-        self, name: str, variables: Variables, learned: Learned, expected: Expected
+        self, name: str, variables: Variables, cache: RequestCache, expected: Expected
     ) -> None:
         fact = self._facts[name]
 
         def ask_ahead() -> None:
-            self._ask_ahead([name, *expected()], variables, learned)
+            self._ask_ahead([name, *expected()], variables, cache)
 
-        while name not in learned.facts:
+        while name not in cache.facts:
             try:
                 seen = variables
                 if fact.call:
-                    answer = await fact.call.answer(variables, learned, ask_ahead)
+                    answer = await fact.call.answer(variables, cache, ask_ahead)
                     seen = {**variables, "answer": answer}
-                learned.facts[name] = fact.value.value(seen)
+                cache.facts[name] = fact.value.value(seen)
             except NeedsFact as other:
-                await self._work_out(other.args[0], variables, learned, expected)
+                await self._work_out(other.args[0], variables, cache, expected)
             except (Failed, ValueError) as error:
                 raise Failed(f"the fact {name}: {error}") from None
 
-    def _ask_ahead(self, names: list[str], variables: Variables, learned: Learned) -> None:
+    def _ask_ahead(self, names: list[str], variables: Variables, cache: RequestCache) -> None:
         """So that a request waits for the database once. A statement only reads, so one that
         turns out to be needless does no harm."""
-        seen = set(learned.facts)
+        seen = set(cache.facts)
         while names:
             if (name := names.pop()) in seen:
                 continue
@@ -92,4 +92,4 @@ class Facts:
             names += fact.reads
             if fact.call and fact.is_from_postgres:
                 with contextlib.suppress(NeedsFact, Failed, MissingInput):  # until it is read
-                    fact.call.ask_ahead(variables, learned)
+                    fact.call.ask_ahead(variables, cache)

@@ -5,7 +5,7 @@ from typing import Any
 
 from authz.base.reasons import Reason, Refusal
 from authz.policy import times
-from authz.policy.asking import Authorizers, Learned, Question
+from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.expressions import Failed, NeedsFact
 from authz.policy.facts import Facts, facts_in
 from authz.settings import model
@@ -15,13 +15,13 @@ class Revocations:
     def __init__(self, config: model.Config, authorizers: Authorizers, facts: Facts) -> None:
         self._facts = facts
         self.questions = {
-            issuer.name: Question(issuer.ask, config, authorizers)
+            issuer.name: CompiledAsk(issuer.ask, config, authorizers)
             for issuer in config.all_issuers
             if issuer.ask
         }
 
     async def check(
-        self, issuer: str, of_caller: dict[str, Any], now: float, learned: Learned
+        self, issuer: str, of_caller: dict[str, Any], now: float, learned: RequestCache
     ) -> None:
         question = self.questions[issuer]
         variables = {**of_caller, "facts": learned.facts, "today": times.today(now)}

@@ -15,7 +15,7 @@ from authz.electric.literals import array_text, scalar_text
 from authz.electric.patterns import PatternPart, pattern_parameters
 from authz.electric.query import decode
 from authz.electric.shape import Grant
-from authz.policy.asking import Authorizers, Learned, Question
+from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.empty_claims import matching_parameters, without_empty
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.policy.facts import Facts, facts_in
@@ -56,7 +56,7 @@ def _claim_text(as_text: Callable[[object], str], suffix: str, value: object) ->
     return as_text(without_empty(value, suffix))
 
 
-class _Filter:
+class _CompiledFilter:
     """A where clause with the expressions for its `$n`, and when it applies."""
 
     def __init__(self, given: model.Rule | model.Filter, label: str, answered: bool) -> None:
@@ -103,10 +103,12 @@ class CompiledRule:
         self, rule: model.Rule, shape: model.Shape, config: model.Config, authorizers: Authorizers
     ) -> None:
         self._when = Expression(rule.when) if rule.when else None
-        self._question = Question(rule.ask, config, authorizers) if rule.ask else None
+        self._question = CompiledAsk(rule.ask, config, authorizers) if rule.ask else None
         answered = bool(rule.ask)
-        self._filters = [_Filter(rule, "", answered)] if rule.where else []
-        self._filters += [_Filter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)]
+        self._filters = [_CompiledFilter(rule, "", answered)] if rule.where else []
+        self._filters += [
+            _CompiledFilter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)
+        ]
         self._unfiltered = unfiltered_grant(rule, shape)
         self._placement = Placement(rule, config)
         self.values = [one for part in self._filters for one in part.expressions]
@@ -123,7 +125,7 @@ class CompiledRule:
             return None if self._question else True
         return None
 
-    async def grant(self, variables: Variables, learned: Learned) -> Grant | str:
+    async def grant(self, variables: Variables, learned: RequestCache) -> Grant | str:
         """The grant, or why the next rule is tried."""
         try:
             if self._when and not self._when.holds(variables):
@@ -187,7 +189,9 @@ class CompiledShape:
             return {}
         return {name: decode(raw) for name, raw in raw_captures(self.path, path).items()}
 
-    async def grant(self, variables: Variables, outcomes: list[str], learned: Learned) -> Grant:
+    async def grant(
+        self, variables: Variables, outcomes: list[str], learned: RequestCache
+    ) -> Grant:
         """Adds to `outcomes` what came of each rule tried."""
         for rule in self._rules:
             outcomes.append("failed")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
-    from authz.postgres.pool import Pool
+    from authz.postgres.pool import ConnectionPool
 
 
 class Unreachable(Exception):
@@ -21,7 +21,7 @@ class Raised(Exception):
     """A function that ran as a caller refused them, by RAISE. That is no outage either."""
 
 
-class Rows(Protocol):
+class RowSource(Protocol):
     async def rows(
         self, params: Sequence[str | None], settings: Mapping[str, str] = {}
     ) -> list[dict[str, Any]]:
@@ -37,15 +37,19 @@ class Databases:
         self._pool_size = pool_size
         # A slow statement, or a flood of false keys, leaves half of the pool to the others.
         self.for_one_statement = math.ceil(pool_size / 2)
-        self._pools: dict[str, Pool] = {}
+        self._pools: dict[str, ConnectionPool] = {}
 
-    def statement(self, url: str, sql: str, timeout: float, max_answer: int) -> Rows:
-        from authz.postgres.pool import Pool
+    def statement(self, url: str, sql: str, timeout: float, max_answer: int) -> RowSource:
+        from authz.postgres.pool import ConnectionPool
         from authz.postgres.statement import Statement
 
         if url not in self._pools:
             kept = self._earlier.get(url)
-            pool = kept if kept and kept.size == self._pool_size else Pool(url, self._pool_size)
+            pool = (
+                kept
+                if kept and kept.size == self._pool_size
+                else ConnectionPool(url, self._pool_size)
+            )
             pool.owners += 1
             self._pools[url] = pool
         return Statement(self._pools[url], self.for_one_statement, sql, timeout, max_answer)

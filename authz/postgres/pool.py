@@ -24,7 +24,7 @@ _SECONDS_FOR_EACH_HOST = 4  # TLS and a password take about seven round trips
 _SECONDS_AT_START = 2  # no longer, as the rest of a reload waits for it
 
 
-class Pool:
+class ConnectionPool:
     def __init__(self, url: str, size: int) -> None:
         self.size = size
         self.owners = 0  # a reload shares it between two configurations

@@ -17,7 +17,7 @@ from authz.outbound.client import Unavailable
 from authz.postgres import row_security
 from authz.postgres.databases import Raised, UnfitValue
 from authz.postgres.pipeline import Command
-from authz.postgres.pool import Pool
+from authz.postgres.pool import ConnectionPool
 from authz.postgres.search_path import ExactPath
 
 # Each holds for this transaction alone.
@@ -60,7 +60,9 @@ class _Reads(NamedTuple):
 
 
 class Statement:
-    def __init__(self, pool: Pool, turns: int, sql: str, timeout: float, max_answer: int) -> None:
+    def __init__(
+        self, pool: ConnectionPool, turns: int, sql: str, timeout: float, max_answer: int
+    ) -> None:
         self._pool = pool
         self._max_answer = max_answer
         self._milliseconds = b"%d" % math.ceil(timeout * 1000)

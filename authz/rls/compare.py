@@ -101,7 +101,7 @@ class InSnapshot:
                 self.db.close()  # or the decision would pass this off as a denial
             raise Failed(type(error).__name__) from None
 
-    async def ask_jointly(self, question: Any, meanwhile: Callable[[], None]) -> Any:
+    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
         return await self.ask(question)
 
 

@@ -98,8 +98,8 @@ class Statement:
     def __init__(self, name, events):
         self.name, self.events = name, events
 
-    async def ask_jointly(self, question, meanwhile):
-        meanwhile()
+    async def ask_coalesced(self, question, prefetch):
+        prefetch()
         self.events.append(f"ask {self.name}")
         await asyncio.sleep(0)
         self.events.append("answer")

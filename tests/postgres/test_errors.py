@@ -7,7 +7,7 @@ from authz.loader.document import ConfigError
 from authz.loopback.network import free_address
 from authz.outbound.client import Unavailable
 from authz.postgres.errors import cause_of, check_url
-from authz.postgres.pool import Pool
+from authz.postgres.pool import ConnectionPool
 from authz.postgres.session import Unreachable, connect
 from tests.support.core import config
 
@@ -64,7 +64,7 @@ def test_a_url_that_libpq_reads_as_meant_passes(url):
 async def test_a_failed_connection_has_its_cause_in_our_words(url, options, cause):
     url = psycopg.conninfo.make_conninfo(url, **options)
     with pytest.raises(Unavailable) as in_the_pool:
-        await Pool(url, 1).run([])
+        await ConnectionPool(url, 1).run([])
     for said in (refusal_of(url), str(in_the_pool.value)):
         assert (cause in said, "hush" in said, "127." in said) == (True, False, False)
 

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from authz.diagnosis.database import examine
-from authz.postgres.pool import Pool
+from authz.postgres.pool import ConnectionPool
 from tests.support.certs import Authority
 from tests.support.core import API, config, items, reason, running, token
 from tests.support.servers import pgbouncer
@@ -208,8 +208,8 @@ async def test_policies_that_apply_to_a_reader_who_is_not_known_are_an_outage(ba
 async def test_each_change_counts_at_once_and_a_request_is_one_round_trip(
     stack, bans, monkeypatch, is_pooled
 ):
-    trips, run = [], Pool.run
-    monkeypatch.setattr(Pool, "run", lambda *given: trips.append(1) or run(*given))
+    trips, run = [], ConnectionPool.run
+    monkeypatch.setattr(ConnectionPool, "run", lambda *given: trips.append(1) or run(*given))
     if is_pooled:
         bans.url = pgbouncer(stack, bans, Authority(stack))
     async with running(shapes=items(), **bans.sections()) as service:

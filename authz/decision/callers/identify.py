@@ -9,7 +9,7 @@ from authz.decision.callers.logins import LoginCheck
 from authz.decision.outcomes import Record
 from authz.decision.request import Request
 from authz.identity.caller import Caller
-from authz.policy.asking import Learned
+from authz.policy.asking import RequestCache
 from authz.policy.revocation import Revocations
 from authz.settings.model import Config
 from authz.telemetry import metrics
@@ -46,7 +46,7 @@ class Callers:
             metrics.STALE_COOKIES.add(refusal.reason.code)
             record.stale_cookie = refusal.without_frames()
             if record.issuer:  # what was learned of a refused caller is not the next one's
-                record.issuer, record.subject, record.learned = None, None, Learned()
+                record.issuer, record.subject, record.learned = None, None, RequestCache()
             without = replace(request, ignored_cookies=(*request.ignored_cookies, cookie))
             return await self.identify(without, record, ignores_stale_cookie)
         record.renewed = caller.renewed

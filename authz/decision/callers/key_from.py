@@ -7,7 +7,7 @@ from authz.base.reasons import Refusal
 from authz.identity import keys
 from authz.identity.tenant_keys import Unusable
 from authz.outbound.client import Unavailable
-from authz.policy.asking import Authorizers, Call, Learned
+from authz.policy.asking import Authorizers, Call, RequestCache
 from authz.policy.expressions import Expression, Failed
 from authz.settings import model
 
@@ -46,7 +46,7 @@ class KeysFromAuthorizer:
 
     async def keys(self, claims: dict[str, Any]) -> list[keys.Key]:
         try:
-            answer = await self._call.answer(self._variables(claims), Learned())
+            answer = await self._call.answer(self._variables(claims), RequestCache())
         except (Failed, ValueError):  # a question that cannot name a tenant
             return []
         except Refusal as refusal:

@@ -15,7 +15,7 @@ from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.electric.sql import BadSql, only_compares
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.policy import inputs, times
-from authz.policy.asking import Learned
+from authz.policy.asking import RequestCache
 from authz.policy.catalog import Route
 from authz.policy.rules import CompiledShape
 from authz.shape_tokens.claim import read_claim
@@ -92,7 +92,7 @@ async def from_policy(
                 f"The credential has no subject, so rule {len(record.outcomes)} of shape "
                 f"{shape.name} must test one of its claims, as in when: has(claims.user_id).",
             )
-        record.outcomes, record.learned = [], Learned(reusable=record.learned.exchanges)
+        record.outcomes, record.learned = [], RequestCache(reusable=record.learned.exchanges)
         grant = await _by_rules(shape, ANONYMOUS, request, asked, record, period)
     record.grant = grant
     if settings.client_columns == "ignore":

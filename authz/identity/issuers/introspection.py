@@ -10,7 +10,7 @@ from authz.outbound.client import Client
 from authz.settings import model
 
 
-class Introspection:
+class IntrospectionDirectory:
     def __init__(self, settings: model.Introspection, ca: str | None) -> None:
         self._url = settings.url
         self._client = Client(max_answer=MAX_ANSWER, ca=ca)

@@ -18,7 +18,7 @@ select given.*, substring(to_json(given.*) #>> $2::text[],
 from (select * from ({sql}) given limit 2) given"""
 
 
-class Postgres:
+class PostgresDirectory:
     def __init__(self, settings: model.PostgresLookup, timeout: float, pools: Databases) -> None:
         self._hash = settings.hash
         url = settings.url.get_secret_value()

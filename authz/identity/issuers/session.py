@@ -21,7 +21,7 @@ _MAX_CHARACTERS = 24_000  # of all together; nginx gets each twice, in a buffer 
 _HAS_PATH = re.compile(r"(?i);\s*path\s*=\s*/").search
 
 
-class Session:
+class SessionDirectory:
     def __init__(self, issuer: model.Issuer, settings: model.Session) -> None:
         self._name = issuer.name
         self._settings = settings

@@ -20,7 +20,7 @@ from authz.identity.claims import (
 )
 from authz.identity.key_set import KeySet
 from authz.identity.places import Credential
-from authz.identity.tenant_keys import Realms, Source, TenantKeys
+from authz.identity.tenant_keys import KeySource, Realms, TenantKeys
 from authz.settings import model
 from authz.telemetry import metrics
 
@@ -66,7 +66,7 @@ class Signer:
     """One issuer of JWTs."""
 
     def __init__(
-        self, settings: model.Issuer, key: keys.Key | None = None, source: Source | None = None
+        self, settings: model.Issuer, key: keys.Key | None = None, source: KeySource | None = None
     ) -> None:
         self.settings = settings
         self._fixed = [key] if key else keys.fixed_keys(settings)

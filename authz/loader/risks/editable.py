@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from authz.loader.fact_checks import Source
+from authz.loader.fact_checks import CelSource
 from authz.loader.risks.terms import asked_by, expressions_in
 from authz.policy.cel_reads import Read
 from authz.settings.model import Ask, Config, Issuer
@@ -17,7 +17,7 @@ _IS_OF_THE_PROFILE = re.compile(
 _UNVERIFIED_BY_ENTRA = ("email", "upn", "unique_name")
 
 
-def editable_in(sources: Iterable[Source], ask: Ask | None, config: Config) -> str | None:
+def editable_in(sources: Iterable[CelSource], ask: Ask | None, config: Config) -> str | None:
     """The remedy, if these expressions or the statements behind them read what users can edit."""
     expressions = expressions_in(sources, config)
     texts = sorted(word for one in expressions for word in one.words)

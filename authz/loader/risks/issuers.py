@@ -8,7 +8,7 @@ from pydantic import SecretStr
 from authz.base.risks import RiskCode
 from authz.decision.grants.closed import shape_tokens_of
 from authz.loader.document import Location
-from authz.loader.fact_checks import Source, sources_of_ask
+from authz.loader.fact_checks import CelSource, sources_of_ask
 from authz.loader.risks.editable import editable_in
 from authz.loader.risks.risk import Risk
 from authz.settings.model import Config, Issuer, reveal
@@ -62,7 +62,7 @@ def _default_secret(at: Location, config: Config) -> Risk:
 
 
 def _editable_claim(at: Location, issuer: Issuer, config: Config) -> Iterator[Risk]:
-    sources = [Source((), issuer.require)] if issuer.require else []
+    sources = [CelSource((), issuer.require)] if issuer.require else []
     sources += sources_of_ask(issuer.ask, config) if issuer.ask else ()
     if remedy := editable_in(sources, issuer.ask, config):
         closes = reached_by([issuer], config)

@@ -5,7 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 from authz.loader import fact_checks
-from authz.loader.fact_checks import Source
+from authz.loader.fact_checks import CelSource
 from authz.policy.cel_reads import Read, Reads
 from authz.policy.cel_tree_pb2 import Expr
 from authz.policy.expressions import Expression
@@ -30,12 +30,12 @@ class Term(NamedTuple):
         return is_false or self.operator in ("!_", "_!=_")
 
 
-def expressions_in(sources: Iterable[Source], config: Config) -> list[Expression]:
+def expressions_in(sources: Iterable[CelSource], config: Config) -> list[Expression]:
     """Their own, and those of each fact that they read."""
     return [one for source in sources for one, _ in fact_checks.with_facts(source, config)]
 
 
-def reads_in(sources: Iterable[Source], config: Config) -> set[Read]:
+def reads_in(sources: Iterable[CelSource], config: Config) -> set[Read]:
     return {read for one in expressions_in(sources, config) for read in one.reads}
 
 
@@ -95,7 +95,7 @@ class Terms:
 
     def _term(self, expr: Expr) -> Term:
         own, words = Reads(expr), set[str]()
-        sources = [Source((), f"facts.{r.key}") for r in own.certain if r.variable == "facts"]
+        sources = [CelSource((), f"facts.{r.key}") for r in own.certain if r.variable == "facts"]
         if self._ask and any(read.variable == "answer" for read in own.certain):
             sources += fact_checks.sources_of_call(
                 self._ask.authorizer, self._ask.input, self._config

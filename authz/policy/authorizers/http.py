@@ -14,7 +14,7 @@ from authz.policy.authorizers import cerbos, opa, openfga
 from authz.settings import model
 
 
-class Http:
+class HttpBackend:
     def __init__(self, settings: model.Authorizer) -> None:
         self._url = settings.url or ""
         self._path = urlsplit(self._url).path

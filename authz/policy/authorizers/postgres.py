@@ -12,12 +12,12 @@ from authz.postgres.search_path import ExactPath, schemas_in
 from authz.settings import model
 
 
-class Prepared(NamedTuple):
+class Arguments(NamedTuple):
     params: list[str | None]
     settings: dict[str, str]
 
 
-class Postgres:
+class PostgresBackend:
     def __init__(self, settings: model.Authorizer, databases: Databases) -> None:
         url, sql = model.reveal(settings.postgres) or "", settings.sql or ""
         self._is_array = statement_placeholders(sql)
@@ -27,7 +27,7 @@ class Postgres:
         path = settings.settings.get("search_path")
         self._path = Expression(path) if path else None
 
-    def read(self, question: Any) -> Prepared:
+    def read(self, question: Any) -> Arguments:
         settings = {}
         if self._has_settings:
             settings = {name: _setting(value) for name, value in question["settings"].items()}
@@ -38,9 +38,9 @@ class Postgres:
         if not isinstance(question, list) or len(question) != len(self._is_array):
             raise Failed(f"the statement takes a list of {len(self._is_array)} parameters")
         params = [_text(value, self._is_array[n]) for n, value in enumerate(question, 1)]
-        return Prepared(params, self._role | settings)
+        return Arguments(params, self._role | settings)
 
-    async def call(self, question: Prepared) -> Any:
+    async def call(self, question: Arguments) -> Any:
         try:
             return {"rows": await self._statement.rows(*question)}
         except UnfitValue:

@@ -15,8 +15,8 @@ from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.electric.literals import time_text
 from authz.outbound.client import SharedCalls, Unavailable, within
-from authz.policy.authorizers.http import Http
-from authz.policy.authorizers.postgres import Postgres
+from authz.policy.authorizers.http import HttpBackend
+from authz.policy.authorizers.postgres import PostgresBackend
 from authz.policy.expressions import Failed
 from authz.policy.results import abridged
 from authz.postgres.databases import Databases
@@ -40,10 +40,10 @@ class Backend(Protocol):
 def backend_for(settings: model.Authorizer, databases: Databases) -> Backend:
     """It connects when it is first called."""
     if settings.spicedb:
-        from authz.policy.authorizers.spicedb import SpiceDb  # an extra
+        from authz.policy.authorizers.spicedb import SpiceDbBackend  # an extra
 
-        return SpiceDb(settings)
-    return Postgres(settings, databases) if settings.postgres else Http(settings)
+        return SpiceDbBackend(settings)
+    return PostgresBackend(settings, databases) if settings.postgres else HttpBackend(settings)
 
 
 def as_json(question: Any) -> bytes:
@@ -71,10 +71,10 @@ class RemoteAuthorizer:
 
     async def ask(self, question: Any) -> Any:
         if self._settings.cache:
-            return await self.ask_jointly(question, lambda: None)
+            return await self.ask_coalesced(question, lambda: None)
         return await self._call(question)
 
-    async def ask_jointly(self, question: Any, meanwhile: Callable[[], None]) -> Any:
+    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
         key = self._key_of(question)
         if self._settings.cache:
             try:
@@ -85,7 +85,7 @@ class RemoteAuthorizer:
                 metrics.CACHE.add("authorizer", "hit")
                 return answer
         arrived = time.monotonic()
-        meanwhile()
+        prefetch()
         while True:
             asked_at, answer = await self._shared.run(key, lambda: self._remember(key, question))
             # A call that was under way may predate a revocation, so latecomers share the next.

@@ -41,7 +41,7 @@ _CHANNEL_OPTIONS = [
 _NO_PROXY = ("grpc.enable_http_proxy", 0)  # or gRPC would use http_proxy, for plain text too
 
 
-class SpiceDb:
+class SpiceDbBackend:
     def __init__(self, settings: model.Authorizer) -> None:
         self._settings = settings
         self._metadata = (("authorization", f"Bearer {model.reveal(settings.token)}"),)

@@ -9,7 +9,7 @@ from authz.base.reasons import Refusal
 from authz.loopback.network import free_address
 from authz.outbound.client import Unavailable
 from authz.policy.authorizers import spicedb
-from authz.policy.authorizers.postgres import Postgres, search_path
+from authz.policy.authorizers.postgres import PostgresBackend, search_path
 from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
 from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases, Raised, UnfitValue
@@ -25,7 +25,7 @@ def postgres():
         raise UnfitValue
 
     settings = Authorizer(postgres="postgresql://db", sql="select 1 where a = $1 and b = any($2)")
-    return Postgres(
+    return PostgresBackend(
         settings, SimpleNamespace(statement=lambda *_, **__: SimpleNamespace(rows=rows))
     )
 
@@ -59,11 +59,11 @@ def test_a_question_must_be_json():
 )
 def test_spicedb_takes_only_its_own_fields_and_no_wildcard(question):
     with pytest.raises(Failed):
-        spicedb.SpiceDb.read(question)
+        spicedb.SpiceDbBackend.read(question)
 
 
 async def test_spicedb_out_of_reach_is_no_answer():
-    backend = spicedb.SpiceDb(Authorizer(spicedb=str(free_address()), token="t"))
+    backend = spicedb.SpiceDbBackend(Authorizer(spicedb=str(free_address()), token="t"))
     with pytest.raises(Unavailable):
         await backend.call(backend.read(LOOKUP))
     await backend.close()
@@ -79,7 +79,7 @@ async def test_a_lookup_ends_once_its_ids_cannot_fit():
         def cancel(self):
             pass
 
-    backend = spicedb.SpiceDb(Authorizer(spicedb="127.0.0.1:1", token="t", max_answer=100))
+    backend = spicedb.SpiceDbBackend(Authorizer(spicedb="127.0.0.1:1", token="t", max_answer=100))
     backend._channel, backend._stub = (
         True,
         SimpleNamespace(LookupResources=lambda *_, **__: Stream()),
@@ -93,7 +93,9 @@ async def test_a_function_that_raises_refuses_the_caller():
         raise Raised
 
     settings = Authorizer(postgres="postgresql://db", sql="select f()", role="member")
-    backend = Postgres(settings, SimpleNamespace(statement=lambda *_: SimpleNamespace(rows=rows)))
+    backend = PostgresBackend(
+        settings, SimpleNamespace(statement=lambda *_: SimpleNamespace(rows=rows))
+    )
     with pytest.raises(Failed):
         await backend.call(backend.read([]))
 
@@ -111,10 +113,10 @@ async def test_a_refusal_is_shared_but_not_with_a_request_that_came_later():
     settings = Authorizer(postgres="postgresql://db", sql="select 1", timeout="10s")
     authorizer = RemoteAuthorizer("db", settings, Databases(2))
     authorizer._backend.call = call
-    early = asyncio.ensure_future(authorizer.ask_jointly([], lambda: None))
+    early = asyncio.ensure_future(authorizer.ask_coalesced([], lambda: None))
     await begun.wait()
     assert authorizer.is_busy
-    assert await authorizer.ask_jointly([], lambda: None) == {"rows": []}
+    assert await authorizer.ask_coalesced([], lambda: None) == {"rows": []}
     with pytest.raises(Failed):
         await early
 
