@@ -5,7 +5,7 @@ SILENT_CHECKS = [
     ("identity/issuers/signed.py", "key.fingerprint + token.text", "token.text"),
     ("identity/issuers/signed.py", "token.algorithm in key.algorithms and ", ""),
     ("identity/issuers/signed.py", "if is_genuine:", "if True:"),
-    ("identity/issuers/signed.py", "if iss == model.GATEKEEPER_ISSUER:", "if False:"),
+    ("identity/issuers/signed.py", "if iss == GATEKEEPER_ISSUER:", "if False:"),
     ("identity/issuers/lookup.py", " and time.time() < known.caller.expires", ""),
     ("identity/issuers/introspection.py", 'claims.get("active") is not True', "False"),
     ("identity/issuers/postgres.py", "if not is_storable(token):", "if False:"),
@@ -22,7 +22,7 @@ SILENT_CHECKS = [
     ("decision/decider.py", 'if query.has_subset or request.method == "POST":', "if False:"),
     (
         "identity/tenant_keys.py",
-        "if not (is_real or self._ration.take()):",
+        "if not (is_real or self._budget.take()):",
         "if False:",
     ),
     ("identity/claims.py", "if name not in dropped", ""),

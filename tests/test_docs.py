@@ -5,14 +5,13 @@ import re
 
 import pytest
 import yaml
-from pydantic import BaseModel
 
 from authz.base.reasons import Reason
 from authz.base.risks import RiskCode
 from authz.loader import revocation_checks
 from authz.loader.load import load
 from authz.offline.cases import run_cases
-from authz.settings import model
+from authz.settings.model import Config
 from authz.telemetry import metrics
 from tests.support.certs import Authority
 from tests.support.core import ROOT, SECRET
@@ -76,9 +75,10 @@ def test_the_python_example_signs_a_token():
 
 
 def test_every_setting_reason_risk_and_metric_is_in_the_reference():
-    sections = [m for m in vars(model).values() if isinstance(m, type) and issubclass(m, BaseModel)]
+    schema = Config.model_json_schema()
+    sections = [schema, *schema["$defs"].values()]
     words = set(re.findall(r"(?:`|## )(\w+)", page("configuration.md")))
-    assert {f.alias or key for s in sections for key, f in s.model_fields.items()} - words == set()
+    assert {key for section in sections for key in section["properties"]} - words == set()
     listed = set(re.findall(r"^\| (\d+) \| `(\w+)`", page("reasons.md"), re.MULTILINE))
     assert listed == {(str(r.status), r.code) for r in Reason} | {("503", "service_unavailable")}
     assert set(re.findall(r"^\| `(\w+)` \|", page("risks.md"), re.MULTILINE)) == set(RiskCode)

@@ -28,6 +28,7 @@ from authz.loader.document import ConfigError, Problem
 from authz.loader.load import Loaded, load
 from authz.loader.risks import closed_by
 from authz.outbound.client import Unavailable
+from authz.settings.issuers import Base64SecretIssuer, SecretIssuer
 from authz.shape_tokens.claim import read_claim, write_claim
 from authz.shape_tokens.signing import sign
 
@@ -244,7 +245,7 @@ def token(
     fitting = [
         (index, issuer)
         for index, issuer in enumerate(loaded.config.issuers)
-        if (issuer.secret or issuer.secret_base64)
+        if isinstance(issuer, SecretIssuer | Base64SecretIssuer)
         and name in (None, issuer.name)
         and (issuer.shape_tokens or not for_shape)
     ]

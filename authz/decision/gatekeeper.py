@@ -20,6 +20,7 @@ from authz.identity.caller import SCOPE_CLAIM, Caller
 from authz.identity.keys import gatekeeper_key, verifier_of, write_jwk
 from authz.policy.rules import CompiledShape
 from authz.settings import model
+from authz.settings.issuers import GATEKEEPER_ISSUER
 from authz.shape_tokens.claim import read_columns, write_claim
 from authz.shape_tokens.signing import sign
 
@@ -81,7 +82,7 @@ class Gatekeeper:
         expires = int(min(now + self._settings.ttl, caller.expires))
         if expires <= now:  # the credential is living on its leeway
             raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
-        shape, name = write_claim(grant), model.GATEKEEPER_ISSUER
+        shape, name = write_claim(grant), GATEKEEPER_ISSUER
         subject = {"sub": caller.subject} if caller.subject else {}
         if caller.scope:
             subject[SCOPE_CLAIM] = digest_of(caller.scope.encode()).hex()

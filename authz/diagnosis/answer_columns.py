@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from authz.loader.document import Location
-from authz.loader.findings import Problems, nearest
 from authz.loader.shape_checks import sources_of
 from authz.policy.expressions import Expression
-from authz.settings.model import Config, Gatekeeper, Issuer
+from authz.settings.findings import Location, Problems, nearest
+from authz.settings.issuers import Issuer, KeyFromIssuer
+from authz.settings.model import Config, Gatekeeper
 
 
 def missing(config: Config, authorizer: str, columns: list[str]) -> Problems:
@@ -24,7 +24,7 @@ def _readers_of(config: Config, authorizer: str) -> Iterator[tuple[Location, str
     askers: dict[Location, Issuer | Gatekeeper | None] = {("gatekeeper",): config.gatekeeper}
     for index, issuer in enumerate(config.issuers):
         askers["issuers", index] = issuer
-        if (key := issuer.key_from) and key.authorizer == authorizer:
+        if isinstance(issuer, KeyFromIssuer) and (key := issuer.key_from).authorizer == authorizer:
             yield ("issuers", index, "key_from"), key.secret or key.public_key or ""
     for at, asker in askers.items():
         if asker and asker.ask and asker.ask.authorizer == authorizer:

@@ -12,14 +12,17 @@ from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import bare
-from authz.loader.document import Location
-from authz.loader.findings import Problems, nearest
 from authz.policy.authorizers.postgres import search_path
 from authz.policy.expressions import Expression, Failed
 from authz.postgres import row_security
 from authz.postgres.session import Connection, connect
 from authz.postgres.tables import Columns, columns_of_all
-from authz.settings.model import Config, Rule, Shape, reveal
+from authz.settings.authorizers import PostgresAuthorizer
+from authz.settings.findings import Location, Problems, nearest
+from authz.settings.issuers import PostgresIssuer
+from authz.settings.model import Config
+from authz.settings.section import reveal
+from authz.settings.shapes import Rule, Shape
 
 Finding = tuple[Location, str]
 
@@ -129,18 +132,20 @@ def _wheres(live: LiveChanges, table: Table, wheres: dict[Location, str | None])
 
 def _statements(config: Config, db: Connection) -> Problems:
     for index, issuer in enumerate(config.issuers):
-        if issuer.postgres:
+        if isinstance(issuer, PostgresIssuer):
             text, role = issuer.postgres.sql, _role_in(db, issuer.postgres.url)
             for fault in _statement(db, text).faults or _hidden(db, text, role, {}):
                 yield ("issuers", index, "postgres", "sql"), fault
     for name, one in config.authorizers.items():
+        if not isinstance(one, PostgresAuthorizer):
+            continue
         at = ("authorizers", name)
         role = one.role or _role_in(db, one.postgres)
         if one.role and not db.execute(_ROLE, [one.role]).fetchall():
             role = None
             yield (*at, "role"), "the database has no such role"
         path = Expression(one.settings.get("search_path", '"public"'))
-        if one.sql and not path.variables:  # else only a request can tell what its names mean
+        if not path.variables:  # else only a request can tell what its names mean
             try:
                 schemas = str(search_path(path, path.value({})))
                 db.execute("select set_config('search_path', %s, false)", [schemas])

@@ -12,11 +12,13 @@ from authz.electric.corrections import Correction
 from authz.electric.filters import joined, placeholders
 from authz.electric.query import credentials_suffix, shape_target
 from authz.electric.shape import Grant
-from authz.loader.document import Location
 from authz.outbound.client import Client, Unavailable, within
 from authz.policy.expressions import Expression
 from authz.policy.rules import unfiltered_grant
-from authz.settings.model import Config, Electric, Rule, reveal
+from authz.settings.findings import Location
+from authz.settings.model import Config, Electric
+from authz.settings.section import reveal
+from authz.settings.shapes import Rule
 
 _FAULTY_SUBSET = "&offset=now&subset__limit=0"
 _WRONG_TYPE = re.compile(

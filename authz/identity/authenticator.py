@@ -17,13 +17,20 @@ from authz.identity.issuers.signed import Signatures, SignedTokens, Signer
 from authz.identity.issuers.verifier import Verifier
 from authz.identity.tenant_keys import KeySource
 from authz.postgres.databases import Databases
-from authz.settings import model
+from authz.settings.issuers import (
+    IntrospectionIssuer,
+    Issuer,
+    JwtIssuer,
+    LookupIssuer,
+    PostgresIssuer,
+)
+from authz.settings.model import Config
 
 
 class Authenticator:
     def __init__(
         self,
-        config: model.Config,
+        config: Config,
         databases: Databases,
         key_sources: Mapping[str, KeySource],
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
@@ -34,7 +41,7 @@ class Authenticator:
         self._signers = [
             Signer(issuer, source=key_sources.get(issuer.name))
             for issuer in config.issuers
-            if not issuer.lookup
+            if isinstance(issuer, JwtIssuer)
         ]
         if config.gatekeeper:
             key = keys.verifier_of(keys.gatekeeper_key(config.gatekeeper))
@@ -42,11 +49,14 @@ class Authenticator:
         self.key_sets = [signer.key_set for signer in self._signers if signer.key_set]
         self.tenant_keys = [signer.tenant_keys for signer in self._signers if signer.tenant_keys]
         self._lookups = [
-            (i, LookedUp(i, i.lookup, _directory(i, databases), config.limits.cached_tokens))
+            (i, LookedUp(i, _directory(i, databases), config.limits.cached_tokens))
             for i in config.issuers
-            if i.lookup
+            if isinstance(i, LookupIssuer)
         ]
         self._places: list[tuple[places.Place, list[Verifier]]] = []
+        self._add_places(config)
+
+    def _add_places(self, config: Config) -> None:
         for name in dict.fromkeys(issuer.header for issuer in config.issuers if issuer.header):
             self._add(places.Header(name), lambda issuer: issuer.header == name)  # noqa: B023
         self._add(places.Bearer(), lambda issuer: issuer.takes_bearer)
@@ -54,7 +64,7 @@ class Authenticator:
             cookie = places.Cookie(name, companions)
             self._add(cookie, lambda issuer: issuer.cookie == name)  # noqa: B023
 
-    def _add(self, place: places.Place, uses_it: Callable[[model.Issuer], bool]) -> None:
+    def _add(self, place: places.Place, uses_it: Callable[[Issuer], bool]) -> None:
         # Signed tokens come first, so that no lookup is shown another issuer's JWT.
         signers = [signer for signer in self._signers if uses_it(signer.settings)]
         of_shapes = [signer for signer in self._signers if signer.settings.shape_tokens]
@@ -106,13 +116,12 @@ class Authenticator:
             await lookup.close()
 
 
-def _directory(issuer: model.Issuer, databases: Databases) -> Directory:
-    if issuer.postgres:
-        return PostgresDirectory(issuer.postgres, issuer.timeout, databases)
-    if issuer.introspection:
-        return IntrospectionDirectory(issuer.introspection, issuer.introspection.ca or issuer.ca)
-    assert issuer.session
-    return SessionDirectory(issuer, issuer.session)
+def _directory(issuer: LookupIssuer, databases: Databases) -> Directory:
+    if isinstance(issuer, PostgresIssuer):
+        return PostgresDirectory(issuer, databases)
+    if isinstance(issuer, IntrospectionIssuer):
+        return IntrospectionDirectory(issuer)
+    return SessionDirectory(issuer)
 
 
 def _taken_by_nobody(token: str) -> Refusal:

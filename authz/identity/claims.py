@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from authz.base.reasons import Reason, Refusal
-from authz.settings import model
+from authz.settings.issuers import Issuer
 
 # As seconds this is 30,000 years away, and as milliseconds it is 2001.
 MILLISECONDS_FROM = 1e12
@@ -72,7 +72,7 @@ def _without_own_unverified(claims: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in claims.items() if name not in dropped}
 
 
-def check_audience(issuer: model.Issuer, claims: Mapping[str, Any]) -> None:
+def check_audience(issuer: Issuer, claims: Mapping[str, Any]) -> None:
     """A credential that names an audience is for that audience alone (RFC 7519, 4.1.3)."""
     name = issuer.audience_claim
     if issuer.audience and not issuer.audience_optional:

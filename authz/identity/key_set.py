@@ -8,14 +8,14 @@ from authz.base.reasons import Reason, Refusal
 from authz.identity.keys import Key
 from authz.identity.provider import Provider
 from authz.outbound.client import SharedCalls, Unavailable, within
-from authz.settings import model
+from authz.settings.issuers import ProviderIssuer
 from authz.telemetry import log, metrics
 
 REFETCH_PAUSE = 5.0  # seconds after a fruitless fetch in which unknown key IDs cause no other
 
 
 class KeySet:
-    def __init__(self, settings: model.Issuer) -> None:
+    def __init__(self, settings: ProviderIssuer) -> None:
         self.settings = settings
         self.fetched_at: float | None = None
         self._keys: list[Key] = []
@@ -60,7 +60,7 @@ class KeySet:
         """Start from the keys held before a reload, in case the provider is down right now."""
         old, new = earlier.settings, self.settings
         # One URL may serve each tenant its own keys, by a header.
-        source = ("issuer", "jwks_url", "jwks_headers", "algorithms", "insecure_http", "ca")
+        source = ("issuer", "keys_url", "jwks_headers", "algorithms", "insecure_http", "ca")
         if earlier.fetched_at and all(getattr(old, key) == getattr(new, key) for key in source):
             self.fetched_at, self._keys = earlier.fetched_at, earlier._keys
 

@@ -13,7 +13,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from jwt.algorithms import get_default_algorithms
 
 from authz.base import key_text
-from authz.settings import model
+from authz.settings.issuers import Base64SecretIssuer, Issuer, PublicKeyIssuer, SecretIssuer
+from authz.settings.model import Gatekeeper
+from authz.settings.section import reveal
 
 _HMAC_MIN_BYTES = {"HS256": 32, "HS384": 48, "HS512": 64}
 HMAC_ALGORITHMS = tuple(_HMAC_MIN_BYTES)
@@ -49,16 +51,19 @@ class Key:
         )
 
 
-def fixed_keys(issuer: model.Issuer) -> list[Key]:
-    if secret := model.reveal(issuer.secret):
-        return secret_keys(secret, issuer.algorithms)
-    if encoded := model.reveal(issuer.secret_base64):
+def fixed_keys(issuer: Issuer) -> list[Key]:
+    if isinstance(issuer, SecretIssuer):
+        return secret_keys(issuer.secret.get_secret_value(), issuer.algorithms)
+    if isinstance(issuer, Base64SecretIssuer):
+        encoded = issuer.secret_base64.get_secret_value()
         return [_hmac_key(key_text.from_base64(encoded), issuer.algorithms)]
-    return public_keys(issuer.public_key, issuer.algorithms) if issuer.public_key else []
+    if isinstance(issuer, PublicKeyIssuer):
+        return public_keys(issuer.public_key, issuer.algorithms)
+    return []
 
 
-def gatekeeper_key(settings: model.Gatekeeper) -> Key:
-    secret, pem = model.reveal(settings.secret), model.reveal(settings.private_key)
+def gatekeeper_key(settings: Gatekeeper) -> Key:
+    secret, pem = reveal(settings.secret), reveal(settings.private_key)
     return secret_key(secret) if secret else private_key(pem or "")
 
 

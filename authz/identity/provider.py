@@ -4,7 +4,8 @@ from urllib.parse import urlsplit
 
 from authz.identity.keys import Key, read_key_set
 from authz.outbound.client import Client, Unavailable
-from authz.settings import model
+from authz.settings.issuers import ANY_TENANT, ProviderIssuer
+from authz.settings.section import reveal_all
 from authz.settings.tenants import TENANT
 from authz.settings.values import is_private_channel
 
@@ -13,16 +14,16 @@ _ACCEPT = {"accept": "application/json, application/jwk-set+json"}  # Kubernetes
 
 
 class Provider:
-    def __init__(self, settings: model.Issuer, max_connections: int = 2) -> None:
+    def __init__(self, settings: ProviderIssuer, max_connections: int = 2) -> None:
         self._settings = settings
         self._client = Client(max_connections, ca=settings.ca)
-        own = {name.lower(): text for name, text in model.reveal_all(settings.jwks_headers).items()}
+        own = {name.lower(): text for name, text in reveal_all(settings.jwks_headers).items()}
         self._headers = _ACCEPT | own
 
     async def keys(self, tenant: str = "") -> list[Key]:
         """Raises Unavailable. The caller sets the deadline."""
         issuer = (self._settings.issuer or "").replace(TENANT, tenant)
-        named = (self._settings.jwks_url or "").replace(TENANT, tenant)
+        named = (self._settings.keys_url or "").replace(TENANT, tenant)
         url = named or await self._discover(issuer)
         # A discovery document does not get to send our credential to another host.
         is_ours = named or _origin(url) == _origin(issuer)
@@ -35,7 +36,7 @@ class Provider:
         return keys[:_MAX_KEYS]
 
     async def _discover(self, issuer: str) -> str:
-        base = issuer.rstrip("/").replace(model.ANY_TENANT, "common")
+        base = issuer.rstrip("/").replace(ANY_TENANT, "common")
         found = await self._client.json(f"{base}/.well-known/openid-configuration", self._headers)
         if not isinstance(found, dict) or found.get("issuer") != issuer:
             raise Unavailable("its discovery document names another issuer (check the final /)")

@@ -19,7 +19,7 @@ from authz.identity.key_set import REFETCH_PAUSE
 from authz.identity.keys import Key
 from authz.identity.provider import Provider
 from authz.outbound.client import SharedCalls, Unavailable, within
-from authz.settings import model
+from authz.settings.issuers import FetchedKeysIssuer, ProviderIssuer
 from authz.telemetry import log, metrics
 
 MAX_TENANTS, MAX_ON_TRIAL = 10_000, 1000
@@ -51,7 +51,7 @@ class Realms:
 
     names_per_key = math.inf  # some providers sign for all their tenants with one key
 
-    def __init__(self, issuer: model.Issuer) -> None:
+    def __init__(self, issuer: ProviderIssuer) -> None:
         self.refresh, self.tenant_of = issuer.refresh, issuer.tenant_of
         self.settings: object = issuer
         self._provider = Provider(issuer, 2 * _FETCHES_AT_ONCE)
@@ -96,7 +96,7 @@ class _Tenant:
 
 
 class TenantKeys:
-    def __init__(self, issuer: model.Issuer, source: KeySource) -> None:
+    def __init__(self, issuer: FetchedKeysIssuer, source: KeySource) -> None:
         self.settings, self._source = issuer, source
         self.is_down = False  # the last fetch for a real tenant failed, or none has ever worked
         self._real: LRUCache[str, _Tenant] = LRUCache(MAX_TENANTS)

@@ -10,6 +10,7 @@ from authz.inspection.survey import Inputs, Result, Survey
 from authz.loader.load import Loaded
 from authz.offline.cases import Case
 from authz.offline.explain import describe
+from authz.settings.issuers import KeyFromIssuer
 
 if TYPE_CHECKING:
     from authz.inspection.rows import Rows
@@ -76,7 +77,9 @@ def _untried(survey: Survey, old: dict[str, Any], new: dict[str, Any]) -> list[s
     if takes_shape_tokens and old["history"] != new["history"]:  # no caller here holds one
         names.append("history")
     definitions = [_definition(name, survey, new) for name in survey.shapes]
-    has_asking_issuer = any(one.ask or one.key_from for one in survey.config.all_issuers)
+    has_asking_issuer = any(
+        one.ask or isinstance(one, KeyFromIssuer) for one in survey.config.all_issuers
+    )
     for section in ("facts", "authorizers"):
         for key, one in new[section].items():
             is_tried = not has_asking_issuer and any(key in each[section] for each in definitions)

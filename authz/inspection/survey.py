@@ -29,6 +29,7 @@ from authz.offline.explain import target_of
 from authz.policy.authorizers.remote import RemoteAuthorizer
 from authz.policy.rules import CompiledShape
 from authz.postgres.databases import Databases
+from authz.settings.authorizers import PostgresAuthorizer
 
 # What a client sends for a shape's rules to read, such as (("path.project", "p1"),).
 Inputs = tuple[tuple[str, str], ...]
@@ -95,7 +96,7 @@ class Survey:
             is_usable = asks_others and not any(
                 at[:2] == ("authorizers", name) for at in loaded.unset
             )
-            if database and settings.postgres:
+            if database and isinstance(settings, PostgresAuthorizer):
                 settings = settings.model_copy(
                     update={"postgres": SecretStr(database), "timeout": 5}
                 )

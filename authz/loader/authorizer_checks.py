@@ -4,52 +4,50 @@ from pydantic import SecretStr
 
 from authz.electric.filters import statement_placeholders
 from authz.electric.sql import BadSql, has_line_comment
-from authz.loader.document import Location
-from authz.loader.findings import (
-    NEEDS_HTTPS,
+from authz.policy.expressions import Expression
+from authz.settings.authorizers import (
+    AUTHORIZER_KINDS,
+    Authorizer,
+    HttpAuthorizer,
+    PostgresAuthorizer,
+)
+from authz.settings.findings import (
+    Location,
     Problems,
     authority,
     failing,
-    header_values,
     needs_extra,
+    unfilled,
 )
-from authz.policy.expressions import Expression
-from authz.settings.model import Authorizer, Config, reveal, reveal_all
-from authz.settings.values import is_private_channel, parse_address
-
-_KEYS_OF = {
-    "url": {"headers", "insecure_http", "ca"},
-    "spicedb": {"token", "ca", "tls", "fully_consistent"},
-    "postgres": {"sql", "role", "settings"},
-}
+from authz.settings.model import Config
 
 
 def problems(authorizer: Authorizer) -> Problems:
-    kinds = [kind for kind in _KEYS_OF if getattr(authorizer, kind)]
-    if len(kinds) != 1:
-        yield (), "give either url, spicedb or postgres"
+    yield from _of_its_kind(authorizer)
+    if isinstance(authorizer, HttpAuthorizer):
+        yield from unfilled(("url",), authorizer.url)
+
+
+def _of_its_kind(authorizer: Authorizer) -> Problems:
+    if len(AUTHORIZER_KINDS.named_by(authorizer)) != 1:
+        *others, last = AUTHORIZER_KINDS.keys
+        yield (), f"give either {', '.join(others)} or {last}"
         return
-    foreign = set().union(*_KEYS_OF.values()) - _KEYS_OF[kinds[0]]
-    for key in sorted(foreign & authorizer.model_fields_set):
-        yield (key,), f"has no effect beside {kinds[0]}; remove it"
-    yield from authority(("ca",), authorizer.ca)
-    if authorizer.url:
-        yield from header_values(("headers",), reveal_all(authorizer.headers))
-        if not (authorizer.insecure_http or is_private_channel(authorizer.url)):
-            yield ("url",), NEEDS_HTTPS
-    elif authorizer.postgres:
-        yield from database_url(("postgres",), authorizer.postgres)
-        yield from statement(("sql",), authorizer.sql or "")
-        if authorizer.role == "none":
-            yield ("role",), "to PostgreSQL, none is the URL's own role; remove this key"
-        for name, source in authorizer.settings.items():
-            yield from failing(("settings", name), Expression, source)
-    else:
-        yield from failing(("spicedb",), parse_address, authorizer.spicedb)
-        yield from header_values((), {"token": reveal(authorizer.token) or ""})
-        if not authorizer.token:
-            yield (), "needs SpiceDB's token"
-        yield from needs_extra(("spicedb",), "authzed", "spicedb")
+    for key in authorizer.misplaced:
+        yield (key,), f"has no effect beside {authorizer.KEY}; remove it"
+    yield from authority(("ca",), authorizer.given("ca"))
+    if isinstance(authorizer, PostgresAuthorizer):
+        yield from _postgres(authorizer)
+    yield from authorizer.problems()
+
+
+def _postgres(authorizer: PostgresAuthorizer) -> Problems:
+    yield from database_url(("postgres",), authorizer.postgres)
+    yield from statement(("sql",), authorizer.sql)
+    if authorizer.role == "none":
+        yield ("role",), "to PostgreSQL, none is the URL's own role; remove this key"
+    for name, source in authorizer.settings.items():
+        yield from failing(("settings", name), Expression, source)
 
 
 def known(name: str, config: Config) -> Problems:

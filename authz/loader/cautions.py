@@ -6,10 +6,12 @@ from pydantic import SecretStr
 
 from authz.base.key_text import trimmed
 from authz.electric.filters import has_exists, subquery_columns
-from authz.loader.document import Location
-from authz.loader.findings import Problems
 from authz.policy.expressions import Expression, Failed
-from authz.settings.model import Config, Rule, Shape, reveal
+from authz.settings.findings import Location, Problems
+from authz.settings.issuers import IntrospectionIssuer
+from authz.settings.model import Config
+from authz.settings.section import reveal
+from authz.settings.shapes import Rule, Shape
 
 
 def warnings(config: Config) -> Problems:
@@ -48,14 +50,16 @@ def _stray_characters(config: Config) -> Problems:
     secrets: dict[Location, SecretStr | None] = {("electric", "secret"): config.electric.secret}
     secrets |= {("electrics", name, "secret"): e.secret for name, e in config.electrics.items()}
     for index, issuer in enumerate(config.issuers):
-        secrets["issuers", index, "secret"] = issuer.secret
+        secrets["issuers", index, "secret"] = issuer.given("secret")
         for key, names in (("issuer", [issuer.issuer or ""]), ("audience", issuer.audience or [])):
             if any(name != trimmed(name) for name in names):
                 yield ("issuers", index, key), "has quotes or spaces around it, as no claim will"
-        if issuer.introspection:
+        if isinstance(issuer, IntrospectionIssuer):
             at = ("issuers", index, "introspection", "client_secret")
             secrets[at] = issuer.introspection.client_secret
-    secrets |= {("authorizers", name, "token"): a.token for name, a in config.authorizers.items()}
+    secrets |= {
+        ("authorizers", name, "token"): a.given("token") for name, a in config.authorizers.items()
+    }
     for location, secret in secrets.items():
         if (text := reveal(secret)) and text != trimmed(text):
             yield (

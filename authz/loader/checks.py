@@ -3,9 +3,10 @@
 import re
 
 from authz.loader import authorizer_checks, fact_checks, issuer_checks, shape_checks
-from authz.loader.findings import Problems, authority, under, unfilled
 from authz.outbound.egress import is_loopback
-from authz.settings.model import Config, Listen, reveal
+from authz.settings.findings import Problems, authority, under
+from authz.settings.model import Config, Listen
+from authz.settings.section import reveal
 
 
 def problems(config: Config) -> Problems:
@@ -24,7 +25,6 @@ def problems(config: Config) -> Problems:
     yield from issuer_checks.problems(config)
     for name, authorizer in config.authorizers.items():
         yield from under(("authorizers", name), authorizer_checks.problems(authorizer))
-        yield from unfilled(("authorizers", name, "url"), authorizer.url)
     yield from fact_checks.problems(config)
     yield from shape_checks.problems(config)
 

@@ -10,8 +10,7 @@ from typing import Any
 import yaml
 
 from authz.base import paths
-
-Location = tuple[str | int, ...]
+from authz.settings.findings import Location
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it starts like UTF-16's mark

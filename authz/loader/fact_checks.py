@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from authz.loader import authorizer_checks
-from authz.loader.document import Location
-from authz.loader.findings import Problems, nearest, under
 from authz.policy.expressions import TIMES, Expression
-from authz.settings.model import Ask, Config, Fact
+from authz.settings.findings import Location, Problems, nearest, under
+from authz.settings.model import Config
+from authz.settings.shapes import Ask, Fact
 
 
 class CelSource(NamedTuple):
@@ -30,7 +30,7 @@ class CelSource(NamedTuple):
 def sources_of_call(authorizer: str, given: str, config: Config) -> Iterator[CelSource]:
     yield CelSource(("input",), given)
     if authorizer in config.authorizers:
-        for text in config.authorizers[authorizer].settings.values():
+        for text in config.authorizers[authorizer].extra_inputs.values():
             # A faulty one is reported with its authorizer.
             if (setting := CelSource(("authorizer",), text)).compiled():
                 yield setting

@@ -2,10 +2,10 @@
 
 from authz.identity import keys
 from authz.loader import authorizer_checks, fact_checks, tenant_checks
-from authz.loader.document import Location
 from authz.loader.fact_checks import CelSource, sources_of_ask
-from authz.loader.findings import (
+from authz.settings.findings import (
     NEEDS_HTTPS,
+    Location,
     Problems,
     authority,
     failing,
@@ -13,21 +13,26 @@ from authz.loader.findings import (
     under,
     unfilled,
 )
-from authz.settings.model import (
+from authz.settings.issuers import (
     ANY_TENANT,
     GATEKEEPER_ISSUER,
-    Ask,
-    Config,
-    Gatekeeper,
+    ISSUER_KINDS,
+    FixedKeyIssuer,
+    HttpIssuer,
     HttpLookup,
+    Introspection,
+    IntrospectionIssuer,
     Issuer,
-    reveal,
-    reveal_all,
+    PostgresIssuer,
+    ProviderIssuer,
+    SessionIssuer,
 )
+from authz.settings.model import Config, Gatekeeper
+from authz.settings.section import reveal, reveal_all
+from authz.settings.shapes import Ask
 from authz.settings.tenants import TENANT
 from authz.settings.values import check_url, is_private_channel
 
-_FIXED_KEYS = ("secret", "secret_base64", "public_key")
 _GATEKEEPERS_OWN = {"iss", "aud", "exp", "nbf", "shape"}
 
 
@@ -47,33 +52,33 @@ def problems(config: Config) -> Problems:
         if issuer.name in taken or (config.gatekeeper and issuer.name == "gatekeeper"):
             yield (*at, "name"), "another issuer has this name"
         for other in config.issuers[:index]:
-            if issuer.shape_tokens != other.shape_tokens and take_the_same_tokens(issuer, other):
-                yield (
-                    at,
-                    f"{other.name} takes the same tokens: a shape token could pass as a login",
-                )
-            # Otherwise one party's credentials would be shown to another.
-            if issuer.lookup and other.lookup and issuer.takes_bearer and other.takes_bearer:
-                yield at, f"{other.name} already looks up bearer tokens; only one issuer can"
-            for place in ("cookie", "header") if issuer.lookup or other.lookup else ():
-                if getattr(issuer, place) and getattr(issuer, place) == getattr(other, place):
-                    yield (
-                        (*at, place),
-                        f"{other.name} uses this {place} too; a lookup needs its own",
-                    )
-        yield from under((*at, "session"), _session(issuer, config))
+            yield from under(at, _clashes(issuer, other))
+        if isinstance(issuer, SessionIssuer):
+            yield from under((*at, "session"), _session(issuer, config))
         if any(issuer.header in shape.headers for shape in config.shapes.values()):
             yield (*at, "header"), "holds a credential, so no shape may list it in headers"
+
+
+def _clashes(issuer: Issuer, other: Issuer) -> Problems:
+    if issuer.shape_tokens != other.shape_tokens and take_the_same_tokens(issuer, other):
+        yield (), f"{other.name} takes the same tokens: a shape token could pass as a login"
+    # Otherwise one party's credentials would be shown to another.
+    if issuer.lookup and other.lookup and issuer.takes_bearer and other.takes_bearer:
+        yield (), f"{other.name} already looks up bearer tokens; only one issuer can"
+    for place in ("cookie", "header") if issuer.lookup or other.lookup else ():
+        if getattr(issuer, place) and getattr(issuer, place) == getattr(other, place):
+            yield (place,), f"{other.name} uses this {place} too; a lookup needs its own"
 
 
 def _placeholders(issuer: Issuer) -> Problems:
     """One that nothing fills in would be taken as it stands, and match no token."""
     for_tenants = (TENANT,) if issuer.lookup else (TENANT, ANY_TENANT)
     yield from unfilled(("issuer",), issuer.issuer, for_tenants)
-    yield from unfilled(("jwks_url",), issuer.jwks_url, (TENANT,))
+    yield from unfilled(("jwks_url",), issuer.keys_url, (TENANT,))
     yield from unfilled(("audience",), " ".join(issuer.audience or ()))
-    for key, lookup in (("session", issuer.session), ("introspection", issuer.introspection)):
-        yield from unfilled((key, "url"), lookup.url if lookup else None)
+    for key, setting in issuer:
+        if isinstance(setting, HttpLookup):
+            yield from unfilled((key, "url"), setting.url)
 
 
 def _require(text: str, config: Config) -> Problems:
@@ -84,9 +89,7 @@ def _require(text: str, config: Config) -> Problems:
         yield source.at, "can read only claims, header and tenant; to ask an authorizer, use ask"
 
 
-def _session(issuer: Issuer, config: Config) -> Problems:
-    if not issuer.session:
-        return
+def _session(issuer: SessionIssuer, config: Config) -> Problems:
     for key in ("cookies", "renew"):
         if getattr(issuer.session, key) and not issuer.cookie:
             yield (key,), "has no effect, as this issuer has no cookie; name one"
@@ -100,63 +103,75 @@ def _session(issuer: Issuer, config: Config) -> Problems:
 
 def take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
     """The plain case. Each token is also checked, for keys that are spelled differently."""
-    keys_and_iss = (*_FIXED_KEYS, "jwks_url", "jwks_headers", "key_from", "issuer")
-    same = all(getattr(one, key) == getattr(other, key) for key in keys_and_iss)
+    keys_and_iss = (*ISSUER_KINDS.keys, "jwks_headers", "issuer")
+    same = all((one.given(key) or None) == (other.given(key) or None) for key in keys_and_iss)
     both_may_lack_one = all(i.audience_optional or not i.audience for i in (one, other))
     apart = not both_may_lack_one and set(one.audience or ()).isdisjoint(other.audience or ())
     return same and not (apart or one.lookup or other.lookup)
 
 
 def _issuer(issuer: Issuer) -> Problems:
-    sources = (*_FIXED_KEYS, "jwks_url", "key_from", "session", "introspection", "postgres")
-    given = [source for source in sources if getattr(issuer, source)]
-    if len(given) > 1 or not (given or issuer.issuer):
-        yield (), f"give exactly one of {', '.join(sources)}, or issuer alone for discovery"
+    kinds = ISSUER_KINDS.named_by(issuer)
+    if len(kinds) > 1 or not (kinds or issuer.issuer):
+        yield (
+            (),
+            f"give exactly one of {', '.join(ISSUER_KINDS.keys)}, or issuer alone for discovery",
+        )
         return
     if not (issuer.takes_bearer or issuer.cookie or issuer.header):
         yield ("bearer",), "with no bearer tokens, header or cookie, nobody could sign in"
     if issuer.issuer == GATEKEEPER_ISSUER and not issuer.shape_tokens:
         yield ("issuer",), "this is a gatekeeper's name; set shape_tokens: true"
-    if (issuer.fetches_keys or issuer.introspection) and not (
-        issuer.audience or issuer.audience_optional
-    ):
+    serves_other_apps = isinstance(issuer, ProviderIssuer | IntrospectionIssuer)
+    if serves_other_apps and not (issuer.audience or issuer.audience_optional):
         yield (), "needs an audience, or tokens meant for any other app would be accepted"
-    url: tuple[Location, str] | None = None
     yield from _trust(issuer)
-    if given and given[0] in _FIXED_KEYS:
-        yield from failing((given[0],), keys.fixed_keys, issuer)
-    elif issuer.postgres:
-        at_url, at_sql = ("postgres", "url"), ("postgres", "sql")
-        yield from authorizer_checks.database_url(at_url, issuer.postgres.url)
-        yield from authorizer_checks.statement(at_sql, issuer.postgres.sql, is_lookup=True)
-    elif isinstance(issuer.lookup, HttpLookup):
-        url = (given[0], "url"), issuer.lookup.url
-        yield from header_values((given[0], "headers"), reveal_all(issuer.lookup.headers))
-        client = issuer.introspection
-        if client and bool(client.client_id) != bool(client.client_secret):
-            yield ("introspection",), "give client_id and client_secret together"
-    elif not issuer.key_from:
-        url = ("jwks_url" if issuer.jwks_url else "issuer",), issuer.jwks_url or issuer.issuer or ""
-        if not set(issuer.algorithms or ()) <= set(keys.PUBLIC_ALGORITHMS):
-            yield ("algorithms",), f"choose from {', '.join(keys.PUBLIC_ALGORITHMS)}"
-        if issuer.max_stale <= issuer.refresh:
-            yield ("max_stale",), "must be longer than refresh"
-    if url:
-        malformed = list(failing(url[0], check_url, url[1]))
-        yield from malformed
-        if not (malformed or issuer.insecure_http or is_private_channel(url[1])):
-            yield url[0], NEEDS_HTTPS
+    yield from _of_its_kind(issuer)
 
 
 def _trust(issuer: Issuer) -> Problems:
-    if issuer.jwks_headers and not issuer.fetches_keys:
+    if issuer.misplaced.get("jwks_headers"):
         yield ("jwks_headers",), "has no effect, as this issuer fetches no keys; remove it"
-    yield from header_values(("jwks_headers",), reveal_all(issuer.jwks_headers))
-    if issuer.ca and not (issuer.fetches_keys or isinstance(issuer.lookup, HttpLookup)):
+    yield from header_values(("jwks_headers",), reveal_all(issuer.given("jwks_headers") or {}))
+    if "ca" in issuer.misplaced:
         yield ("ca",), "has no effect here; for PostgreSQL, put sslrootcert in its URL"
-    yield from authority(("ca",), issuer.ca)
-    for key, lookup in (("session", issuer.session), ("introspection", issuer.introspection)):
-        yield from authority((key, "ca"), lookup.ca if lookup else None)
+    yield from authority(("ca",), issuer.given("ca"))
+
+
+def _of_its_kind(issuer: Issuer) -> Problems:
+    if isinstance(issuer, FixedKeyIssuer):
+        yield from failing((issuer.KEY,), keys.fixed_keys, issuer)
+    elif isinstance(issuer, ProviderIssuer):
+        yield from _provider(issuer)
+    elif isinstance(issuer, SessionIssuer | IntrospectionIssuer):
+        yield from under((issuer.KEY,), _http_lookup(issuer, issuer.lookup))
+    elif isinstance(issuer, PostgresIssuer):
+        at_url, at_sql = ("postgres", "url"), ("postgres", "sql")
+        yield from authorizer_checks.database_url(at_url, issuer.postgres.url)
+        yield from authorizer_checks.statement(at_sql, issuer.postgres.sql, is_lookup=True)
+
+
+def _provider(issuer: ProviderIssuer) -> Problems:
+    if not set(issuer.algorithms or ()) <= set(keys.PUBLIC_ALGORITHMS):
+        yield ("algorithms",), f"choose from {', '.join(keys.PUBLIC_ALGORITHMS)}"
+    if issuer.max_stale <= issuer.refresh:
+        yield ("max_stale",), "must be longer than refresh"
+    yield from _url((issuer.KEY or "issuer",), issuer.keys_url or issuer.issuer or "", issuer)
+
+
+def _http_lookup(issuer: HttpIssuer, lookup: HttpLookup) -> Problems:
+    yield from authority(("ca",), lookup.ca)
+    yield from header_values(("headers",), reveal_all(lookup.headers))
+    if isinstance(lookup, Introspection) and bool(lookup.client_id) != bool(lookup.client_secret):
+        yield (), "give client_id and client_secret together"
+    yield from _url(("url",), lookup.url, issuer)
+
+
+def _url(at: Location, url: str, issuer: HttpIssuer) -> Problems:
+    if malformed := list(failing(at, check_url, url)):
+        yield from malformed
+    elif not (issuer.insecure_http or is_private_channel(url)):
+        yield at, NEEDS_HTTPS
 
 
 def _gatekeeper(gatekeeper: Gatekeeper, config: Config) -> Problems:
@@ -166,7 +181,7 @@ def _gatekeeper(gatekeeper: Gatekeeper, config: Config) -> Problems:
         yield from failing(("private_key",), keys.private_key, reveal(gatekeeper.private_key))
     else:
         yield from failing(("secret",), keys.secret_key, reveal(gatekeeper.secret))
-        if any(issuer.secret == gatekeeper.secret for issuer in config.issuers):
+        if any(issuer.given("secret") == gatekeeper.secret for issuer in config.issuers):
             yield ("secret",), "an issuer has the same secret; give the gatekeeper its own"
     if gatekeeper.ttl < 2:
         yield ("ttl",), "must be 2s or more"

@@ -7,18 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from authz.loader import cautions, checks, includes, risks, validation
-from authz.loader.document import (
-    ConfigError,
-    Document,
-    Location,
-    Problem,
-    parse_document,
-    read_document,
-)
+from authz.loader.document import ConfigError, Document, Problem, parse_document, read_document
 from authz.loader.risks.issuers import example_secrets
 from authz.loader.risks.risk import Risk
 from authz.loader.variables import Environment
 from authz.outbound.egress import is_loopback
+from authz.settings.findings import Location
 from authz.settings.model import Config
 from authz.settings.values import Address
 

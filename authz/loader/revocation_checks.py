@@ -10,11 +10,11 @@ from postgast import pg_query_pb2 as pg
 
 from authz.electric.filters import parse_filter, placeholders_in
 from authz.electric.sql import walk
-from authz.loader.document import Location
 from authz.loader.fact_checks import CelSource, names_read
-from authz.loader.findings import Problems
 from authz.policy.expressions import Expression
-from authz.settings.model import Config, Rule
+from authz.settings.findings import Location, Problems
+from authz.settings.model import Config
+from authz.settings.shapes import Rule
 
 
 def warnings(config: Config) -> Problems:

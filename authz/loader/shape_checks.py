@@ -8,12 +8,12 @@ from authz.electric.filters import placeholders, subquery_columns
 from authz.electric.identifiers import parse_table
 from authz.electric.sql import BadSql, has_line_comment
 from authz.loader import authorizer_checks, fact_checks
-from authz.loader.document import Location
 from authz.loader.fact_checks import CelSource
-from authz.loader.findings import Problems, under
 from authz.policy.expressions import Failed
 from authz.policy.routes import Routes, captures_of
-from authz.settings.model import Config, Filter, Rule, Shape
+from authz.settings.findings import Location, Problems, under
+from authz.settings.model import Config
+from authz.settings.shapes import Filter, Rule, Shape
 
 
 def problems(config: Config) -> Problems:

@@ -3,33 +3,39 @@
 from authz.identity import keys
 from authz.loader import authorizer_checks, fact_checks
 from authz.loader.fact_checks import CelSource
-from authz.loader.findings import Problems, failing, under
-from authz.settings.model import Config, Issuer, KeyFrom
+from authz.settings.findings import Problems, failing, under
+from authz.settings.issuers import Issuer, KeyFrom, KeyFromIssuer, ProviderIssuer
+from authz.settings.model import Config
 from authz.settings.tenants import TENANT, check_template
 
 
 def problems(issuer: Issuer, config: Config) -> Problems:
     if "*" in (issuer.issuer or ""):
         yield ("issuer",), f"* matches nothing; write {TENANT} in its place (see docs/tenants.md)"
-    for key, url in (("issuer", issuer.issuer), ("jwks_url", issuer.jwks_url)):
+    for key, url in (("issuer", issuer.issuer), ("jwks_url", issuer.keys_url)):
         if url and TENANT in url:
             yield from failing((key,), check_template, url)
-    if TENANT in (issuer.jwks_url or "") and not issuer.has_tenants:
+    if TENANT in (issuer.keys_url or "") and not issuer.has_tenants:
         yield ("jwks_url",), f"has {TENANT}, so issuer needs it too"
     if issuer.has_tenants and issuer.lookup:
         yield ("issuer",), f"{TENANT} is for JWTs, and cannot go with a lookup"
-    if issuer.shape_tokens and (issuer.key_from or issuer.fetches_for_each_tenant):
+    tenants_hold_keys = isinstance(issuer, KeyFromIssuer) or (
+        isinstance(issuer, ProviderIssuer) and issuer.fetches_for_each_tenant
+    )
+    if issuer.shape_tokens and tenants_hold_keys:
         yield ("shape_tokens",), "a tenant's own key could then sign any tenant's shape; remove it"
-    if issuer.key_from:
-        yield from under(("key_from",), _key_from(issuer.key_from, config))
-        if issuer.has_tenants and not _reads_the_tenant(issuer.key_from, config):
-            yield (
-                ("key_from", "input"),
-                "must read tenant, or else one tenant's key verifies another's token",
-            )
-        usable = keys.HMAC_ALGORITHMS if issuer.key_from.secret else keys.PUBLIC_ALGORITHMS
-        if not set(issuer.algorithms or ()) <= set(usable):
-            yield ("algorithms",), f"choose from {', '.join(usable)}"
+    if isinstance(issuer, KeyFromIssuer):
+        yield from _key_from_issuer(issuer, config)
+
+
+def _key_from_issuer(issuer: KeyFromIssuer, config: Config) -> Problems:
+    yield from under(("key_from",), _key_from(issuer.key_from, config))
+    if issuer.has_tenants and not _reads_the_tenant(issuer.key_from, config):
+        message = "must read tenant, or else one tenant's key verifies another's token"
+        yield ("key_from", "input"), message
+    usable = keys.HMAC_ALGORITHMS if issuer.key_from.secret else keys.PUBLIC_ALGORITHMS
+    if not set(issuer.algorithms or ()) <= set(usable):
+        yield ("algorithms",), f"choose from {', '.join(usable)}"
 
 
 def _key_from(key_from: KeyFrom, config: Config) -> Problems:

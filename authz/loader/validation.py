@@ -1,14 +1,15 @@
 """Holding a document against a model, in words that name the fix."""
 
 import difflib
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
-from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from authz.base.risks import RiskCode
-from authz.loader.document import Document, Location
+from authz.loader.document import Document
+from authz.settings.fields import annotation_at, keys_of
+from authz.settings.findings import Location
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -51,26 +52,4 @@ def report(document: Document, model: type[BaseModel], error: ErrorDetails) -> N
 
 
 def _keys_at(model: type[BaseModel], at: Location) -> list[str]:
-    parts = iter(at)
-    for part in parts:
-        annotation = _fields(model)[str(part)].annotation
-        model = _model_in(annotation) or model
-        if getattr(annotation, "__origin__", None) in (list, dict):
-            next(parts, None)  # the item's index or name
-        if part == "rule_sets":
-            next(parts, None)
-    return list(_fields(model))
-
-
-def _fields(model: type[BaseModel]) -> dict[str, FieldInfo]:
-    """By the keys that the file has for them."""
-    fields: dict[str, FieldInfo] = {}
-    for name, field in model.model_fields.items():
-        fields.setdefault(field.alias or name, field)
-    return fields
-
-
-def _model_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)
+    return list(keys_of(annotation_at(model, at)))

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import yaml
 
-from authz.loader.document import Document, Location, read_text
+from authz.loader.document import Document, read_text
+from authz.settings.findings import Location
 from authz.settings.values import FromVariable
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?")

@@ -27,7 +27,8 @@ from authz.managed_proxy.envoy import Envoy
 from authz.proxies import programs, varnish
 from authz.proxies.deployment import Supervised, Upstream, cache_socket
 from authz.proxies.rendering import PROXY_KEY_VARIABLE
-from authz.settings.model import Config, reveal
+from authz.settings.model import Config
+from authz.settings.section import reveal
 from authz.settings.values import Address
 from authz.telemetry import log
 from authz.transports import startup

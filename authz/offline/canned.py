@@ -9,10 +9,12 @@ from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import dig, subject_text, without_unverified
-from authz.policy.authorizers.remote import Backend, as_json, backend_for
+from authz.policy.authorizers.backends import Backend, backend_for
+from authz.policy.authorizers.remote import as_json
 from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases
-from authz.settings.model import Config, Issuer
+from authz.settings.issuers import Issuer
+from authz.settings.model import Config
 
 
 @dataclass

@@ -17,11 +17,13 @@ from authz.electric.literals import array_text
 from authz.electric.query import parse_query
 from authz.identity.caller import Caller
 from authz.loader import validation
-from authz.loader.document import ConfigError, Document, Location, read_document
+from authz.loader.document import ConfigError, Document, read_document
 from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
 from authz.offline.explain import as_plain, describe, target_of
 from authz.policy.asking import RequestCache
-from authz.settings.model import Config, Section
+from authz.settings.findings import Location
+from authz.settings.model import Config
+from authz.settings.section import Section
 from authz.shape_tokens.claim import read_params
 
 

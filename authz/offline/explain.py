@@ -20,7 +20,8 @@ from authz.identity.caller import Caller
 from authz.offline.canned import CannedLogin, canned_authorizers
 from authz.policy.asking import UNANSWERED, AuthorizerClient
 from authz.service.runtime import Runtime
-from authz.settings.model import Config, reveal
+from authz.settings.model import Config
+from authz.settings.section import reveal
 
 
 def target_of(url: str) -> str:
@@ -56,7 +57,7 @@ def rules_tried(config: Config, outcome: Allow | Deny) -> list[dict[str, Any]]:
         has_asked = result not in ("not tried", "when is false")
         key = (rule.ask.authorizer, rule.ask.input) if rule.ask else None
         if key and has_asked and (exchange := record.learned.exchanges.get(key)):
-            has_settings = config.authorizers[key[0]].settings
+            has_settings = config.authorizers[key[0]].extra_inputs
             parts = dict(exchange.question) if has_settings else {"input": exchange.question}
             if exchange.answer is not UNANSWERED:
                 parts["answer"] = exchange.answer

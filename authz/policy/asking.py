@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from authz.policy.expressions import Expression, Failed, Variables
-from authz.settings import model
+from authz.settings.model import Config
+from authz.settings.shapes import Ask
 
 UNANSWERED = object()
 
@@ -47,13 +48,11 @@ class RequestCache:
 class Call:
     """An authorizer, with the expression for its input."""
 
-    def __init__(
-        self, name: str, source: str, config: model.Config, authorizers: Authorizers
-    ) -> None:
+    def __init__(self, name: str, source: str, config: Config, authorizers: Authorizers) -> None:
         self.key = name, source
         self._authorizer = authorizers[name]
         self._input = Expression(source)
-        settings = config.authorizers[name].settings
+        settings = config.authorizers[name].extra_inputs
         self._settings = {setting: Expression(text) for setting, text in settings.items()}
         self.expressions = [self._input, *self._settings.values()]
 
@@ -118,7 +117,7 @@ class Call:
 class CompiledAsk:
     """An `ask`."""
 
-    def __init__(self, ask: model.Ask, config: model.Config, authorizers: Authorizers) -> None:
+    def __init__(self, ask: Ask, config: Config, authorizers: Authorizers) -> None:
         self._call = Call(ask.authorizer, ask.input, config, authorizers)
         self._allow = Expression(ask.allow, answered=True) if ask.allow else None
         self.expressions = [*self._call.expressions, *filter(None, [self._allow])]

@@ -10,7 +10,9 @@ from typing import TypeVar
 
 from authz.policy.asking import Authorizers, Call, RequestCache
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
-from authz.settings import model
+from authz.settings.authorizers import PostgresAuthorizer
+from authz.settings.model import Config
+from authz.settings.shapes import Fact
 
 T = TypeVar("T")
 # The names of the facts that the request may yet read.
@@ -18,11 +20,11 @@ Expected = Callable[[], Iterable[str]]
 
 
 class _Fact:
-    def __init__(self, fact: model.Fact, config: model.Config, authorizers: Authorizers) -> None:
+    def __init__(self, fact: Fact, config: Config, authorizers: Authorizers) -> None:
         name = fact.authorizer
         self.call = Call(name, fact.input, config, authorizers) if name else None
         self.value = Expression(fact.value, answered=bool(name))
-        self.is_from_postgres = bool(name and config.authorizers[name].postgres)
+        self.is_from_postgres = isinstance(config.authorizers.get(name or ""), PostgresAuthorizer)
         self.expressions = [self.value, *(self.call.expressions if self.call else ())]
         self.reads = facts_in(self.expressions)
 
@@ -32,7 +34,7 @@ def facts_in(expressions: Iterable[Expression]) -> list[str]:
 
 
 class Facts:
-    def __init__(self, config: model.Config, authorizers: Authorizers) -> None:
+    def __init__(self, config: Config, authorizers: Authorizers) -> None:
         self._facts = {name: _Fact(one, config, authorizers) for name, one in config.facts.items()}
 
     def with_their_facts(self, expressions: Iterable[Expression]) -> list[Expression]:

@@ -3,11 +3,12 @@
 from authz.electric.identifiers import Table, exact_name, is_system_schema
 from authz.electric.shape import Grant
 from authz.policy.expressions import Expression, Failed, Variables
-from authz.settings import model
+from authz.settings.model import Config
+from authz.settings.shapes import Rule
 
 
 class Placement:
-    def __init__(self, rule: model.Rule, config: model.Config) -> None:
+    def __init__(self, rule: Rule, config: Config) -> None:
         self._schema = Expression(rule.schema_, bool(rule.ask)) if rule.schema_ else None
         self._electric = Expression(rule.electric, bool(rule.ask)) if rule.electric else None
         self._electrics = config.electrics

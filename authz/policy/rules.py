@@ -21,7 +21,8 @@ from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact
 from authz.policy.facts import Facts, facts_in
 from authz.policy.placement import Placement
 from authz.policy.routes import captures_of, raw_captures
-from authz.settings import model
+from authz.settings.model import Config
+from authz.settings.shapes import Filter, Rule, Shape
 
 _VISITORS_ROLES = ("anon", "web_anon", "anonymous")
 
@@ -30,7 +31,7 @@ def _names(columns: list[str] | None) -> frozenset[str] | None:
     return frozenset(columns) if columns else None
 
 
-def unfiltered_grant(rule: model.Rule, shape: model.Shape) -> Grant:
+def unfiltered_grant(rule: Rule, shape: Shape) -> Grant:
     # A column that the rule hides must not stay queryable through the shape's list.
     queryable = rule.queryable_columns or rule.columns or shape.queryable_columns or shape.columns
     return Grant(
@@ -59,7 +60,7 @@ def _claim_text(as_text: Callable[[object], str], suffix: str, value: object) ->
 class _CompiledFilter:
     """A where clause with the expressions for its `$n`, and when it applies."""
 
-    def __init__(self, given: model.Rule | model.Filter, label: str, answered: bool) -> None:
+    def __init__(self, given: Rule | Filter, label: str, answered: bool) -> None:
         self.where = given.where
         self._label = label
         condition = filters.parse_filter(given.where or "")
@@ -74,7 +75,7 @@ class _CompiledFilter:
             if is_a_claim and number in matching:
                 as_text = partial(_claim_text, as_text, expression.suffix)
             self._params.append((expression, as_text))
-        is_optional = isinstance(given, model.Filter) and given.when
+        is_optional = isinstance(given, Filter) and given.when
         self._when = Expression(given.when or "", answered) if is_optional else None
         self.expressions = [*filter(None, [self._when]), *(one for one, _ in self._params)]
 
@@ -99,9 +100,7 @@ def _joined(*wheres: str) -> tuple[str, Correction]:
 
 
 class CompiledRule:
-    def __init__(
-        self, rule: model.Rule, shape: model.Shape, config: model.Config, authorizers: Authorizers
-    ) -> None:
+    def __init__(self, rule: Rule, shape: Shape, config: Config, authorizers: Authorizers) -> None:
         self._when = Expression(rule.when) if rule.when else None
         self._question = CompiledAsk(rule.ask, config, authorizers) if rule.ask else None
         answered = bool(rule.ask)
@@ -156,9 +155,7 @@ class CompiledRule:
 
 
 class CompiledShape:
-    def __init__(
-        self, name: str, config: model.Config, authorizers: Authorizers, facts: Facts
-    ) -> None:
+    def __init__(self, name: str, config: Config, authorizers: Authorizers, facts: Facts) -> None:
         self.name = name
         self.path = config.path_of(name)
         self.settings = shape = config.shapes[name]

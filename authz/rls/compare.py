@@ -32,6 +32,7 @@ from authz.rls.database import callers
 from authz.rls.database.catalog import DatabaseCatalog, Relation
 from authz.rls.database.names import printable
 from authz.rls.database.settings import function_call
+from authz.settings.authorizers import PostgresAuthorizer
 from authz.settings.model import Config
 
 _WALK = """
@@ -125,7 +126,7 @@ class Comparison:
             db.execute("set local row_security = off; set local search_path = public")
             authorizers: dict[str, Any] = canned_authorizers(self._config, case.answers)
             for name, settings in self._config.authorizers.items():
-                if settings.sql:
+                if isinstance(settings, PostgresAuthorizer):
                     authorizers[name] = InSnapshot(db, settings.sql, authorizers[name])
             decider = Decider(self._config, CannedLogin(caller), authorizers)
             outcome = await decider.decide(request, record_with(self._from_elsewhere(case.facts)))
@@ -143,7 +144,11 @@ class Comparison:
     def _from_elsewhere(self, facts: dict[str, Any]) -> dict[str, Any]:
         """Those of a case's facts that cannot be worked out here."""
         sources = {name: self._config.facts[name].authorizer for name in facts}
-        outside = (n for n, one in sources.items() if one and not self._config.authorizers[one].sql)
+        outside = (
+            n
+            for n, one in sources.items()
+            if one and not isinstance(self._config.authorizers[one], PostgresAuthorizer)
+        )
         return {name: facts[name] for name in outside}
 
     def _role_of(self, caller: Caller) -> str | None:

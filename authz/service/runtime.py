@@ -12,7 +12,9 @@ from authz.identity.authenticator import Authenticator
 from authz.identity.issuers.verifier import Verifier
 from authz.policy.authorizers.remote import RemoteAuthorizer
 from authz.postgres.databases import Databases
-from authz.settings.model import Config, reveal
+from authz.settings.issuers import KeyFromIssuer
+from authz.settings.model import Config
+from authz.settings.section import reveal
 
 
 class Runtime:
@@ -35,7 +37,7 @@ class Runtime:
         key_sources = {
             issuer.name: KeysFromAuthorizer(issuer, issuer.key_from, config, self.authorizers)
             for issuer in config.issuers
-            if issuer.key_from
+            if isinstance(issuer, KeyFromIssuer)
         }
         self.authenticator = Authenticator(config, self.databases, key_sources, substitutes)
         self.admission = Admission(config)

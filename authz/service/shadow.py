@@ -20,7 +20,8 @@ from authz.decision.request import Request
 from authz.identity.caller import Caller
 from authz.identity.places import Credential
 from authz.service.runtime import Runtime
-from authz.settings.model import GATEKEEPER_ISSUER, Config, Issuer
+from authz.settings.issuers import GATEKEEPER_ISSUER, Issuer, KeyFromIssuer, SessionIssuer
+from authz.settings.model import Config
 from authz.telemetry import log, metrics
 
 Outcome = Allow | Issued | Deny
@@ -65,7 +66,7 @@ class _SameLogins:
 
 def _verifying(issuer: Issuer, config: Config) -> object:
     """The settings that say whom an issuer takes."""
-    key_from = issuer.key_from and config.authorizers[issuer.key_from.authorizer]
+    key_from = isinstance(issuer, KeyFromIssuer) and config.authorizers[issuer.key_from.authorizer]
     return issuer, key_from, config.gatekeeper if issuer.issuer == GATEKEEPER_ISSUER else None
 
 
@@ -75,7 +76,7 @@ class Shadow:
         sessions = {
             one.name: _NoLookup(one.name, _verifying(one, config) in old)
             for one in config.issuers
-            if one.session
+            if isinstance(one, SessionIssuer)
         }
         self.runtime = Runtime(config, label="shadow:", substitutes=sessions)
         self._share, self._histories = share, (live.history, config.history)

@@ -13,7 +13,7 @@ import yaml
 
 from authz.cli.deploy import serve
 from authz.loader.document import ConfigError
-from authz.settings.model import reveal
+from authz.settings.section import reveal
 from tests.support.core import ROOT, SECRET, load_text
 from tests.support.deployment import need
 

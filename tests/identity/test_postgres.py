@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from authz.identity.issuers.postgres import Postgres
+from authz.identity.issuers.postgres import PostgresDirectory
 from authz.identity.places import Credential
 from authz.outbound.client import Unavailable
-from authz.settings.model import PostgresLookup
+from authz.settings.issuers import PostgresIssuer, PostgresLookup
 from tests.support.core import finish
 
 
@@ -16,7 +16,8 @@ def claims(key, rows):
         return rows
 
     pools = SimpleNamespace(statement=lambda *_: SimpleNamespace(rows=found))
-    directory = Postgres(PostgresLookup(url="postgresql://db", sql="select $1"), 1, pools)
+    lookup = PostgresLookup(url="postgresql://db", sql="select $1")
+    directory = PostgresDirectory(PostgresIssuer(name="keys", postgres=lookup), pools)
     return finish(directory.find(Credential(key, ("x-key", key)))).claims
 
 

@@ -9,7 +9,8 @@ from authz.identity.tenant_keys import Unusable
 from authz.outbound.client import Unavailable
 from authz.policy.asking import Authorizers, Call, RequestCache
 from authz.policy.expressions import Expression, Failed
-from authz.settings import model
+from authz.settings.issuers import KeyFrom, KeyFromIssuer
+from authz.settings.model import Config
 
 _REFRESH_SECONDS = 10  # as for a lookup: a key that is deleted should soon stop working
 _MAX_QUESTION = 1000
@@ -20,9 +21,9 @@ class KeysFromAuthorizer:
 
     def __init__(
         self,
-        issuer: model.Issuer,
-        key_from: model.KeyFrom,
-        config: model.Config,
+        issuer: KeyFromIssuer,
+        key_from: KeyFrom,
+        config: Config,
         authorizers: Authorizers,
     ) -> None:
         self.refresh = issuer.refresh if "refresh" in issuer.model_fields_set else _REFRESH_SECONDS

@@ -7,11 +7,11 @@ from authz.identity.claims import invalid
 from authz.identity.strangers import signs_of_a_stranger
 from authz.identity.token_kinds import Tested, ended, other_kind
 from authz.policy.expressions import Expression, Failed
-from authz.settings import model
+from authz.settings.issuers import Issuer
 
 
 class LoginCheck:
-    def __init__(self, issuer: model.Issuer) -> None:
+    def __init__(self, issuer: Issuer) -> None:
         self._name = issuer.name
         self._require = Expression(issuer.require) if issuer.require else None
         self._tested = Tested()

@@ -5,12 +5,13 @@ import hashlib
 from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
 from authz.electric.query import credentials_suffix
-from authz.settings import model
+from authz.settings.model import Config, Electric
+from authz.settings.section import reveal
 
 ROUTED = "/.electric/"  # starts the target of an allow for any Electric but the default one
 
 
-def route_key(name: str, settings: model.Electric) -> str:
+def route_key(name: str, settings: Electric) -> str:
     """Made of the URL too, so that a proxy's file with an earlier address has no route for it."""
     return hashlib.sha256(f"{name} {settings.url}".encode()).hexdigest()[:16]
 
@@ -19,16 +20,16 @@ def address_key(url: str | None) -> str:
     return hashlib.sha256((url or "").rstrip("/").encode()).hexdigest()[:16]
 
 
-def other_address_keys(config: model.Config) -> set[str]:
+def other_address_keys(config: Config) -> set[str]:
     """Of the Electrics that must not get the default one's secret."""
     named = {address_key(one.url) for one in config.electrics.values()}
     return named - {address_key(config.electric.url)}
 
 
 class Destination:
-    def __init__(self, name: str | None, config: model.Config) -> None:
+    def __init__(self, name: str | None, config: Config) -> None:
         settings = config.all_electrics[name]
-        self.credentials = credentials_suffix(settings.source_id, model.reveal(settings.secret))
+        self.credentials = credentials_suffix(settings.source_id, reveal(settings.secret))
         self.route = ROUTED + route_key(name, settings) if name else ""
         everyones = {param for one in config.all_electrics.values() for param in one.pass_params}
         self.foreign_params = everyones - set(settings.pass_params)

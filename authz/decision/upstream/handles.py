@@ -16,7 +16,8 @@ from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.electric.query import credentials_suffix, encode
 from authz.outbound.client import Client, SharedCalls, Unavailable, within
-from authz.settings import model
+from authz.settings.model import Electric
+from authz.settings.section import reveal
 from authz.telemetry import metrics, tracing
 
 PAUSE = 0.5  # seconds after a call that told nothing new in which a shape causes no other
@@ -25,11 +26,11 @@ _NO_CACHE = {"cache-control": "no-cache"}
 
 
 class Handles:
-    def __init__(self, name: str, settings: model.Electric, confirmed: Digests) -> None:
+    def __init__(self, name: str, settings: Electric, confirmed: Digests) -> None:
         self._name = name
         self._settings = settings
         self._url = (settings.url or "").rstrip("/")
-        self._credentials = credentials_suffix(settings.source_id, model.reveal(settings.secret))
+        self._credentials = credentials_suffix(settings.source_id, reveal(settings.secret))
         self._client = Client(max_connections=32, ca=settings.ca)
         self._calls: SharedCalls[tuple[float, str]] = SharedCalls()
         # A handle is never given to a second shape, so a confirmation does not expire.

@@ -15,7 +15,8 @@ from authz.decision.request import Request
 from authz.electric.query import STARTING_OFFSETS, Query, shape_target, stated_target
 from authz.electric.shape import Grant
 from authz.electric.sql import bare
-from authz.settings.model import Config, reveal
+from authz.settings.model import Config
+from authz.settings.section import reveal
 
 _MADE_AT = re.compile(r"[0-9]{1,10}-([0-9]{1,17})").fullmatch  # in microseconds
 _MAX_SKEW = 30  # seconds between our choosing a period and Electric's making its shape

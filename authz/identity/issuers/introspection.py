@@ -7,17 +7,19 @@ from aiohttp import encode_basic_auth
 from authz.identity.issuers.lookup import MAX_ANSWER, Found
 from authz.identity.places import Credential
 from authz.outbound.client import Client
-from authz.settings import model
+from authz.settings.issuers import IntrospectionIssuer
+from authz.settings.section import reveal, reveal_all
 
 
 class IntrospectionDirectory:
-    def __init__(self, settings: model.Introspection, ca: str | None) -> None:
+    def __init__(self, issuer: IntrospectionIssuer) -> None:
+        settings = issuer.introspection
         self._url = settings.url
-        self._client = Client(max_answer=MAX_ANSWER, ca=ca)
-        self._headers = model.reveal_all(settings.headers)
+        self._client = Client(max_answer=MAX_ANSWER, ca=settings.ca or issuer.ca)
+        self._headers = reveal_all(settings.headers)
         self._headers["content-type"] = "application/x-www-form-urlencoded"
         if settings.client_id:
-            secret = model.reveal(settings.client_secret) or ""
+            secret = reveal(settings.client_secret) or ""
             self._headers["authorization"] = encode_basic_auth(
                 quote(settings.client_id, safe=""), quote(secret, safe="")
             )

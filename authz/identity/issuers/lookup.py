@@ -23,7 +23,7 @@ from authz.identity.claims import (
 )
 from authz.identity.places import Credential
 from authz.outbound.client import SharedCalls, Unavailable, within
-from authz.settings import model
+from authz.settings.issuers import LookupIssuer
 from authz.telemetry import metrics, tracing
 
 MAX_ANSWER = 256 * 1024
@@ -99,11 +99,9 @@ def _rejected() -> Refusal:
 
 
 class LookedUp:
-    def __init__(
-        self, issuer: model.Issuer, lookup: model.Lookup, directory: Directory, capacity: int
-    ) -> None:
+    def __init__(self, issuer: LookupIssuer, directory: Directory, capacity: int) -> None:
         self._issuer = issuer
-        self._lookup = lookup
+        self._lookup = lookup = issuer.lookup
         self._directory = directory
         self._shared: SharedCalls[Caller] = SharedCalls()
         self._known: TTLCache[tuple[str, str], _Known] = TTLCache(

@@ -8,7 +8,7 @@ from authz.identity.issuers.lookup import MAX_ANSWER, Found
 from authz.identity.places import Credential
 from authz.outbound.client import Unavailable
 from authz.postgres.databases import Databases, UnfitValue
-from authz.settings import model
+from authz.settings.issuers import PostgresIssuer
 
 _EXPIRY = "electric-authz expiry"
 # An expiry with no zone is in the connection's, as it is when SQL compares it with now().
@@ -19,12 +19,13 @@ from (select * from ({sql}) given limit 2) given"""
 
 
 class PostgresDirectory:
-    def __init__(self, settings: model.PostgresLookup, timeout: float, pools: Databases) -> None:
+    def __init__(self, issuer: PostgresIssuer, databases: Databases) -> None:
+        settings = issuer.postgres
         self._hash = settings.hash
         url = settings.url.get_secret_value()
         self._expiry_path = settings.expires_claim.split(".")
         sql = _WITH_EXPIRY.format(sql=bare(settings.sql), name=_EXPIRY)
-        self._statement = pools.statement(url, sql, timeout, MAX_ANSWER)
+        self._statement = databases.statement(url, sql, issuer.timeout, MAX_ANSWER)
 
     async def find(self, credential: Credential) -> Found:
         token = credential.token

@@ -10,7 +10,8 @@ from authz.identity.claims import dig, subject_text
 from authz.identity.issuers.lookup import MAX_ANSWER, Found
 from authz.identity.places import Credential
 from authz.outbound.client import Client, Unavailable
-from authz.settings import model
+from authz.settings.issuers import SessionIssuer
+from authz.settings.section import reveal_all
 from authz.telemetry import log
 
 _SIGNED_OUT = (204, 302, 303, 307, 401, 403)  # apps redirect to their login page
@@ -22,11 +23,11 @@ _HAS_PATH = re.compile(r"(?i);\s*path\s*=\s*/").search
 
 
 class SessionDirectory:
-    def __init__(self, issuer: model.Issuer, settings: model.Session) -> None:
+    def __init__(self, issuer: SessionIssuer) -> None:
         self._name = issuer.name
-        self._settings = settings
+        self._settings = settings = issuer.session
         self._cookies = issuer.cookies
-        self._headers = model.reveal_all(settings.headers)
+        self._headers = reveal_all(settings.headers)
         self._client = Client(max_answer=MAX_ANSWER, ca=settings.ca or issuer.ca)
 
     async def find(self, credential: Credential) -> Found:

@@ -21,7 +21,13 @@ from authz.identity.claims import (
 from authz.identity.key_set import KeySet
 from authz.identity.places import Credential
 from authz.identity.tenant_keys import KeySource, Realms, TenantKeys
-from authz.settings import model
+from authz.settings.issuers import (
+    ANY_TENANT,
+    GATEKEEPER_ISSUER,
+    JwtIssuer,
+    KeyFromIssuer,
+    ProviderIssuer,
+)
 from authz.telemetry import metrics
 
 _GUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -58,7 +64,7 @@ def _is_of_its_tenant(claims: dict[str, Any], *issuers: str | None) -> bool:
     tenant = claims.get("tid")
     if not (isinstance(tenant, str) and _GUID.fullmatch(tenant)):
         return False
-    filled = (str(i).lower().replace(model.ANY_TENANT, tenant) for i in issuers if i is not None)
+    filled = (str(i).lower().replace(ANY_TENANT, tenant) for i in issuers if i is not None)
     return all(issuer == claims["iss"].lower() for issuer in filled)
 
 
@@ -66,17 +72,23 @@ class Signer:
     """One issuer of JWTs."""
 
     def __init__(
-        self, settings: model.Issuer, key: keys.Key | None = None, source: KeySource | None = None
+        self, settings: JwtIssuer, key: keys.Key | None = None, source: KeySource | None = None
     ) -> None:
         self.settings = settings
         self._fixed = [key] if key else keys.fixed_keys(settings)
-        source = Realms(settings) if settings.fetches_for_each_tenant else source
-        self.tenant_keys = TenantKeys(settings, source) if source else None
-        self.key_set = None if self._fixed or source else KeySet(settings)
+        self.tenant_keys: TenantKeys | None = None
+        self.key_set: KeySet | None = None
+        usual: Sequence[str] = keys.PUBLIC_ALGORITHMS
+        if isinstance(settings, KeyFromIssuer):
+            assert source
+            self.tenant_keys = TenantKeys(settings, source)
+            usual = ["HS256"] if settings.key_from.secret else usual
+        elif isinstance(settings, ProviderIssuer):
+            if settings.fetches_for_each_tenant:
+                self.tenant_keys = TenantKeys(settings, Realms(settings))
+            else:
+                self.key_set = KeySet(settings)
         own = [algorithm for key in self._fixed for algorithm in key.algorithms]
-        usual = (
-            ["HS256"] if settings.key_from and settings.key_from.secret else keys.PUBLIC_ALGORITHMS
-        )
         self.algorithms = keys.with_aliases(own or settings.algorithms or usual)
         self._for_any_tenant = settings.is_for_any_entra_tenant
         self._has_tenants = settings.has_tenants or self._for_any_tenant
@@ -124,15 +136,15 @@ class Signer:
             raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
         if self._for_any_tenant and not _is_of_its_tenant(claims, settings.issuer, key.issuer):
             raise invalid("The token's iss, its tid and its key are not of one tenant.")
-        if claims.get("iss") == model.GATEKEEPER_ISSUER and "shape" not in claims:
+        if claims.get("iss") == GATEKEEPER_ISSUER and "shape" not in claims:
             raise invalid("A gatekeeper's token is good only for its shape, and this has none.")
         check_audience(settings, claims)
         subject = subject_text(claims.get("sub"))
         tenant = settings.tenant_of(claims) if self._has_tenants else None
         scope = tenant
-        if settings.key_from and self.tenant_keys:
+        if self.tenant_keys and isinstance(settings, KeyFromIssuer):
             scope = self.tenant_keys.name_of(claims)
-        elif settings.issuer == model.GATEKEEPER_ISSUER:
+        elif settings.issuer == GATEKEEPER_ISSUER:
             scope = subject_text(claims.get(SCOPE_CLAIM))
         return Caller(
             settings.name,
@@ -173,13 +185,13 @@ class SignedTokens:
         """The issuers that name the token's `iss`, or else those that name none."""
         iss, named = token.claims.get("iss"), None
         if isinstance(iss, str):
-            named = self._by_iss.get(iss) or self._by_iss.get(_GUID.sub(model.ANY_TENANT, iss, 1))
+            named = self._by_iss.get(iss) or self._by_iss.get(_GUID.sub(ANY_TENANT, iss, 1))
         if not named and self._with_tenants:
             fitting = [s for s in self._with_tenants if s.settings.tenant_of(token.claims)]
             if fitting:
                 return [signer for signer in fitting if token.algorithm in signer.algorithms]
         signers = (named or self._by_iss[None]).get(token.algorithm, [])
-        if iss == model.GATEKEEPER_ISSUER:  # never an identity, whoever holds its key
+        if iss == GATEKEEPER_ISSUER:  # never an identity, whoever holds its key
             return [signer for signer in signers if signer.settings.shape_tokens]
         return signers
 

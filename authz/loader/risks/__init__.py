@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from authz.decision.grants.closed import Closed, shape_tokens_of
-from authz.loader.document import Location
 from authz.loader.risks import authorizers, issuers, revocation, rules
 from authz.loader.risks.risk import Risk
+from authz.settings.findings import Location
 from authz.settings.model import Config
 
 

@@ -12,19 +12,24 @@ from authz.loader.risks.issuers import reached_by
 from authz.loader.risks.risk import Risk
 from authz.loader.risks.terms import asked_by, expressions_in
 from authz.policy.expressions import Expression
+from authz.settings.authorizers import HttpAuthorizer, PostgresAuthorizer
 from authz.settings.model import Config
 
 
 def risks(config: Config) -> Iterator[Risk]:
     for name, authorizer in config.authorizers.items():
-        if authorizer.sql and _gives_one_row(authorizer.sql) and _is_only_counted(name, config):
+        if (
+            isinstance(authorizer, PostgresAuthorizer)
+            and _gives_one_row(authorizer.sql)
+            and _is_only_counted(name, config)
+        ):
             remedy = (
                 "read its column, or write SELECT 1 FROM ... WHERE ...; it gives one row for "
                 "everyone, so a test of how many rows there are is the same for everyone"
             )
             at = ("authorizers", name, "sql")
             yield Risk(RiskCode.ALWAYS_ONE_ROW, at, remedy, tuple(_asking(name, config)))
-        if "/v0/data" in urlsplit(authorizer.url or "").path:
+        if isinstance(authorizer, HttpAuthorizer) and "/v0/data" in urlsplit(authorizer.url).path:
             remedy = (
                 'use OPA\'s /v1/data, with {"input": ...} and answer.result; under /v0/data '
                 "a built-in that fails is undefined, so a rule such as `not banned` holds"

@@ -15,7 +15,8 @@ from authz.electric.filters import parse_filter, placeholders, placeholders_in
 from authz.electric.sql import Node, kind_of, walk
 from authz.loader.risks.terms import Term, Terms
 from authz.policy.cel_reads import Read
-from authz.settings.model import Config, Filter, Rule
+from authz.settings.model import Config
+from authz.settings.shapes import Filter, Rule
 
 _CHOOSING = (pg.BoolExpr, pg.CoalesceExpr, pg.CaseExpr)
 _SAYS_PUBLIC = re.compile(r"(?i)(is_?)?(public|published)").fullmatch

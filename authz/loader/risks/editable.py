@@ -6,7 +6,10 @@ from collections.abc import Iterable
 from authz.loader.fact_checks import CelSource
 from authz.loader.risks.terms import asked_by, expressions_in
 from authz.policy.cel_reads import Read
-from authz.settings.model import Ask, Config, Issuer
+from authz.settings.authorizers import PostgresAuthorizer
+from authz.settings.issuers import IntrospectionIssuer, Issuer, ProviderIssuer
+from authz.settings.model import Config
+from authz.settings.shapes import Ask
 
 # Supabase's and Auth0's `user_metadata`, the column behind it, and Clerk's `unsafe_metadata`.
 names_editable = re.compile(r"(?i)(user|unsafe)_?meta_?data\b").search
@@ -21,7 +24,8 @@ def editable_in(sources: Iterable[CelSource], ask: Ask | None, config: Config) -
     """The remedy, if these expressions or the statements behind them read what users can edit."""
     expressions = expressions_in(sources, config)
     texts = sorted(word for one in expressions for word in one.words)
-    texts += [config.authorizers[name].sql or "" for name in asked_by(expressions, ask, config)]
+    asked = (config.authorizers[name] for name in asked_by(expressions, ask, config))
+    texts += [one.sql for one in asked if isinstance(one, PostgresAuthorizer)]
     if found := next(filter(None, map(names_editable, texts)), None):
         return (
             f"read what only your backend can set, such as app_metadata, in place of {found[0]}; "
@@ -31,9 +35,9 @@ def editable_in(sources: Iterable[CelSource], ask: Ask | None, config: Config) -
 
 
 def profile_in(reads: set[Read], issuer: Issuer) -> str | None:
-    if not (issuer.fetches_keys or issuer.introspection):  # your own app vouches for its claims
-        return None
-    is_entra = "//login.microsoftonline." in f"{issuer.issuer} {issuer.jwks_url}"
+    if not isinstance(issuer, ProviderIssuer | IntrospectionIssuer):
+        return None  # your own app vouches for its claims
+    is_entra = "//login.microsoftonline." in f"{issuer.issuer} {issuer.keys_url}"
     for name in sorted(read.key for read in reads if read.variable == "claims" and read.key):
         if _IS_OF_THE_PROFILE(name) or (is_entra and name in _UNVERIFIED_BY_ENTRA):
             return (

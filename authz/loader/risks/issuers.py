@@ -7,12 +7,14 @@ from pydantic import SecretStr
 
 from authz.base.risks import RiskCode
 from authz.decision.grants.closed import shape_tokens_of
-from authz.loader.document import Location
 from authz.loader.fact_checks import CelSource, sources_of_ask
 from authz.loader.risks.editable import editable_in
 from authz.loader.risks.risk import Risk
-from authz.settings.model import Config, Issuer, reveal
+from authz.settings.findings import Location
+from authz.settings.issuers import Issuer
+from authz.settings.model import Config
 from authz.settings.origins import is_on_shared_host
+from authz.settings.section import reveal
 
 # Supabase's and jwt.io's examples, a placeholder, and a variable that has lost its braces.
 _IS_AN_EXAMPLE = re.compile(
@@ -23,7 +25,8 @@ _IS_AN_EXAMPLE = re.compile(
 
 def example_secrets(config: Config) -> list[Location]:
     secrets: dict[Location, SecretStr | None] = {
-        ("issuers", index, "secret"): one.secret for index, one in enumerate(config.issuers)
+        ("issuers", index, "secret"): one.given("secret")
+        for index, one in enumerate(config.issuers)
     }
     if config.gatekeeper:
         secrets["gatekeeper", "secret"] = config.gatekeeper.secret

@@ -7,7 +7,9 @@ from authz.loader import shape_checks
 from authz.loader.risks.risk import Risk
 from authz.loader.risks.terms import Terms, expressions_in
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
-from authz.settings.model import Config, Issuer, Rule
+from authz.settings.issuers import Issuer
+from authz.settings.model import Config
+from authz.settings.shapes import Rule
 
 
 def outcome_of(when: str | None, known: Variables) -> bool | None:

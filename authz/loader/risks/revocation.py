@@ -12,7 +12,9 @@ from authz.loader.risks.risk import Risk
 from authz.loader.risks.several_issuers import NAMING_THE_ISSUER, may_share_ids
 from authz.loader.risks.terms import asked_by, expressions_in, reads_in
 from authz.policy.cel_reads import Read
-from authz.settings.model import Ask, Config, Issuer
+from authz.settings.issuers import Issuer
+from authz.settings.model import Config
+from authz.settings.shapes import Ask
 
 
 def asks_of(config: Config) -> dict[str, set[str]]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from authz.base.risks import RiskCode
-from authz.loader.document import Location
+from authz.settings.findings import Location
 
 
 @dataclass(frozen=True)

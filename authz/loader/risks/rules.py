@@ -14,7 +14,9 @@ from authz.loader.risks.risk import Risk
 from authz.loader.risks.terms import Term, reads_in
 from authz.policy.cel_reads import Read
 from authz.policy.rules import unfiltered_grant
-from authz.settings.model import Config, Issuer, Rule, Shape
+from authz.settings.issuers import Issuer, KeyFromIssuer
+from authz.settings.model import Config
+from authz.settings.shapes import Rule, Shape
 
 _FROM_THE_CLIENT = ("path", "params", "query", "headers")
 _TENANT, _ISSUER, _ISS = Read("tenant", None), Read("issuer", None), Read("claims", "iss")
@@ -144,7 +146,7 @@ def _unscoped_tenant(one: RuleInShape) -> Iterator[Risk]:
             continue
         if issuer.has_tenants or issuer.is_for_any_entra_tenant:
             what = "tenant"
-        elif issuer.key_from:
+        elif isinstance(issuer, KeyFromIssuer):
             what = " or ".join(sorted(f"claims.{n.key}" for n in names)) or "the claim of its key"
         else:
             what = "claims.tid"
@@ -181,7 +183,7 @@ def _naming_the_tenant(issuer: Issuer, config: Config) -> set[Read] | None:
         return {_TENANT, _ISS}
     if issuer.takes_any_tenant:
         return {_TENANT, _ISS, Read("claims", "tid")}
-    if issuer.key_from:
+    if isinstance(issuer, KeyFromIssuer):
         asked = issuer.key_from
         sources = fact_checks.sources_of_call(asked.authorizer, asked.input, config)
         reads = reads_in(sources, config)

@@ -9,7 +9,14 @@ from authz.loader.risks.reach import RuleInShape
 from authz.loader.risks.risk import Risk
 from authz.loader.risks.terms import reads_in
 from authz.policy.cel_reads import Read
-from authz.settings.model import Issuer, Rule
+from authz.settings.issuers import (
+    IntrospectionIssuer,
+    Issuer,
+    JwksIssuer,
+    KeyFromIssuer,
+    SessionIssuer,
+)
+from authz.settings.shapes import Rule
 
 _TENANT = Read("tenant", None)
 NAMING_THE_ISSUER = {Read("issuer", None), Read("claims", "iss")}
@@ -71,11 +78,17 @@ def _rows_of(rule: Rule) -> object:
 
 def may_share_ids(one: Issuer, other: Issuer) -> bool:
     """Whether two parties give out their IDs. Those that name no party are all your own app."""
-    if one.session and other.session and not (one.issuer or other.issuer):
+    is_named = one.issuer or other.issuer
+    if isinstance(one, SessionIssuer) and isinstance(other, SessionIssuer) and not is_named:
         return one.session.url != other.session.url
     return _party(one) != _party(other)
 
 
 def _party(issuer: Issuer) -> object:
-    asked = issuer.introspection.url if issuer.introspection else issuer.jwks_url
-    return issuer.issuer or issuer.key_from or (asked and (asked, issuer.jwks_headers))
+    if issuer.issuer:
+        return issuer.issuer
+    if isinstance(issuer, JwksIssuer):
+        return issuer.jwks_url, issuer.jwks_headers
+    if isinstance(issuer, IntrospectionIssuer):
+        return issuer.introspection.url, {}
+    return issuer.key_from if isinstance(issuer, KeyFromIssuer) else None

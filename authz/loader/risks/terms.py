@@ -9,7 +9,8 @@ from authz.loader.fact_checks import CelSource
 from authz.policy.cel_reads import Read, Reads
 from authz.policy.cel_tree_pb2 import Expr
 from authz.policy.expressions import Expression
-from authz.settings.model import Ask, Config
+from authz.settings.model import Config
+from authz.settings.shapes import Ask
 
 # Facts are opened only so deep, to bound the work. A deeper one is one term.
 _MAX_OPENED = 8

@@ -11,14 +11,15 @@ from urllib.parse import urlsplit
 from authz.electric.literals import time_text
 from authz.outbound.client import Client
 from authz.policy.authorizers import cerbos, opa, openfga
-from authz.settings import model
+from authz.settings.authorizers import HttpAuthorizer
+from authz.settings.section import reveal_all
 
 
 class HttpBackend:
-    def __init__(self, settings: model.Authorizer) -> None:
-        self._url = settings.url or ""
+    def __init__(self, settings: HttpAuthorizer) -> None:
+        self._url = settings.url
         self._path = urlsplit(self._url).path
-        self._headers = {"content-type": "application/json", **model.reveal_all(settings.headers)}
+        self._headers = {"content-type": "application/json", **reveal_all(settings.headers)}
         self._client = Client(settings.max_concurrent, settings.max_answer, settings.ca)
 
     def read(self, question: Any) -> Callable[[], Awaitable[Any]]:

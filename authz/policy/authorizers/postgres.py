@@ -9,7 +9,7 @@ from authz.electric.literals import array_literal, scalar_text, time_text
 from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases, Raised, UnfitValue
 from authz.postgres.search_path import ExactPath, schemas_in
-from authz.settings import model
+from authz.settings.authorizers import PostgresAuthorizer
 
 
 class Arguments(NamedTuple):
@@ -18,8 +18,8 @@ class Arguments(NamedTuple):
 
 
 class PostgresBackend:
-    def __init__(self, settings: model.Authorizer, databases: Databases) -> None:
-        url, sql = model.reveal(settings.postgres) or "", settings.sql or ""
+    def __init__(self, settings: PostgresAuthorizer, databases: Databases) -> None:
+        url, sql = settings.postgres.get_secret_value(), settings.sql
         self._is_array = statement_placeholders(sql)
         self._statement = databases.statement(url, sql, settings.timeout, settings.max_answer)
         self._has_settings = bool(settings.settings)

@@ -1,13 +1,13 @@
 """Asking an outside service. Whatever goes wrong is a 503, never an answer.
 
-Each kind is one file behind `Backend`. Limits, caching and counting wrap it here.
+Each kind is one file, listed in `backends.py`. Limits, caching and counting wrap it here.
 """
 
 import asyncio
 import json
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 from cachetools import TTLCache
 
@@ -15,35 +15,15 @@ from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.electric.literals import time_text
 from authz.outbound.client import SharedCalls, Unavailable, within
-from authz.policy.authorizers.http import HttpBackend
-from authz.policy.authorizers.postgres import PostgresBackend
+from authz.policy.authorizers.backends import backend_for
 from authz.policy.expressions import Failed
 from authz.policy.results import abridged
 from authz.postgres.databases import Databases
-from authz.settings import model
+from authz.settings.authorizers import Authorizer
 from authz.telemetry import metrics, tracing
 
 _CACHE_BYTES = 8 * 1024 * 1024
 _to_json = json.JSONEncoder(sort_keys=True, allow_nan=False, default=time_text).encode
-
-
-class Backend(Protocol):
-    def read(self, question: Any) -> Any:
-        """The question in the form that `call` takes. Raises Failed if it has none."""
-
-    async def call(self, question: Any) -> Any:
-        """Raises Unavailable."""
-
-    async def close(self) -> None: ...
-
-
-def backend_for(settings: model.Authorizer, databases: Databases) -> Backend:
-    """It connects when it is first called."""
-    if settings.spicedb:
-        from authz.policy.authorizers.spicedb import SpiceDbBackend  # an extra
-
-        return SpiceDbBackend(settings)
-    return PostgresBackend(settings, databases) if settings.postgres else HttpBackend(settings)
 
 
 def as_json(question: Any) -> bytes:
@@ -54,7 +34,7 @@ def as_json(question: Any) -> bytes:
 
 
 class RemoteAuthorizer:
-    def __init__(self, name: str, settings: model.Authorizer, databases: Databases) -> None:
+    def __init__(self, name: str, settings: Authorizer, databases: Databases) -> None:
         self._name = name
         self._settings = settings
         self._backend = backend_for(settings, databases)
@@ -96,7 +76,7 @@ class RemoteAuthorizer:
 
     def _key_of(self, question: Any) -> bytes:
         # Settings hold whole claims, in the token's own order, and repr is quicker than JSON.
-        return repr(question).encode() if self._settings.settings else as_json(question)
+        return repr(question).encode() if self._settings.extra_inputs else as_json(question)
 
     async def _remember(self, key: bytes, question: Any) -> tuple[float, Any]:
         asked_at = time.monotonic()

@@ -17,7 +17,8 @@ from authz.outbound.client import Unavailable
 from authz.outbound.egress import is_loopback, proxy_for
 from authz.policy.authorizers.struct import for_struct
 from authz.policy.expressions import Failed
-from authz.settings import model
+from authz.settings.authorizers import SpiceDbAuthorizer
+from authz.settings.section import reveal
 from authz.settings.values import parse_address
 
 _ID = r"[a-zA-Z0-9/_|=+-]{1,1024}"  # SpiceDB's rule, less the wildcard
@@ -42,9 +43,9 @@ _NO_PROXY = ("grpc.enable_http_proxy", 0)  # or gRPC would use http_proxy, for p
 
 
 class SpiceDbBackend:
-    def __init__(self, settings: model.Authorizer) -> None:
+    def __init__(self, settings: SpiceDbAuthorizer) -> None:
         self._settings = settings
-        self._metadata = (("authorization", f"Bearer {model.reveal(settings.token)}"),)
+        self._metadata = (("authorization", f"Bearer {reveal(settings.token)}"),)
         self._consistency = (
             v1.Consistency(fully_consistent=True)
             if settings.fully_consistent
@@ -55,7 +56,7 @@ class SpiceDbBackend:
 
     def _connect(self) -> None:
         settings = self._settings
-        target = settings.spicedb or ""
+        target = settings.spicedb
         options: list[tuple[str, Any]] = [
             *_CHANNEL_OPTIONS,
             ("grpc.max_receive_message_length", settings.max_answer),

@@ -13,7 +13,7 @@ from authz.policy.authorizers.postgres import PostgresBackend, search_path
 from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
 from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases, Raised, UnfitValue
-from authz.settings.model import Authorizer
+from authz.settings.authorizers import PostgresAuthorizer, SpiceDbAuthorizer
 from tests.support.core import items, running, sent, token
 
 pytestmark = pytest.mark.anyio
@@ -24,7 +24,9 @@ def postgres():
     async def rows(*_):
         raise UnfitValue
 
-    settings = Authorizer(postgres="postgresql://db", sql="select 1 where a = $1 and b = any($2)")
+    settings = PostgresAuthorizer(
+        postgres="postgresql://db", sql="select 1 where a = $1 and b = any($2)"
+    )
     return PostgresBackend(
         settings, SimpleNamespace(statement=lambda *_, **__: SimpleNamespace(rows=rows))
     )
@@ -63,7 +65,7 @@ def test_spicedb_takes_only_its_own_fields_and_no_wildcard(question):
 
 
 async def test_spicedb_out_of_reach_is_no_answer():
-    backend = spicedb.SpiceDbBackend(Authorizer(spicedb=str(free_address()), token="t"))
+    backend = spicedb.SpiceDbBackend(SpiceDbAuthorizer(spicedb=str(free_address()), token="t"))
     with pytest.raises(Unavailable):
         await backend.call(backend.read(LOOKUP))
     await backend.close()
@@ -79,7 +81,9 @@ async def test_a_lookup_ends_once_its_ids_cannot_fit():
         def cancel(self):
             pass
 
-    backend = spicedb.SpiceDbBackend(Authorizer(spicedb="127.0.0.1:1", token="t", max_answer=100))
+    backend = spicedb.SpiceDbBackend(
+        SpiceDbAuthorizer(spicedb="127.0.0.1:1", token="t", max_answer=100)
+    )
     backend._channel, backend._stub = (
         True,
         SimpleNamespace(LookupResources=lambda *_, **__: Stream()),
@@ -92,7 +96,7 @@ async def test_a_function_that_raises_refuses_the_caller():
     async def rows(*_):
         raise Raised
 
-    settings = Authorizer(postgres="postgresql://db", sql="select f()", role="member")
+    settings = PostgresAuthorizer(postgres="postgresql://db", sql="select f()", role="member")
     backend = PostgresBackend(
         settings, SimpleNamespace(statement=lambda *_: SimpleNamespace(rows=rows))
     )
@@ -110,7 +114,7 @@ async def test_a_refusal_is_shared_but_not_with_a_request_that_came_later():
             raise outcome
         return outcome
 
-    settings = Authorizer(postgres="postgresql://db", sql="select 1", timeout="10s")
+    settings = PostgresAuthorizer(postgres="postgresql://db", sql="select 1", timeout="10s")
     authorizer = RemoteAuthorizer("db", settings, Databases(2))
     authorizer._backend.call = call
     early = asyncio.ensure_future(authorizer.ask_coalesced([], lambda: None))

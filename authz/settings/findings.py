@@ -1,4 +1,4 @@
-"""What the checks share."""
+"""What the checks of a configuration share. Each gives the place of a mistake, and a message."""
 
 import difflib
 import importlib.util
@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Iterator
 
 from authz.base import key_text
-from authz.loader.document import Location
 
+Location = tuple[str | int, ...]
 Problems = Iterator[tuple[Location, str]]
 
 NEEDS_HTTPS = "must be https:// off loopback; on a network you trust, set insecure_http: true"
