@@ -8,10 +8,10 @@ import re
 import signal
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from socket import SOCK_STREAM
 
+from authz.base.tasks import first_of
 from authz.proxies import programs, varnish
 from authz.proxies.deployment import Upstream
 from authz.settings.values import Address
@@ -39,6 +39,17 @@ def _megabytes() -> int:
     return int(size[1]) * (1024 if size[2] == "g" else 1)
 
 
+async def _read_until_end(process: asyncio.subprocess.Process) -> bytes:
+    """Returns the start of its output, once Varnish or its child has ended."""
+    assert process.stdout
+    output = bytearray()
+    # When only the child dies, the manager lives on and serves nothing.
+    while not _CHILD_ENDED(output) and (more := await process.stdout.read(4000)):
+        del output[4000:-100]
+        output += more
+    return bytes(output[:4000])
+
+
 class Varnish:
     def __init__(self, socket: Path, name: str, electric: Upstream) -> None:
         self._varnishd, self._varnishstat = _installed("varnishd"), _installed("varnishstat")
@@ -60,7 +71,7 @@ class Varnish:
         return 0
 
     async def _addresses(self) -> list[Address]:
-        """IPv4 first, as the proxies have it."""
+        """Electric's addresses, with IPv4 first, as the proxies prefer it."""
         look_up = asyncio.get_running_loop().getaddrinfo
         with contextlib.suppress(OSError):
             found = await look_up(*self._electric.address, type=SOCK_STREAM)
@@ -68,45 +79,37 @@ class Varnish:
         return []
 
     async def _run_for(self, address: Address) -> int | None:
-        """None if it was stopped because Electric has moved."""
+        """Returns its exit status, or None if we stopped it, as when Electric has moved."""
         self._file.write_text(varnish.render(self._electric, self.socket, address, self._megabytes))
         command: list[object] = [self._varnishd, "-j", "none", "-F", "-n", self._work]
         command += ["-a", f"{self.socket},mode=600", "-f", self._file]
         command += ["-p", "auto_restart=off", *varnish.arguments(self._megabytes)]
         environment = {"PATH": os.environ.get("PATH", os.defpath), "TMPDIR": str(self._file.parent)}
-        # Its output is shown only if it never served: the report of a crash quotes URLs.
-        with tempfile.TemporaryFile(dir=self._file.parent) as output:
-            running = programs.Program(command, output, environment)
-            try:
-                has_moved = await self._watch(running, address, output.fileno())
-                if not (self.is_ready or self.stopping.is_set()):
-                    output.seek(0)
-                    sys.stderr.buffer.write(output.read(4000))
-                    sys.stderr.flush()
-            finally:
-                self.is_ready = False
-                await asyncio.to_thread(running.stop, 2)
-                with contextlib.suppress(OSError):  # a child that outlived it
-                    os.killpg(running.popen.pid, signal.SIGKILL)
-        return None if has_moved else running.popen.returncode
+        async with programs.running(
+            command, grace=2, orphan_signal=signal.SIGTERM, stdout=subprocess.PIPE, env=environment
+        ) as process:
+            ending = asyncio.create_task(_read_until_end(process))
+            await first_of(ending, self._until_moved(address), self.stopping.wait())
+            was_ready, self.is_ready = self.is_ready, False
+        if ending.cancelled():
+            return None
+        if not was_ready:  # once it has served, the report of a crash quotes URLs
+            sys.stderr.buffer.write(ending.result())
+            sys.stderr.flush()
+        return process.returncode
 
-    async def _watch(self, running: programs.Program, address: Address, output: int) -> bool:
-        """Whether Electric's address changed before Varnish ended."""
-        loop = asyncio.get_running_loop()
-        next_look = loop.time() + _LOOK_UP_SECONDS
-        while running.popen.poll() is None and not self.stopping.is_set():
-            if _CHILD_ENDED(os.pread(output, 65536, 0)):  # its manager would live on, idle
-                break
-            self.is_ready = self.is_ready or bool(await self.counts())
-            if loop.time() > next_look:
-                next_look = loop.time() + _LOOK_UP_SECONDS
-                if (addresses := await self._addresses()) and address not in addresses:
-                    return True
+    async def _until_moved(self, address: Address) -> None:
+        """Marks the cache as ready once it serves, and returns when Electric's address changes."""
+        while not await self.counts():
             await asyncio.sleep(0.1)
-        return False
+        self.is_ready = True
+        while True:
+            await asyncio.sleep(_LOOK_UP_SECONDS)
+            if (addresses := await self._addresses()) and address not in addresses:
+                return
 
     async def counts(self) -> dict[metrics.Series, float]:
-        """Since Varnish last started. There are none until it serves."""
+        """The counts since Varnish last started. There are none until it serves."""
         command = [self._varnishstat, "-n", str(self._work), "-t", "0", "-j", "-I", "MAIN.*"]
         with contextlib.suppress(ValueError, KeyError, OSError, subprocess.TimeoutExpired):
             said = await asyncio.to_thread(subprocess.run, command, capture_output=True, timeout=2)

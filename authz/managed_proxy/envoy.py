@@ -7,10 +7,7 @@ change to the listener lets the old one finish its requests.
 import asyncio
 import hashlib
 import json
-import os
-import signal
 import subprocess
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -52,18 +49,14 @@ class Envoy:
         candidate = self._directory / "candidate.yaml"
         candidate.write_text(text)
         command = [self._program, "--mode", "validate", "-l", "error", "-c", candidate]
-        with tempfile.TemporaryFile(dir=self._directory) as output:
-            check = programs.Program(command, output, os.environ, orphan_signal=signal.SIGKILL)
+        async with programs.running(command, grace=0, stdout=subprocess.PIPE) as check:
             try:
-                status = await asyncio.to_thread(check.popen.wait, _CHECK_SECONDS)
-            except subprocess.TimeoutExpired:
+                output, _ = await asyncio.wait_for(check.communicate(), _CHECK_SECONDS)
+            except TimeoutError:
                 raise Refused(f"it did not check the change in {_CHECK_SECONDS}s") from None
-            finally:
-                check.stop(timeout=0)
-            output.seek(0)
-            said = output.read().decode(errors="replace")
-        if status:
-            raise Refused(said.strip().rpartition("candidate.yaml': ")[2][-500:])
+        if check.returncode:
+            said = output.decode(errors="replace").strip()
+            raise Refused(said.rpartition("candidate.yaml': ")[2][-500:])
 
     async def _serves(self, version: str) -> bool:
         target = "/stats?format=json&filter=version_text$|total_listeners_warming|warming_clusters"

@@ -7,7 +7,6 @@ import hashlib
 import os
 import re
 import secrets
-import signal
 import socket
 import sys
 import tempfile
@@ -19,6 +18,7 @@ from pydantic import SecretStr
 
 from authz import proxies
 from authz.base import paths, roots
+from authz.base.tasks import first_of
 from authz.decision.upstream.electrics import route_key
 from authz.managed_proxy.cache import Varnish
 from authz.managed_proxy.caddy import Caddy
@@ -82,7 +82,8 @@ class ManagedProxy(contextlib.ExitStack):
         self._env |= programs.caddy_home(directory)
         self._key = SecretStr(secrets.token_hex(32))
         self._fixed: tuple[str | None, str | None] | None = None
-        self._running: programs.Program | None = None
+        self._running = asyncio.Lock()  # held while its process lives
+        self._stopping = asyncio.Event()
         self._applied: tuple[ProxyFile, str] | None = None
         self._headers: set[str] = set()
         self._shape_path = ""
@@ -158,8 +159,9 @@ class ManagedProxy(contextlib.ExitStack):
     async def _change_to(self, wanted: tuple[ProxyFile, str]) -> None:
         try:
             for _ in range(20):
+                change = self._driver.apply if self._running.locked() else self._driver.prepare
                 with contextlib.suppress(Silent):
-                    await (self._driver.apply if self._running else self._driver.prepare)(*wanted)
+                    await change(*wanted)
                     break
                 await asyncio.sleep(0.25)
             else:
@@ -206,17 +208,25 @@ class ManagedProxy(contextlib.ExitStack):
         return status
 
     async def _run_once(self) -> int:
-        self._running = running = programs.Program(
-            self._command, sys.stderr.buffer, self._env, self._driver.descriptors, signal.SIGKILL
+        # Open polls would keep it for a minute, so its grace is short. Their clients retry.
+        program = programs.running(
+            self._command,
+            grace=1,
+            stdout=sys.stderr,
+            env=self._env,
+            pass_fds=self._driver.descriptors,
         )
-        try:
-            while running.popen.poll() is None:
-                self.is_ready = self.is_ready or await self._answers()
-                self._was_ready |= self.is_ready
-                await asyncio.sleep(0.05)
-            return running.popen.returncode
-        finally:
-            self._running, self.is_ready = None, False
+        async with self._running, program as process:
+            probing = asyncio.create_task(self._wait_until_ready())
+            await first_of(process.wait(), self._stopping.wait())
+            probing.cancel()
+            self.is_ready = False
+        return await process.wait()
+
+    async def _wait_until_ready(self) -> None:
+        while not await self._answers():
+            await asyncio.sleep(0.05)
+        self.is_ready = self._was_ready = True
 
     async def _answers(self) -> bool:
         """Whether a preflight gets through the proxy to the service, and back."""
@@ -235,7 +245,7 @@ class ManagedProxy(contextlib.ExitStack):
         return False
 
     async def stop(self) -> None:
-        if self._running:  # open polls would hold it for a minute; their clients retry
-            await asyncio.to_thread(self._running.stop, 1)
-        for cache in self.caches.values():
-            cache.stopping.set()
+        self._stopping.set()
+        async with self._running:  # the caches outlast it, as it may still be using them
+            for cache in self.caches.values():
+                cache.stopping.set()

@@ -3,6 +3,7 @@
 import json
 import re
 import socket
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +14,7 @@ import yaml
 
 from authz import proxies
 from authz.loopback.network import accepts, free_address
-from authz.proxies.programs import Program
+from authz.proxies.programs import child_options
 from tests.support.cases import GOOD, A, url
 from tests.support.certs import Authority
 from tests.support.core import API, ROOT, items, query, token
@@ -326,8 +327,9 @@ def test_nginx_logs_to_a_socket_as_under_systemd(stack):
     text = proxies.render(
         "nginx", proxies.Deployment(address, "http://127.0.0.1:1", [free_address()])
     )
-    nginx = Program([need("nginx"), *stack.arguments("nginx", text, address)], its, {})
-    stack.callback(nginx.stop)
+    command = [need("nginx"), *stack.arguments("nginx", text, address)]
+    nginx = stack.enter_context(subprocess.Popen(command, stdout=its, env={}, **child_options()))
+    stack.callback(nginx.terminate)
     with ours, its:
         ours.settimeout(15)
         eventually(lambda: accepts(address))

@@ -1,5 +1,6 @@
 """`serve --proxy --cache`, with real Varnish."""
 
+import asyncio
 import gzip
 import itertools
 import os
@@ -15,6 +16,7 @@ from click.testing import CliRunner
 from authz.cli import main
 from authz.loopback.network import accepts, free_address, status_of
 from authz.managed_proxy import cache
+from authz.proxies.deployment import Upstream
 from authz.transports.startup import StartupError
 from tests.support.core import items, token
 from tests.support.deployment import Electric, Service, eventually, need, send
@@ -212,6 +214,31 @@ def test_its_absence_names_the_command_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setattr(cache.programs, "find_program", lambda _: None)
     with pytest.raises(StartupError, match="apt-get install varnish"):
         cache.Varnish(tmp_path / "cache.sock", "", None)
+
+
+@pytest.mark.anyio
+async def test_it_starts_again_when_electrics_address_changes(stack, remote, monkeypatch):
+    need("varnishd")
+    addresses = [free_address()]
+    monkeypatch.setattr(cache, "_LOOK_UP_SECONDS", 0.1)
+    monkeypatch.setattr(cache.Varnish, "_addresses", lambda _: asyncio.sleep(0, addresses))
+    varnish = cache.Varnish(stack.directory / "cache.sock", "", Upstream.at(remote.url, ""))
+    running = asyncio.create_task(varnish.run())
+    await asyncio.to_thread(eventually, lambda: varnish.is_ready)
+    addresses[0], file = free_address(), stack.directory / "cache.vcl"
+    await asyncio.to_thread(
+        eventually, lambda: f'"{addresses[0].port}"' in file.read_text() and varnish.is_ready
+    )
+    varnish.stopping.set()
+    assert await running == 0
+
+
+@pytest.mark.anyio
+async def test_its_output_is_shown_if_it_never_served(stack, remote, monkeypatch, capfd):
+    need("varnishd")
+    monkeypatch.setattr(cache.varnish, "render", lambda *_: "nonsense")
+    varnish = cache.Varnish(stack.directory / "cache.sock", "", Upstream.at(remote.url, ""))
+    assert (await varnish.run(), "VCL" in capfd.readouterr().err) == (2, True)
 
 
 def test_the_printed_file_runs_by_the_command_in_it(stack, remote):
