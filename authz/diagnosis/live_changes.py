@@ -8,10 +8,11 @@ import psycopg
 from postgast import pg_query_pb2 as pg
 from psycopg import sql
 
-from authz.electric.filters import parse_filter
+from authz.electric.faults.sites import TableSite
+from authz.electric.filters import parse_filter, tables_in
 from authz.electric.identifiers import Table
-from authz.electric.misreadings import misreadings, tables_in
-from authz.electric.operands import FLOAT_DIGITS, INTEGERS, TEXTS, Operand
+from authz.electric.misreadings import Finding, findings_at, misreadings
+from authz.electric.operands import FLOAT_DIGITS, FLOATS, INTEGERS, MOMENTS, TEXTS, Operand
 from authz.electric.printing import condition_text
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
 from authz.postgres.session import Connection
@@ -55,8 +56,8 @@ _ODD_NUMBERS = ["NaN", "Infinity", "-Infinity"]
 # Each type that Electric reads, with samples of the values that it fails on.
 _UNREADABLE = {
     **{name: list[str]() for name in (*INTEGERS, *TEXTS, "bpchar", "bool", "uuid")},
-    **dict.fromkeys(("date", "timestamp", "timestamptz"), _ODD_DAYS),
-    **dict.fromkeys(("numeric", "float4", "float8"), _ODD_NUMBERS),
+    **dict.fromkeys(MOMENTS, _ODD_DAYS),
+    **dict.fromkeys(("numeric", *FLOATS), _ODD_NUMBERS),
     "time": ["24:00:00"],
 }
 _ODD_ARRAYS = ["[0:0]={NULL}", "[2:2]={NULL}", "{{NULL}}"]
@@ -69,27 +70,25 @@ class LiveChanges:
         self.db = db
         self.columns_of = cache(self._columns_of)
 
+    def misreadings(self, table: Table, where: str) -> list[Finding]:
+        return list(misreadings(parse_filter(where), table, self.columns_of))
+
     def filter_faults(self, table: Table, where: str) -> list[str]:
-        condition = parse_filter(where)
-        misread = misreadings(condition, table, self.columns_of)
+        misread = (finding.message for finding in self.misreadings(table, where))
         faults = [f"Electric could send rows that it does not allow: it {m}" for m in misread]
-        faults += [fault for other in tables_in(condition) for fault in self.table_faults(other)]
+        for other in tables_in(parse_filter(where)):
+            faults += self.table_faults(other)
         return list(dict.fromkeys(faults))
 
-    def table_faults(self, table: Table) -> Iterator[str]:
+    def table_faults(self, table: Table) -> list[str]:
         family = self.db.execute(_FAMILY, [sql.Identifier(*table).as_string()]).fetchall()
-        if heirs := _named([name for name, inherits, _, _ in family if inherits]):
-            yield (
-                f"Electric reads the rows of {heirs}, which inherits from {table}, and never "
-                "learns that they change or go; use partitions, or a table with no heirs"
-            )
-        if unlogged := _named([name for name, _, is_unlogged, _ in family if is_unlogged]):
-            yield f"Electric cannot follow the unlogged {unlogged}; run ALTER TABLE ... SET LOGGED"
-        if partitions := _named([name for name, _, _, lacks_identity in family if lacks_identity]):
-            yield (
-                f"an update in the partition {partitions} makes Electric reset every shape; "
-                "run ALTER TABLE ... REPLICA IDENTITY FULL on each partition"
-            )
+        site = TableSite(
+            table,
+            heirs=[name for name, inherits, _, _ in family if inherits],
+            unlogged=[name for name, _, is_unlogged, _ in family if is_unlogged],
+            partitions_without_identity=[name for name, _, _, lacks in family if lacks],
+        )
+        return [finding.message for finding in findings_at(site)]
 
     def uncomparable(self, table: Table, names: Collection[str] | None) -> list[str]:
         """Those of these columns, or of all, with which even a plain comparison can fail."""
@@ -101,7 +100,7 @@ class LiveChanges:
             if (column.is_array and not self._has_equality(column.declared))
             or not column.equals_by_bytes
             or (column.collation and len(collations) > 1)
-            or (column.type in ("float4", "float8") and "numeric" in types)
+            or (column.type in FLOATS and "numeric" in types)
         ]
 
     def _has_equality(self, array_type: str) -> bool:
@@ -167,10 +166,6 @@ def _bounds_in(check: Node, sample: str) -> Iterator[Node]:
         is_array = any(isinstance(p, pg.TypeName) and p.array_bounds for p in walk(test.rexpr))
         if kind_of(test.lexpr) == "column_ref" and not is_array:
             yield check
-
-
-def _named(tables: list[str]) -> str:
-    return ", ".join(tables[:3]) + (f" and {len(tables) - 3} more" if len(tables) > 3 else "")
 
 
 def _is_long(numeric: str) -> bool:

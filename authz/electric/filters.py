@@ -1,20 +1,23 @@
 """What we need to know of a trusted filter: a rule's `where`, or a shape token's."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from postgast import pg_query_pb2 as pg
 
 from authz.base.cache import cached
+from authz.electric.identifiers import Table
 from authz.electric.printing import condition_text, joined_by, keep_brackets
 from authz.electric.sql import (
     BadSql,
     Node,
     bare,
+    column_name,
     kind_of,
     name_of,
     parse_condition,
     parse_statement,
+    uncast,
     walk,
 )
 
@@ -48,16 +51,28 @@ def _array_operands(part: object) -> Iterator[Node]:
     if isinstance(part, pg.TypeCast) and part.type_name.array_bounds:
         if kind_of(part.arg) == "param_ref":
             yield part.arg
-    elif isinstance(part, pg.A_Expr) and part.kind in (pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL):
+    elif isinstance(part, pg.A_Expr) and is_any_or_all(part):
         yield part.rexpr
     elif isinstance(part, pg.A_Expr) and name_of(part.name) in _ARRAY_OPERATORS:
         yield from (part.lexpr, part.rexpr)
 
 
+def is_any_or_all(test: pg.A_Expr) -> bool:
+    return test.kind in (pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL)
+
+
+def is_membership(test: pg.A_Expr) -> bool:
+    return (test.kind, name_of(test.name)) in ((pg.AEXPR_OP_ANY, "="), (pg.AEXPR_OP_ALL, "<>"))
+
+
+def list_number(test: pg.A_Expr) -> int:
+    """The `n` of `ANY($n)` or `ALL($n)`; else 0."""
+    return int(uncast(test.rexpr).param_ref.number) if is_any_or_all(test) else 0
+
+
 def leading_parameter(node: Node) -> int:
     """The `n` of `$n`, `$n::type` or `$n || more`; else 0."""
-    if kind_of(node) == "type_cast":
-        return leading_parameter(node.type_cast.arg)
+    node = uncast(node)
     if name_of(node.a_expr.name) == "||":
         return leading_parameter(node.a_expr.lexpr)
     return int(node.param_ref.number)
@@ -73,6 +88,18 @@ def subquery_columns(where: str | None) -> set[str]:
 def terms_of(condition: Node) -> list[Node]:
     is_and = condition.bool_expr.boolop == pg.AND_EXPR
     return list(condition.bool_expr.args) if is_and else [condition]
+
+
+def never_null(terms: Sequence[Node]) -> set[str]:
+    """The columns of which one of these says IS NOT NULL."""
+    tests = (term.null_test for term in terms if term.null_test.nulltesttype == pg.IS_NOT_NULL)
+    return {column_name(test.arg) for test in tests}
+
+
+def tables_in(condition: Node) -> list[Table]:
+    """Those that its subqueries read."""
+    names = (part for part in walk(condition) if isinstance(part, pg.RangeVar))
+    return [Table(name.schemaname or "public", name.relname) for name in names]
 
 
 def joined(*wheres: str) -> str | None:

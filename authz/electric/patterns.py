@@ -6,34 +6,38 @@ from typing import NamedTuple, TypeAlias
 
 from postgast import pg_query_pb2 as pg
 
+from authz.electric.operands import parts_of
 from authz.electric.sql import Node, kind_of, name_of, walk
 
 # Text, the number of a parameter, or None for anything else.
 Piece: TypeAlias = str | int | None
+_LOOSE_KINDS = ("type_cast", "a_array_expr")
 
 
-class Like(NamedTuple):
-    text: Node
-    whole_pattern: Node
-    pattern: list[Piece]
+class Pattern(NamedTuple):
+    pieces: tuple[Piece, ...]
     is_negated: bool
     ignores_case: bool
 
     @property
+    def has_parameter(self) -> bool:
+        return any(isinstance(piece, int) for piece in self.pieces)
+
+    @property
     def ends_open(self) -> bool:
-        return isinstance(last := self.pattern[-1], str) and last.endswith("%")
+        return isinstance(last := self.pieces[-1], str) and last.endswith("%")
 
     @property
     def prefix(self) -> str | None:
         """The `abc` of a pattern that is spelled out as `abc%`."""
-        is_spelled = all(isinstance(piece, str) for piece in self.pattern)
+        is_spelled = all(isinstance(piece, str) for piece in self.pieces)
         start = self.start(()) if is_spelled else None
         return start if start and "_" not in start else None
 
     def start(self, params: Sequence[str]) -> str | None:
         """The `a_c` of a pattern that is `a_c%` with these values."""
         match = re.fullmatch(r"([^%\\]+)%", self.filled(params))
-        return match[1] if match and not (self.ignores_case or None in self.pattern) else None
+        return match[1] if match and not (self.ignores_case or None in self.pieces) else None
 
     def filled(self, params: Sequence[str]) -> str:
         """With a letter for each piece that is not known."""
@@ -43,16 +47,22 @@ class Like(NamedTuple):
                 return params[piece - 1]
             return piece if isinstance(piece, str) else "x"
 
-        return "".join(map(text_of, self.pattern))
+        return "".join(map(text_of, self.pieces))
 
     def misreading(self, params: Sequence[str], unsafe_outcome: bool) -> str | None:
         """Why Electric could wrongly give this outcome, line breaks and letter case aside."""
-        pattern, fears_match = self.filled(params), unsafe_outcome != self.is_negated
+        pattern, is_match_unsafe = self.filled(params), unsafe_outcome != self.is_negated
         if "\\" in pattern:
             return "Electric does not take \\ as an escape in a LIKE pattern"
-        if re.search("_%*_" if fears_match else "_", pattern):
+        if re.search("_%*_" if is_match_unsafe else "_", pattern):
             return "Electric's _ in a LIKE pattern stands for a byte, not a character"
         return None
+
+
+class Like(NamedTuple):
+    text: Node
+    whole_pattern: Node
+    pattern: Pattern
 
 
 def like_in(test: Node) -> Like | None:
@@ -66,7 +76,8 @@ def likes_in(tree: Node) -> list[Like]:
 
 def _like(test: pg.A_Expr) -> Like:
     name = name_of(test.name)
-    return Like(test.lexpr, test.rexpr, _pieces(test.rexpr), name[0] == "!", name[-1] == "*")
+    pattern = Pattern(tuple(pieces_of(test.rexpr)), name[0] == "!", name[-1] == "*")
+    return Like(test.lexpr, test.rexpr, pattern)
 
 
 class PatternPart(NamedTuple):
@@ -87,18 +98,16 @@ def pattern_parameters(condition: Node) -> dict[int, PatternPart]:
     return {number: PatternPart(number in last, number in following) for number in used}
 
 
-def _pieces(node: Node) -> list[Piece]:
-    kind = kind_of(node)
+def pieces_of(value: Node, loosely: bool = False) -> list[Piece]:
+    """What a text is joined from. `loosely` also looks into an ARRAY, and a cast to a length."""
+    kind, function = kind_of(value), name_of(value.func_call.funcname)
     if kind == "param_ref":
-        return [node.param_ref.number]
-    if node.a_const.HasField("sval"):
-        return [node.a_const.sval.sval]
-    if kind == "type_cast" and not node.type_cast.type_name.typmods:
-        return _pieces(node.type_cast.arg)
-    if name_of(node.a_expr.name) == "||":
-        return _pieces(node.a_expr.lexpr) + _pieces(node.a_expr.rexpr)
-    if name_of(node.func_call.funcname) == "concat" and node.func_call.args:
-        return [piece for argument in node.func_call.args for piece in _pieces(argument)]
-    if name_of(node.func_call.funcname) in ("lower", "upper") and node.func_call.args:
-        return [*_pieces(node.func_call.args[0]), None]
-    return [None]
+        return [value.param_ref.number]
+    if value.a_const.HasField("sval"):
+        return [value.a_const.sval.sval]
+    is_plain_cast = kind == "type_cast" and not value.type_cast.type_name.typmods
+    keeps_text = is_plain_cast or function == "concat" or name_of(value.a_expr.name) == "||"
+    changes_text = function in ("lower", "upper") or (loosely and kind in _LOOSE_KINDS)
+    parts = parts_of(value) if keeps_text or changes_text else ()
+    pieces = [piece for part in parts for piece in pieces_of(part, loosely)]
+    return pieces if keeps_text and pieces else [*pieces, None]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.sql import Node, kind_of
+from authz.electric.filters import never_null
+from authz.electric.sql import Node, kind_of, walk
 
 # The outcome that each tests for, and whether it wants it.
 BOOLEAN_TESTS = {
@@ -33,6 +34,11 @@ class Polarity(NamedTuple):
     def negated(self) -> "Polarity":
         return Polarity(not self.outcome, self.lets_in)
 
+    @property
+    def in_subquery(self) -> "Polarity":
+        """That of a subquery's own WHERE."""
+        return Polarity(outcome=True, lets_in=self.unsafe_outcome)
+
 
 WHOLE_FILTER = Polarity(outcome=True, lets_in=True)
 
@@ -49,3 +55,14 @@ def tests_in(condition: Node, polarity: Polarity) -> Iterator[tuple[Node, Polari
         yield from tests_in(condition.boolean_test.arg, Polarity(outcome, lets_in))
     else:
         yield condition, polarity
+
+
+def guarded_columns(condition: Node, wanted: pg.SubLink | pg.A_Expr) -> set[str]:
+    """The columns that are not null wherever this test's outcome counts."""
+    guarded: set[str] = set()
+    for part in walk(condition, skip="subselect"):
+        if isinstance(part, pg.BoolExpr) and part.boolop == pg.AND_EXPR:
+            tests = (test for term in part.args for test, _ in tests_in(term, WHOLE_FILTER))
+            if any(wanted in (test.sub_link, test.a_expr) for test in tests):
+                guarded |= never_null(part.args)
+    return guarded

@@ -43,6 +43,14 @@ def joined_by(operator: int, conditions: Sequence[Node]) -> Node:
     return Node(bool_expr=pg.BoolExpr(boolop=operator, args=conditions))
 
 
+def only_if(test: Node, outcome: bool, guard: Node) -> None:
+    """Lets the test have this outcome only where the guard is true."""
+    if outcome:
+        test.CopyFrom(joined_by(pg.AND_EXPR, [test, guard]))
+    else:
+        test.CopyFrom(joined_by(pg.OR_EXPR, [test, filled("NOT guard", guard=guard)]))
+
+
 def condition_text(condition: Node) -> str:
     """Raises BadSql if the printer would change the meaning."""
     statement = pg.RawStmt(stmt=Node(select_stmt=pg.SelectStmt(where_clause=condition)))

@@ -132,6 +132,14 @@ def name_of(parts: Sequence[Node]) -> str:
     return ".".join(part.string.sval for part in parts).removeprefix("pg_catalog.")
 
 
+def column_name(node: Node) -> str:
+    return name_of(node.column_ref.fields)
+
+
+def uncast(node: Node) -> Node:
+    return uncast(node.type_cast.arg) if kind_of(node) == "type_cast" else node
+
+
 def walk(root: Message, skip: str = "") -> Iterator[Any]:
     """Every message in a tree, parents first, but for those in fields named `skip`."""
     pending = [iter((root,))]

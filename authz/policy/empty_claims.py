@@ -6,8 +6,9 @@ from typing import Any
 
 from postgast import pg_query_pb2 as pg
 
+from authz.electric.patterns import pieces_of
 from authz.electric.polarity import WHOLE_FILTER, tests_in
-from authz.electric.sql import Node, kind_of, name_of, operands_of, walk
+from authz.electric.sql import Node, name_of, operands_of, walk
 
 # Electric has no null parameter, so this stands for one.
 NO_VALUE = "(empty claim)"
@@ -37,7 +38,8 @@ def _matched(condition: Node) -> Iterator[int]:
             yield from _matched(test.sub_link.subselect.select_stmt.where_clause)
         elif any(isinstance(part, pg.ColumnRef) for part in walk(test)):
             for operand in _looked_for(test.a_expr):
-                yield from _parameters_of(operand)
+                # One under COALESCE or in a test is no piece, as it may not reach the comparison.
+                yield from (p for p in pieces_of(operand, loosely=True) if isinstance(p, int))
 
 
 def _looked_for(test: pg.A_Expr) -> list[Node]:
@@ -45,20 +47,3 @@ def _looked_for(test: pg.A_Expr) -> list[Node]:
     if sign in _LIKES:
         return [test.rexpr]
     return operands_of(test) if sign in ("=", "&&") else []
-
-
-def _parameters_of(value: Node) -> Iterator[int]:
-    """Those that reach the comparison whole, as one under COALESCE or in a test does not."""
-    parts: list[Node] = []
-    if kind_of(value) == "param_ref":
-        yield value.param_ref.number
-    elif kind_of(value) == "type_cast":
-        parts = [value.type_cast.arg]
-    elif kind_of(value) == "a_array_expr":
-        parts = list(value.a_array_expr.elements)
-    elif name_of(value.a_expr.name) == "||":
-        parts = operands_of(value.a_expr)
-    elif name_of(value.func_call.funcname) in ("lower", "upper", "concat"):
-        parts = list(value.func_call.args)
-    for part in parts:
-        yield from _parameters_of(part)

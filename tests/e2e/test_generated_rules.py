@@ -80,7 +80,7 @@ def test_no_rule_that_passes_the_check_gives_a_row_too_many(database, electric):
 
 @pytest.mark.parametrize(
     "guard",
-    [(corrections.Correction, "_correct"), (live_changes, "misreadings")],
+    [(corrections, "_correct"), (live_changes, "misreadings")],
     ids=["no corrections", "no check"],
 )
 def test_a_loosened_guard_is_noticed(database, electric, monkeypatch, guard):

@@ -11,7 +11,7 @@ from functools import cache
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.corrections import is_membership
+from authz.electric.filters import is_membership
 from authz.electric.printing import condition_text, filled, keep_brackets
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
 from authz.rls.conditions import logic, values

@@ -1,13 +1,17 @@
-"""The corrections that a filter needs once it has a subquery.
+"""The rest of a filter that has a subquery.
 
 Electric then takes the filter apart at each AND, OR and NOT, and prints the parts by itself.
 """
 
+from collections.abc import Sequence
+
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.filters import has_subquery
+from authz.electric.faults.sites import ClauseSite, FilterSite, TestSite, TypedTest
+from authz.electric.filters import has_subquery, is_any_or_all, list_number
+from authz.electric.operands import Misread
 from authz.electric.printing import filled, is_a_test, joined_by
-from authz.electric.sql import Node, kind_of, name_of, operands_of, walk
+from authz.electric.sql import Node, kind_of, name_of, operands_of, uncast, walk
 
 _NEVER_NULL = ("null_test", "boolean_test")
 _NEGATIONS = {pg.AEXPR_NOT_BETWEEN, pg.AEXPR_NOT_BETWEEN_SYM}
@@ -15,12 +19,46 @@ _PLAIN = (pg.AEXPR_OP, pg.AEXPR_IN)
 _INDEXED = ("=", "@>", "<@")
 
 
-def keep_nulls(condition: Node) -> None:
-    """Electric gets a null part wrong in two ways, so such a part is made true or false.
+def empty_list(test: TestSite) -> None:
+    """Beside a subquery, Electric answers 500 for an empty list."""
+    if not test.whole.has_subquery:
+        return
+    test.whole.redo_if(_has_empty_list)
+    expression, params = test.node.a_expr, test.whole.params
+    if not is_any_or_all(expression):
+        _without_empty_array(test)
+    elif _is_empty(params, list_number(expression)):
+        test.node.CopyFrom(filled("false" if expression.kind == pg.AEXPR_OP_ANY else "true"))
 
-    On a change, it takes NOT null to be true. And when a subquery gains a value, it looks for the
-    rows that are `NOT (let in already)`, and so misses those for which another branch is null.
-    """
+
+def _has_empty_list(params: Sequence[str]) -> bool:
+    return "{}" in params
+
+
+def _is_empty(params: list[str], number: int) -> bool:
+    return params[number - 1 : number] == ["{}"]
+
+
+def _without_empty_array(test: TestSite) -> None:
+    """An empty list overlaps no array and is inside each, but beside null the test is null."""
+    expression, outcome = test.node.a_expr, test.polarity.outcome
+    sign, left, right = name_of(expression.name), expression.lexpr, expression.rexpr
+    for given, column, sign_inside in ((right, left, "@>"), (left, right, "<@")):
+        number = uncast(given).param_ref.number
+        if _is_empty(test.whole.params, number) and kind_of(column) == "column_ref":
+            if sign == "&&":
+                test.node.CopyFrom(filled("false" if outcome else "items IS NULL", items=column))
+            elif sign == sign_inside:  # the operator stays, so that Electric still refuses JSON
+                plain = "items IS NOT NULL" if outcome else "true"
+                test.node.CopyFrom(filled(f"{plain} OR items @> items", items=column))
+            return
+
+
+def null_branch(clause: ClauseSite) -> None:
+    """Beside a subquery, Electric takes `NOT null` to be true, and misses a null branch's rows."""
+    # When a subquery gains a value, Electric looks for the rows that are `NOT (let in already)`,
+    # which is null if another branch is. So each part that may be null is made true or false.
+    condition = clause.condition
     links = [p for p in walk(condition, skip="subselect") if isinstance(p, pg.SubLink)]
 
     def visit(part: Node, outcome: bool, is_a_branch: bool) -> None:
@@ -41,7 +79,8 @@ def keep_nulls(condition: Node) -> None:
         elif _may_be_negated(part):
             part.CopyFrom(filled("test IS TRUE", test=part))
 
-    visit(condition, outcome=True, is_a_branch=False)
+    if links:
+        visit(condition, outcome=True, is_a_branch=False)
 
 
 def _true_or_false(part: Node) -> None:
@@ -74,9 +113,10 @@ def _may_be_negated(part: Node) -> bool:
     return kind not in ("column_ref", "a_const", "param_ref", *_NEVER_NULL)
 
 
-def keep_casts(condition: Node) -> None:
-    """Electric prints an enum's `column::text` as `column`, which only = and <> can then take."""
-    for test in [p for p in walk(condition, skip="subselect") if isinstance(p, pg.A_Expr)]:
+def dropped_enum_cast(clause: ClauseSite) -> None:
+    """Beside a subquery, Electric drops an enum's `::text`, which only `=` and `<>` survive."""
+    parts = walk(clause.condition, skip="subselect") if has_subquery(clause.condition) else ()
+    for test in [part for part in parts if isinstance(part, pg.A_Expr)]:
         others = [one for one in operands_of(test) if kind_of(one) not in ("a_const", "param_ref")]
         is_equality = test.kind in _PLAIN and name_of(test.name) in ("=", "<>")
         if name_of(test.name) == "||" or (is_equality and len(others) == 1):
@@ -91,11 +131,23 @@ def _is_a_column_as_text(operand: Node) -> bool:
     return is_text and kind_of(cast.arg) == "column_ref"
 
 
-def keep_left_brackets(condition: Node) -> None:
-    """Electric would print `(a = 1) = b` as `a = 1 = b`, with or without a cast to boolean."""
-    for test in [part for part in walk(condition) if isinstance(part, pg.A_Expr)][::-1]:
+def lost_left_brackets(whole: FilterSite) -> None:
+    """Beside a subquery, Electric prints `(a = 1) = b` as `a = 1 = b`, even through a cast."""
+    parts = walk(whole.condition) if whole.has_subquery else ()
+    for test in [part for part in parts if isinstance(part, pg.A_Expr)][::-1]:
         left = test.lexpr
         while name_of(left.type_cast.type_name.names) == "bool":
             left = left.type_cast.arg
         if kind_of(left) == "a_expr" and is_a_test(left):
             left.CopyFrom(filled("test::int4::bool", test=left))
+
+
+def coalesce_beside_subquery(test: TypedTest) -> None:
+    """Beside a subquery, Electric answers 500 for `COALESCE`, `GREATEST` or `LEAST`."""
+    parts = walk(test.node, skip="subselect")
+    picks = any(isinstance(part, pg.CoalesceExpr | pg.MinMaxExpr) for part in parts)
+    if picks and has_subquery(test.clause.condition):
+        raise Misread(
+            "has COALESCE, GREATEST or LEAST beside a subquery, where Electric answers 500; "
+            "test for null with IS NULL, or keep the result in a column"
+        )

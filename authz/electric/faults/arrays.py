@@ -1,0 +1,173 @@
+"""Arrays, and the lists under ANY and ALL."""
+
+from collections.abc import Sequence
+
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.faults.sites import (
+    TestSite,
+    TypedComparison,
+    TypedList,
+    TypedValue,
+    WrittenTest,
+)
+from authz.electric.filters import is_any_or_all, is_membership, list_number, placeholders_in
+from authz.electric.literals import array_elements
+from authz.electric.operands import IN_ARRAYS, TEXTS, UNTYPED, Misread, Operand
+from authz.electric.patterns import like_in
+from authz.electric.polarity import guarded_columns
+from authz.electric.printing import filled, only_if
+from authz.electric.sql import Node, kind_of, uncast
+
+
+def _is_in_a_column(test: pg.A_Expr) -> bool:
+    return is_membership(test) and kind_of(uncast(test.rexpr)) == "column_ref"
+
+
+def element_backslash(test: WrittenTest) -> None:
+    r"""Electric reads each `\` in an array column as two, so it cannot look for one there."""
+    expression, polarity, sought = test.node.a_expr, test.polarity, []
+    if _is_in_a_column(expression):
+        sought = [expression.lexpr]
+        polarity = polarity if expression.kind == pg.AEXPR_OP_ANY else polarity.negated
+    elif not (is_any_or_all(expression) or like_in(test.node)):
+        sides = (expression.lexpr, expression.rexpr)
+        sought = [element for side in sides for element in uncast(side).a_array_expr.elements]
+    backslashes = "\\\\" if polarity.unsafe_outcome and not test.is_in_subquery else "\\"
+    for number in (number for value in sought for number in placeholders_in(value)):
+        test.whole.deny_if(_unfindable, number, backslashes)
+
+
+def _unfindable(params: Sequence[str], number: int, backslashes: str) -> str | None:
+    is_found = backslashes in params[number - 1]
+    return f"Electric cannot look for the \\ of ${number} in an array" if is_found else None
+
+
+def list_parameter(test: WrittenTest) -> None:
+    """Electric finds anything in a nested list, and takes a null in a list to differ from all."""
+    expression = test.node.a_expr
+    if number := list_number(expression):
+        is_plain_any = is_membership(expression) and expression.kind == pg.AEXPR_OP_ANY
+        test.whole.deny_if(_not_flat, number, is_plain_any and test.polarity.outcome)
+
+
+def _not_flat(params: Sequence[str], number: int, may_have_null: bool) -> str | None:
+    text = params[number - 1]
+    if text.count("{") > 1 or "null" in text.lower() or "\\" in text:  # else it need not be parsed
+        elements = array_elements(text)
+        if elements is None or (None in elements and not may_have_null):
+            return f"${number} must be a flat list with no NULL"
+    return None
+
+
+def list_backslashes(test: TestSite) -> None:
+    r"""Electric reads each `\` in a list under `ANY` or `ALL` as two."""
+    whole = test.whole
+    if number := list_number(test.node.a_expr):
+        whole.redo_if(_has_backslash, number)
+        if whole.params and _has_backslash(whole.params, number):
+            texts = array_elements(whole.params[number - 1]) or ()
+            elements = [whole.add_parameter(text) for text in texts if text is not None]
+            test.node.a_expr.rexpr.CopyFrom(Node(a_array_expr=pg.A_ArrayExpr(elements=elements)))
+
+
+def _has_backslash(params: Sequence[str], number: int) -> bool:
+    return "\\\\" in params[number - 1]
+
+
+def array_membership(test: TestSite) -> None:
+    """Electric says that a nested array holds anything, and that a null differs from all."""
+    expression, outcome = test.node.a_expr, test.polarity.outcome
+    if not (_is_in_a_column(expression) and test.polarity.lets_in):
+        return
+    operands = {"value": expression.lexpr, "elements": expression.rexpr}
+    if expression.kind == pg.AEXPR_OP_ANY:
+        guard = "(value <> ALL(elements)) IS FALSE" if outcome else "elements <@ elements"
+        only_if(test.node, outcome, filled(guard, **operands))
+    elif outcome:
+        test.node.CopyFrom(filled("NOT value = ANY(elements) AND elements <@ elements", **operands))
+
+
+def array_value(value: TypedValue) -> None:
+    """Electric misreads an array that is built or cast from anything but plain constants."""
+    if kind_of(value.node) == "a_array_expr":
+        if any(one.is_array or one.is_nullable or not one.is_constant for one in value.parts):
+            raise Misread("has NULL, a column or an array in an ARRAY; compare each by itself")
+    elif value.node.type_cast.type_name.array_bounds:
+        _check_literal(value.parts[0])
+
+
+def list_literal(test: TypedList) -> None:
+    r"""Electric misreads a null, a `\` or another list in a list that is written out."""
+    _check_literal(test.array)
+
+
+def _check_literal(array: Operand) -> None:
+    if array.type == UNTYPED and not array.is_array and array.literal is not None:
+        elements = array_elements(array.literal)
+        if elements is None or None in elements or "\\" in array.literal:
+            raise Misread(
+                "has a list with NULL, a \\ or another list in it, which Electric misreads; "
+                "pass a plain list as a parameter"
+            )
+
+
+def any_over_column(test: TypedList) -> None:
+    """Electric errs on nulls and nested arrays, which only `= ANY` and `<> ALL` can correct."""
+    is_corrected = is_membership(test.test) and (test.polarity.lets_in or test.polarity.outcome)
+    is_column = kind_of(test.test.rexpr) == "column_ref"
+    if not (test.array.is_constant or (is_corrected and is_column)):
+        raise Misread(
+            "has ANY or ALL over a column in a form that Electric gets wrong for nulls and "
+            "nested arrays; use && or @>"
+        )
+
+
+def text_in_array(test: TypedList) -> None:
+    r"""Electric reads each `\` in an array column as two, and only a parameter's can be denied."""
+    form = kind_of(test.test.lexpr.type_cast.arg) or kind_of(test.test.lexpr)
+    may_have_one = form not in ("a_const", "param_ref") or "\\" in (test.value.literal or "")
+    if not test.array.is_constant and test.value.type in {*TEXTS, UNTYPED} and may_have_one:
+        raise Misread(
+            "looks in an array for text that may hold a \\, which Electric reads as two; "
+            "look for a parameter, or use integers or UUIDs"
+        )
+
+
+def null_over_empty_list(test: TypedList) -> None:
+    """Over an empty list PostgreSQL has an answer even for a null, and Electric has none."""
+    name, is_column = test.value.name, kind_of(test.test.lexpr) == "column_ref"
+    is_all = test.test.kind == pg.AEXPR_OP_ALL
+    keeps_out = not test.polarity.lets_in and test.polarity.outcome == is_all
+    is_guarded = is_column and name in guarded_columns(test.clause.condition, test.test)
+    if test.value.is_nullable and keeps_out and not is_guarded:
+        remedy = f"add AND {name} IS NOT NULL" if is_column else "wrap that in COALESCE"
+        raise Misread(
+            f"keeps rows out by ANY or ALL, which Electric gets wrong if {name} is null "
+            f"and the list is empty; {remedy}"
+        )
+
+
+def array_column_type(test: TypedList) -> None:
+    """Electric does not search an array of fractions or times as PostgreSQL does."""
+    if not test.array.is_constant:
+        _check_type(test.array)
+
+
+def _check_type(array: Operand) -> None:
+    if array.type not in IN_ARRAYS:
+        raise Misread(
+            f"compares an array of {array.type}, which Electric does not do as PostgreSQL does; "
+            "use an array of integers, text, UUIDs or dates"
+        )
+
+
+def array_comparison(comparison: TypedComparison) -> None:
+    r"""Electric compares arrays rightly only if they are flat, of a plain type, and have no `\`."""
+    if not any(one.is_array for one in comparison.operands):
+        return
+    for one in comparison.operands:
+        _check_type(one)
+        _check_literal(one)
+        if "\\" in (one.literal or ""):
+            raise Misread("compares an array with a \\, which Electric reads as two; leave it out")
