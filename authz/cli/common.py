@@ -14,7 +14,7 @@ from click.core import ParameterSource
 
 from authz.loader.document import ConfigError
 from authz.loader.load import POLICY_VARIABLE
-from authz.postgres.databases import Unreachable
+from authz.postgres.exceptions import Unreachable
 from authz.settings.values import parse_duration
 
 FILE = click.Path(dir_okay=False, path_type=Path)

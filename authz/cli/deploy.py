@@ -241,7 +241,7 @@ def demo(proxy: str, check: bool, electric: str | None, database: str | None, ta
 
     from authz.demo.run import run
     from authz.loopback.stack import StackError
-    from authz.postgres.databases import Unreachable
+    from authz.postgres.exceptions import Unreachable
     from authz.postgres.session import connect
 
     if database and not electric:

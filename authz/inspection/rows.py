@@ -13,7 +13,7 @@ from authz.electric.filters import conjunction, parse_filter
 from authz.electric.identifiers import Table
 from authz.electric.shape import Grant
 from authz.electric.sql import Node, bare, renumbered, walk
-from authz.postgres.databases import Unreachable
+from authz.postgres.exceptions import Unreachable
 from authz.postgres.session import Connection, read_only
 from authz.postgres.tables import Columns, columns_of
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from authz.electric.identifiers import Table
 from authz.inspection.survey import Result, Survey
 from authz.offline.explain import as_plain, rules_tried
-from authz.postgres.databases import Unreachable
+from authz.postgres.exceptions import Unreachable
 
 if TYPE_CHECKING:
     from authz.inspection.rows import Part, Rows

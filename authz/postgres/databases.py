@@ -9,18 +9,6 @@ if TYPE_CHECKING:
     from authz.postgres.pool import ConnectionPool
 
 
-class Unreachable(Exception):
-    """A command cannot use its database. The text quotes no part of the URL."""
-
-
-class UnfitValue(Exception):
-    """PostgreSQL could not read a value as its type. That is the caller's fault, not an outage."""
-
-
-class Raised(Exception):
-    """A function that ran as a caller refused them, by RAISE. That is no outage either."""
-
-
 class RowSource(Protocol):
     async def rows(
         self, params: Sequence[str | None], settings: Mapping[str, str] = {}

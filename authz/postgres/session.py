@@ -6,8 +6,8 @@ from typing import Any
 
 import psycopg
 
-from authz.postgres.databases import Unreachable
 from authz.postgres.errors import cause_of, check_url
+from authz.postgres.exceptions import Unreachable
 from authz.postgres.options import options_for
 
 Connection = psycopg.Connection[Any]

@@ -15,7 +15,7 @@ from authz.base import strict_json
 from authz.electric.sql import bare
 from authz.outbound.client import Unavailable
 from authz.postgres import row_security
-from authz.postgres.databases import Raised, UnfitValue
+from authz.postgres.exceptions import Raised, UnfitValue
 from authz.postgres.pipeline import Command
 from authz.postgres.pool import ConnectionPool
 from authz.postgres.search_path import ExactPath

@@ -25,7 +25,7 @@ from authz.offline.canned import CannedAuthorizer, CannedLogin, canned_authorize
 from authz.offline.cases import Case, Result, record_with
 from authz.offline.explain import as_plain
 from authz.policy.expressions import Failed
-from authz.postgres.databases import Raised, UnfitValue, Unreachable
+from authz.postgres.exceptions import Raised, UnfitValue, Unreachable
 from authz.postgres.session import Connection, read_only
 from authz.postgres.statement import failure_for
 from authz.rls.database import callers

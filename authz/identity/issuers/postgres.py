@@ -7,7 +7,8 @@ from authz.electric.sql import bare
 from authz.identity.issuers.lookup import MAX_ANSWER, Found
 from authz.identity.places import Credential
 from authz.outbound.client import Unavailable
-from authz.postgres.databases import Databases, UnfitValue
+from authz.postgres.databases import Databases
+from authz.postgres.exceptions import UnfitValue
 from authz.settings.issuers import PostgresIssuer
 
 _EXPIRY = "electric-authz expiry"

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from authz.electric.filters import statement_placeholders
 from authz.electric.literals import array_literal, scalar_text, time_text
 from authz.policy.expressions import Expression, Failed
-from authz.postgres.databases import Databases, Raised, UnfitValue
+from authz.postgres.databases import Databases
+from authz.postgres.exceptions import Raised, UnfitValue
 from authz.postgres.search_path import ExactPath, schemas_in
 from authz.settings.authorizers import PostgresAuthorizer
 

@@ -12,7 +12,8 @@ from authz.policy.authorizers import spicedb
 from authz.policy.authorizers.postgres import PostgresBackend, search_path
 from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
 from authz.policy.expressions import Expression, Failed
-from authz.postgres.databases import Databases, Raised, UnfitValue
+from authz.postgres.databases import Databases
+from authz.postgres.exceptions import Raised, UnfitValue
 from authz.settings.authorizers import PostgresAuthorizer, SpiceDbAuthorizer
 from tests.support.core import items, running, sent, token
 
