@@ -23,7 +23,7 @@ from authz.cli.common import (
     print_json,
 )
 from authz.loader.load import load
-from authz.offline.cases import Compare, Result, run_cases
+from authz.offline.cases import CaseResult, Compare, run_cases
 from authz.settings.model import Config
 
 
@@ -103,7 +103,7 @@ def test(
     sys.exit(0 if ok else 1)
 
 
-def _print_result(result: Result, cases: Path) -> None:
+def _print_result(result: CaseResult, cases: Path) -> None:
     place = f"  ({cases}:{result.line})" if result.failures else ""
     alike = f"  (rows in both: {result.rows['in_both']})" if result.rows else ""
     click.echo(f"{mark('failed' if result.failures else 'ok')}{result.name}{place}{alike}")

@@ -155,22 +155,24 @@ def explain(
 ) -> None:
     """Show each step of the decision on URL. Exits 1 if it is denied."""
     from authz.offline import explain as tool
-    from authz.offline.canned import caller_with, request_with
+    from authz.offline.evaluator import Evaluator
+    from authz.offline.scenario import Scenario, caller_with, request_with
 
-    try:
-        target = tool.target_of(url)
-    except ValueError:  # its text quotes the URL's password
-        raise CannotRun("URL is not valid; give its path and query, such as /shapes/a") from None
-    verifies = bool(token or cookie or headers) and claims is None
-    loaded = load(path, need_secrets=verifies)
-    config, closed = loaded.config, closed_by(loaded.risks())
     with explaining():
-        caller = None if verifies else caller_with(config, claims, issuer)
-        request = request_with(target, dict(headers), method="GET", cookie=cookie)
-        request.authorization = f"Bearer {token}" if token else ""
+        request = request_with(url, headers)
+    if token:
+        request.authorization = f"Bearer {token}"
+    request.cookie = cookie or request.cookie
     if body is not None:
         request.method, request.body = "POST", body.encode()
-    report = asyncio.run(tool.explain(config, closed, request, caller, answers))
+    verifies = bool(token or cookie or headers) and claims is None
+    loaded = load(path, need_secrets=verifies)
+    config = loaded.config
+    with explaining():
+        caller = None if verifies else caller_with(config, claims, issuer)
+    live = config.authorizers.keys() - answers.keys()
+    evaluator = Evaluator(config, live=live, closed=closed_by(loaded.risks()))
+    report = asyncio.run(tool.explain(evaluator, request, Scenario(caller, answers)))
     if as_json:
         print_json(report)
     else:

@@ -14,16 +14,16 @@ from authz.loader.load import load
 from authz.offline.cases import read_cases
 
 if TYPE_CHECKING:
-    from authz.inspection.diff import Report
-    from authz.inspection.rows import Rows
+    from authz.inspection.diff import PolicyDiff
+    from authz.inspection.rows import RowReader
 
 
-def _rows_in(database: str | None, seconds: float) -> "Rows | None":
+def _rows_in(database: str | None, seconds: float) -> "RowReader | None":
     if not database:
         return None
-    from authz.inspection.rows import Rows
+    from authz.inspection.rows import RowReader
 
-    rows = Rows(database, seconds)
+    rows = RowReader(database, seconds)
     rows.columns_of([])  # names the cause now, if it is out of reach
     return rows
 
@@ -84,12 +84,12 @@ def diff(
     from authz.inspection.diff import compare
     from authz.inspection.survey import Survey
 
-    async def run() -> "Report":
+    async def run() -> "PolicyDiff":
         cases, rows = read_cases(callers)[0], _rows_in(database, timeout)
         async with contextlib.AsyncExitStack() as stack:
             surveys = [Survey(load(p, need_secrets=False), database, False) for p in (old, new)]
             for survey in surveys:
-                stack.push_async_callback(survey.close)
+                stack.push_async_callback(survey.evaluator.close)
                 await survey.refresh()
             return await compare(surveys[0], surveys[1], cases, rows)
 

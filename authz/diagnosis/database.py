@@ -42,7 +42,7 @@ group by relkind, relpersistence, relreplident, relhassubclass, columns, key ord
 _ROLE = "select from pg_roles where rolname = %s"
 
 
-class Prepared(NamedTuple):
+class ParsedQuery(NamedTuple):
     faults: list[str]
     columns: list[str]
 
@@ -192,16 +192,16 @@ def _hidden(db: Connection, text: str, role: str | None, settings: dict[str, str
     return [row_security.hidden_rows(name) for name, is_hidden in tables if is_hidden]
 
 
-def _statement(db: Connection, text: str) -> Prepared:
+def _statement(db: Connection, text: str) -> ParsedQuery:
     return _prepared(db, f"select * from ({bare(text)}) given")  # as it is run
 
 
-def _prepared(db: Connection, query: str) -> Prepared:
+def _prepared(db: Connection, query: str) -> ParsedQuery:
     result = db.pgconn.prepare(b"", query.encode())
     if result.status != pq.ExecStatus.COMMAND_OK:
         fields = (pq.DiagnosticField.MESSAGE_PRIMARY, pq.DiagnosticField.MESSAGE_HINT)
         said = [text.decode() for text in map(result.error_field, fields) if text]
-        return Prepared(["PostgreSQL refuses it: " + ". ".join(said)], [])
+        return ParsedQuery(["PostgreSQL refuses it: " + ". ".join(said)], [])
     described, faults = db.pgconn.describe_prepared(b""), []
     columns = [(described.fname(index) or b"").decode() for index in range(described.nfields)]
     if len(set(columns)) < len(columns):
@@ -211,7 +211,7 @@ def _prepared(db: Connection, query: str) -> Prepared:
     for n, as_array in statement_placeholders(query).items():
         if n <= len(types) and types[n - 1] in arrays and not as_array:
             faults.append(f"${n} is an array here; mark it with a cast, such as ${n}::text[]")
-    return Prepared(faults, columns)
+    return ParsedQuery(faults, columns)
 
 
 def _uncomparable(config: Config, live: LiveChanges) -> Problems:

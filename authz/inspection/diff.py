@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from authz.decision.grants.differences import aspects
 from authz.electric.shape import Grant
 from authz.inspection.people import people_in
-from authz.inspection.survey import Inputs, Result, Survey
+from authz.inspection.survey import Inputs, ShapeResult, Survey
 from authz.loader.load import Loaded
-from authz.offline.cases import Case
+from authz.offline.cases import PolicyCase
 from authz.offline.explain import describe
 from authz.settings.issuers import KeyFromIssuer
 
 if TYPE_CHECKING:
-    from authz.inspection.rows import Rows
+    from authz.inspection.rows import RowReader
 
 # Callers are taken as verified, so a change to any other section shows in no decision here.
 _TRIED = ("shapes", "rule_sets", "facts", "authorizers", "history", "include")
@@ -33,19 +33,21 @@ class Difference:
 
 
 @dataclass
-class Report:
+class PolicyDiff:
     differences: list[Difference] = field(default_factory=list)
     unreached: list[dict[str, str]] = field(default_factory=list)  # each a shape, and why
     settings: list[str] = field(default_factory=list)  # that changed, and that no caller tries
 
 
-async def compare(old: Survey, new: Survey, cases: list[Case], rows: "Rows | None") -> Report:
-    report, people = Report(), people_in(cases)
+async def compare(
+    old: Survey, new: Survey, cases: list[PolicyCase], rows: "RowReader | None"
+) -> PolicyDiff:
+    report, people = PolicyDiff(), people_in(cases)
     inputs = [survey.inputs_in(cases) for survey in (old, new)]
     settings = _plain(old.loaded), _plain(new.loaded)
     histories = old.config.history, new.config.history
     for name in {**new.shapes, **old.shapes}:
-        results: list[tuple[Result, Result]] = []
+        results: list[tuple[ShapeResult, ShapeResult]] = []
         tried = dict.fromkeys([*inputs[0].get(name, []), *inputs[1].get(name, [])] or [()])
         for person, given in ((person, given) for person in people for given in tried):
             before, after = [
@@ -88,15 +90,15 @@ def _untried(survey: Survey, old: dict[str, Any], new: dict[str, Any]) -> list[s
     return names
 
 
-_NO_SHAPE = Result(None, "there is no such shape")
+_NO_SHAPE = ShapeResult(None, "there is no such shape")
 
 
 def _difference(
     caller: str,
     shape: str,
     inputs: Inputs,
-    before: Result,
-    after: Result,
+    before: ShapeResult,
+    after: ShapeResult,
     histories: tuple[float | None, float | None],
 ) -> Difference | None:
     old, new = before.grant, after.grant
@@ -118,7 +120,7 @@ def _difference(
     )
 
 
-def _side(result: Result, history: float | None) -> dict[str, Any]:
+def _side(result: ShapeResult, history: float | None) -> dict[str, Any]:
     grant: Grant | None = result.grant
     if not grant:
         return {"denied": result.message}
@@ -138,7 +140,10 @@ def _plain(loaded: Loaded) -> dict[str, Any]:
 
 
 def _unreached(
-    old: dict[str, Any], new: dict[str, Any], survey: Survey, results: list[tuple[Result, Result]]
+    old: dict[str, Any],
+    new: dict[str, Any],
+    survey: Survey,
+    results: list[tuple[ShapeResult, ShapeResult]],
 ) -> list[str]:
     """The changes to a shape's definition that these results cannot have shown."""
     if old == new:
@@ -155,7 +160,7 @@ def _unreached(
     if old and new and _conditions(old) != _conditions(new):
         causes.append("its conditions changed, so callers that you did not list may gain or lose")
     for key, one in new.get("authorizers", {}).items() if old else ():
-        if old["authorizers"].get(key, one) != one and key not in survey.on_database:
+        if old["authorizers"].get(key, one) != one and key not in survey.evaluator.on_database:
             causes.append(f"its authorizer {key} changed, and was not asked")
     for key, one in new.get("facts", {}).items() if old else ():
         if old["facts"].get(key, one) != one:

@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from authz.inspection.diff import Difference, Report
+from authz.inspection.diff import Difference, PolicyDiff
 
 _SAME = "No caller gains or loses anything."
 _UNSURE = "No difference was found for these callers, but some changes could not be tried."
@@ -57,12 +57,12 @@ def _shape(one: Difference) -> str:
     return f"{one.shape} ({inputs})" if inputs else one.shape
 
 
-def _remarks(report: Report) -> list[tuple[str, str]]:
+def _remarks(report: PolicyDiff) -> list[tuple[str, str]]:
     untried = [(name, "it changed, and diff does not try it") for name in report.settings]
     return [(one["shape"], one["why"]) for one in report.unreached] + untried
 
 
-def as_text(report: Report) -> str:
+def as_text(report: PolicyDiff) -> str:
     lines = []
     for one in report.differences:
         lines.append(f"{one.access:8} {one.caller}: {_shape(one)}")
@@ -83,7 +83,7 @@ def _code(text: str) -> str:
     return f"{fence} {text} {fence}"
 
 
-def as_markdown(report: Report) -> str:
+def as_markdown(report: PolicyDiff) -> str:
     lines = ["| Access | Caller | Shape | How |", "|---|---|---|---|"]
     ordered = sorted(report.differences, key=lambda one: one.access != "gained")
     for one in ordered[:_MOST_IN_MARKDOWN]:

@@ -1,11 +1,12 @@
 """The callers of a test file, and what its cases send to each shape."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from authz.identity.claims import subject_text
-from authz.offline.cases import Case
+from authz.offline.cases import PolicyCase
 
 VISITOR = "no credentials"
 
@@ -18,9 +19,10 @@ class Person:
     tenant: str | None = None
     answers: dict[str, Any] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
-    cases: list[Case] = field(default_factory=list)
+    cases: list[PolicyCase] = field(default_factory=list)
+    header: Mapping[str, Any] | None = None  # of their token, if a real one was verified
 
-    def is_in(self, case: Case) -> bool:
+    def is_in(self, case: PolicyCase) -> bool:
         """The same claims with other answers are someone else: a member, and one who has left."""
         given = [(self.answers, case.answers), (self.facts, case.facts)]
         agrees = all(
@@ -38,7 +40,7 @@ def name_for(claims: dict[str, Any] | None, others: list[Person]) -> str:
     return next(one for one in (name, *numbered) if one not in taken)
 
 
-def people_in(cases: list[Case]) -> list[Person]:
+def people_in(cases: list[PolicyCase]) -> list[Person]:
     """A visitor is always among them. The holder of a shape token is not: no rule applies."""
     people: list[Person] = []
     for case in cases:

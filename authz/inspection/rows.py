@@ -34,7 +34,7 @@ class Part:
     holds: bool | None = None  # None for SQL's NULL
 
 
-class Rows:
+class RowReader:
     def __init__(self, url: str, seconds: float) -> None:
         self._url, self._seconds = url, seconds
 

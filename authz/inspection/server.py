@@ -13,11 +13,11 @@ from aiohttp import web
 from authz.base import strict_json
 from authz.inspection import views
 from authz.inspection.people import Person
-from authz.inspection.survey import Result
+from authz.inspection.survey import ShapeResult
 from authz.inspection.workspace import Workspace
 
 if TYPE_CHECKING:
-    from authz.inspection.rows import Rows
+    from authz.inspection.rows import RowReader
 
 _FILES = Path(__file__).with_name("page")
 _HEADERS = {
@@ -31,7 +31,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Page:
-    def __init__(self, workspace: Workspace, rows: "Rows | None") -> None:
+    def __init__(self, workspace: Workspace, rows: "RowReader | None") -> None:
         self._workspace, self._rows = workspace, rows
         self._token = secrets.token_urlsafe(24)
         self._hosts: set[str] = set()
@@ -92,7 +92,7 @@ class Page:
         shapes, trouble = await views.summaries(self._workspace.survey, results, self._rows)
         return self._render("shapes.html", person=person, shapes=shapes, error=error or trouble)
 
-    async def _results_of(self, person: Person, is_first: bool = True) -> dict[str, Result]:
+    async def _results_of(self, person: Person, is_first: bool = True) -> dict[str, ShapeResult]:
         survey, inputs = self._workspace.survey, self._workspace.inputs_of(person)
         if is_first:
             await survey.refresh()
@@ -105,7 +105,7 @@ class Page:
         columns = [await self._results_of(one, one is people[0]) for one in people]
         return self._render("grid.html", person=self._person(request), columns=columns)
 
-    async def _one(self, request: web.Request) -> tuple[str, dict[str, str], Result]:
+    async def _one(self, request: web.Request) -> tuple[str, dict[str, str], ShapeResult]:
         survey, person, name = (
             self._workspace.survey,
             self._person(request),

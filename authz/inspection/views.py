@@ -5,21 +5,21 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from authz.electric.identifiers import Table
-from authz.inspection.survey import Result, Survey
+from authz.inspection.survey import ShapeResult, Survey
 from authz.offline.explain import as_plain, rules_tried
 from authz.postgres.exceptions import Unreachable
 
 if TYPE_CHECKING:
-    from authz.inspection.rows import Part, Rows
+    from authz.inspection.rows import Part, RowReader
     from authz.postgres.tables import Columns
 
 MOST_COUNTED = 100_000
 
 
 @dataclass
-class Shape:
+class ShapeView:
     name: str
-    result: Result
+    result: ShapeResult
     rule: int | None = None
     place: str = ""  # of that rule
     facts: dict[str, Any] = field(default_factory=dict)
@@ -41,8 +41,10 @@ def _place(survey: Survey, name: str, rule: int) -> str:
     return f"{at.file.rpartition('/')[2]}:{at.line}"
 
 
-def _summary(survey: Survey, name: str, result: Result, tables: dict[Table, "Columns"]) -> Shape:
-    shape, grant = Shape(name, result), result.grant
+def _summary(
+    survey: Survey, name: str, result: ShapeResult, tables: dict[Table, "Columns"]
+) -> ShapeView:
+    shape, grant = ShapeView(name, result), result.grant
     if result.outcome:
         record = result.outcome.record
         shape.rule, shape.facts = record.rule, as_plain(record.learned.facts)
@@ -55,7 +57,7 @@ def _summary(survey: Survey, name: str, result: Result, tables: dict[Table, "Col
 
 
 async def _columns(
-    results: list[Result], rows: "Rows | None"
+    results: list[ShapeResult], rows: "RowReader | None"
 ) -> tuple[dict[Table, "Columns"], str]:
     tables = [result.grant.table for result in results if result.grant]
     try:
@@ -65,14 +67,14 @@ async def _columns(
 
 
 async def summaries(
-    survey: Survey, results: dict[str, Result], rows: "Rows | None"
-) -> tuple[list[Shape], str]:
+    survey: Survey, results: dict[str, ShapeResult], rows: "RowReader | None"
+) -> tuple[list[ShapeView], str]:
     """And what is wrong with the database, if anything is."""
     tables, trouble = await _columns(list(results.values()), rows)
     return [_summary(survey, name, result, tables) for name, result in results.items()], trouble
 
 
-async def count(result: Result, rows: "Rows | None") -> str:
+async def count(result: ShapeResult, rows: "RowReader | None") -> str:
     if not (rows and result.grant):
         return ""
     try:
@@ -87,13 +89,12 @@ async def count(result: Result, rows: "Rows | None") -> str:
 
 
 async def details(
-    survey: Survey, name: str, result: Result, rows: "Rows | None", key: dict[str, str]
-) -> Shape:
+    survey: Survey, name: str, result: ShapeResult, rows: "RowReader | None", key: dict[str, str]
+) -> ShapeView:
     tables, trouble = await _columns([result], rows)
     shape, grant = _summary(survey, name, result, tables), result.grant
     if result.outcome:
-        has_rules = result.outcome.record.shape in survey.shapes
-        tried = rules_tried(survey.config, result.outcome) if has_rules else []
+        tried = rules_tried(survey.config, result.outcome)
         shape.rules = [rule | {"place": _place(survey, name, rule["rule"])} for rule in tried]
     if not (rows and grant):
         return shape

@@ -9,9 +9,9 @@ from authz.inspection.people import Person, name_for, people_in
 from authz.inspection.survey import Inputs, Survey
 from authz.loader.document import ConfigError
 from authz.loader.load import load
-from authz.offline.canned import request_with
-from authz.offline.cases import Case, read_cases
-from authz.service.runtime import Runtime
+from authz.offline.cases import read_cases
+from authz.offline.evaluator import Evaluator
+from authz.offline.scenario import request_with
 from authz.supervision.watch import Watch
 
 
@@ -28,7 +28,7 @@ class Workspace:
     def _read(self) -> None:
         loaded = load(self._policy, need_secrets=False)
         self._watch.add(loaded.files)
-        cases: list[Case] = read_cases(self._cases)[0] if self._cases else []
+        cases = read_cases(self._cases)[0] if self._cases else []
         self.survey = Survey(loaded, self._database, asks_others=True)
         self._listed, self._anyones = people_in(cases), self.survey.inputs_in(cases)
 
@@ -45,7 +45,7 @@ class Workspace:
             earlier, self.problems = self.survey, []
             try:
                 self._read()
-                await earlier.close()
+                await earlier.evaluator.close()
             except ConfigError as error:
                 self._watch.add(error.files)
                 self.problems = list(map(str, error.problems))
@@ -56,8 +56,8 @@ class Workspace:
         found = self._anyones | self.survey.inputs_in(person.cases)
         return {name: inputs[0] for name, inputs in found.items()}
 
-    def add(self, claims: dict[str, Any], issuer: str | None, tenant: str | None = None) -> Person:
-        self._added.append(Person(name_for(claims, self.people), claims, issuer, tenant))
+    def add(self, claims: dict[str, Any], issuer: str | None, **more: Any) -> Person:
+        self._added.append(Person(name_for(claims, self.people), claims, issuer, **more))
         return self._added[-1]
 
     async def add_by_credential(self, text: str) -> Person:
@@ -66,23 +66,22 @@ class Workspace:
         if any(at[0] == "issuers" for at in loaded.unset):
             raise ValueError("To verify a token, set the issuers' variables and start again.")
         issuers, causes = loaded.config.issuers, []
-        places: list[dict[str, Any]] = [{"authorization": f"Bearer {text.removeprefix('Bearer ')}"}]
-        places = places if any(issuer.takes_bearer for issuer in issuers) else []
-        places += [{"headers": {issuer.header: text}} for issuer in issuers if issuer.header]
-        places += [{"cookie": f"{issuer.cookie}={text}"} for issuer in issuers if issuer.cookie]
-        runtime = Runtime(loaded.config)
-        try:
-            for place in places:
-                request = request_with("", place.pop("headers", {}), method="GET", **place)
+        bearer = ("authorization", f"Bearer {text.removeprefix('Bearer ')}")
+        headers = [bearer] if any(issuer.takes_bearer for issuer in issuers) else []
+        headers += [(issuer.header, text) for issuer in issuers if issuer.header]
+        headers += [("cookie", f"{issuer.cookie}={text}") for issuer in issuers if issuer.cookie]
+        # An evaluator of its own remembers no earlier lookup, and no edit can close it meanwhile.
+        async with Evaluator(loaded.config) as evaluator:
+            for header in headers:
                 try:
-                    caller = await runtime.authenticator.authenticate(request)
+                    caller = await evaluator.verify(request_with("", [header]))
                 except Refusal as refusal:
                     causes.append(refusal.message)
                     continue
                 if caller.has_shape_token:
                     raise ValueError("This is a shape token. No rule applies to it; try `explain`.")
                 if not caller.is_anonymous:
-                    return self.add(caller.claims, caller.issuer, caller.tenant)
-        finally:
-            await runtime.close()
+                    return self.add(
+                        caller.claims, caller.issuer, tenant=caller.tenant, header=caller.header
+                    )
         raise ValueError(causes[0] if causes else "No issuer takes it.")

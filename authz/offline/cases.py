@@ -9,18 +9,17 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import AwareDatetime, Field, model_validator
 
-from authz.decision.decider import Decider
-from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.outcomes import Allow, Deny
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text
 from authz.electric.query import parse_query
-from authz.identity.caller import Caller
 from authz.loader import validation
 from authz.loader.document import ConfigError, Document, read_document
-from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
-from authz.offline.explain import as_plain, describe, target_of
-from authz.policy.asking import RequestCache
+from authz.offline.evaluator import Evaluator
+from authz.offline.explain import as_plain, describe
+from authz.offline.scenario import Scenario, bad_credential, caller_with, request_with
+from authz.policy.rules import WHEN_IS_FALSE
 from authz.settings.findings import Location
 from authz.settings.model import Config
 from authz.settings.section import Section
@@ -52,7 +51,7 @@ class Expected(Section):
         return self
 
 
-class Case(Section):
+class PolicyCase(Section):
     name: str
     request: str
     method: str = "GET"
@@ -68,7 +67,7 @@ class Case(Section):
     expect: Expected
 
     @model_validator(mode="after")
-    def _has_one_credential(self) -> "Case":
+    def _has_one_credential(self) -> "PolicyCase":
         if self.refused and self.claims is not None:
             raise ValueError("a credential that is refused has no claims; remove one of the two")
         return self
@@ -76,11 +75,11 @@ class Case(Section):
 
 class Cases(Section):
     version: Annotated[int, Field(ge=1, le=1)] = 1
-    cases: Annotated[list[Case], Field(min_length=1)]
+    cases: Annotated[list[PolicyCase], Field(min_length=1)]
 
 
 @dataclass
-class Result:
+class CaseResult:
     name: str
     line: int | None
     failures: list[str]
@@ -89,12 +88,8 @@ class Result:
     facts: dict[str, Any] = field(default_factory=dict)
 
 
-# Adds to a result.
-Compare = Callable[[Result, Caller, Request, Case], Awaitable[None]]
-
-
-def record_with(facts: dict[str, Any]) -> Record:
-    return Record(learned=RequestCache(dict(facts)))
+# Decides a case again in a database, and adds to its result. It also gets the first outcome.
+Compare = Callable[[CaseResult, Request, Scenario, Allow | Deny], Awaitable[None]]
 
 
 def _as_in_json(_: Document, __: Location, node: yaml.ScalarNode) -> Any:
@@ -151,7 +146,7 @@ def _failures(wanted: dict[str, Any], outcome: Allow | Deny) -> list[str]:
     return [*failures, outcome.message] if failures and isinstance(outcome, Deny) else failures
 
 
-def read_cases(path: Path) -> tuple[list[Case], Document]:
+def read_cases(path: Path) -> tuple[list[PolicyCase], Document]:
     document = read_document(path, _as_in_json)
     file, errors = validation.validate(Cases, document.data)
     for error in errors:
@@ -161,43 +156,49 @@ def read_cases(path: Path) -> tuple[list[Case], Document]:
     return file.cases, document
 
 
+def request_of(case: PolicyCase) -> Request:
+    """Raises ValueError."""
+    body = b"" if case.body is None else json.dumps(case.body).encode()
+    headers = [(name, str(value)) for name, value in case.headers.items()]
+    request = request_with(case.request, headers, method=case.method, body=body)
+    if case.now:
+        request.now = case.now.timestamp()
+    return request
+
+
+def _scenario_of(case: PolicyCase, config: Config) -> Scenario:
+    """Raises ValueError."""
+    caller = caller_with(config, case.claims, case.issuer, case.tenant)
+    refused = bad_credential(config, case.refused, case.issuer) if case.refused else None
+    if unknown := case.answers.keys() - config.authorizers.keys():
+        raise ValueError(f"answers names no authorizer of the policy: {', '.join(unknown)}")
+    if unknown := (case.facts.keys() | case.expect.facts.keys()) - config.facts.keys():
+        raise ValueError(f"facts names no fact of the policy: {', '.join(unknown)}")
+    return Scenario(caller, case.answers, case.facts, refused)
+
+
 async def run_cases(
     config: Config, path: Path, compare: Compare | None = None
-) -> tuple[list[Result], list[tuple[str, int]]]:
+) -> tuple[list[CaseResult], list[tuple[str, int]]]:
     """Each case's result, and the (shape, rule number) of the rules whose `when` no case passed."""
     cases, document = read_cases(path)
-    login = CannedLogin()
-    answers: dict[str, Any] = {}
-    decider = Decider(config, login, canned_authorizers(config, answers))
-    results, reached = [], set()
+    evaluator, results, reached = Evaluator(config), [], set()
     for index, case in enumerate(cases):
         at = ("cases", index)
         try:
-            login.caller = caller_with(config, case.claims, case.issuer, case.tenant)
-            login.refuse(config, case.refused, case.issuer)
+            scenario, request = _scenario_of(case, config), request_of(case)
             wanted = _wanted(case.expect)
-            if unknown := case.answers.keys() - config.authorizers.keys():
-                raise ValueError(f"answers names no authorizer of the policy: {', '.join(unknown)}")
-            if unknown := (case.facts.keys() | case.expect.facts.keys()) - config.facts.keys():
-                raise ValueError(f"facts names no fact of the policy: {', '.join(unknown)}")
         except ValueError as error:
             document.report(at, str(error))
             continue
-        answers.clear()
-        answers.update(case.answers)
-        body = b"" if case.body is None else json.dumps(case.body).encode()
-        headers = {name: str(value) for name, value in case.headers.items()}
-        request = request_with(target_of(case.request), headers, method=case.method, body=body)
-        if case.now:
-            request.now = case.now.timestamp()
-        outcome = await decider.decide(request, record_with(case.facts))
+        outcome = await evaluator.decide(request, scenario)
         facts = as_plain(outcome.record.learned.facts)
         failures = _failures(wanted, outcome)
-        results.append(Result(case.name, document.lines.get(at), failures, facts=facts))
+        results.append(CaseResult(case.name, document.lines.get(at), failures, facts=facts))
         if compare:
-            await compare(results[-1], login.caller, request, case)
+            await compare(results[-1], request, scenario, outcome)
         for number, result in enumerate(outcome.record.outcomes):
-            if result != "when is false":
+            if result != WHEN_IS_FALSE:
                 reached.add(config.rule_location(outcome.record.shape, number))
     document.raise_problems()
     unreached: dict[Location, tuple[str, int]] = {}  # a rule set's rule under its first shape

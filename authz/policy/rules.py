@@ -24,6 +24,8 @@ from authz.policy.routes import captures_of, raw_captures
 from authz.settings.model import Config
 from authz.settings.shapes import Filter, Rule, Shape
 
+# Outcomes of a rule that other code tests for. They are also what `explain` prints.
+WHEN_IS_FALSE, FAILED = "when is false", "failed"
 _VISITORS_ROLES = ("anon", "web_anon", "anonymous")
 
 
@@ -128,7 +130,7 @@ class CompiledRule:
         """The grant, or why the next rule is tried."""
         try:
             if self._when and not self._when.holds(variables):
-                return "when is false"
+                return WHEN_IS_FALSE
         except Failed as error:
             raise Failed(f"when: {error}") from None
         if self._question:
@@ -191,7 +193,7 @@ class CompiledShape:
     ) -> Grant:
         """Adds to `outcomes` what came of each rule tried."""
         for rule in self._rules:
-            outcomes.append("failed")
+            outcomes.append(FAILED)
             try:
                 try:
                     result = await rule.grant(variables, learned)

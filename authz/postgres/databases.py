@@ -40,7 +40,7 @@ class Databases:
             )
             pool.owners += 1
             self._pools[url] = pool
-        return Statement(self._pools[url], self.for_one_statement, sql, timeout, max_answer)
+        return Statement(self._pools[url].run, self.for_one_statement, sql, timeout, max_answer)
 
     async def start(self) -> None:
         await asyncio.gather(*(pool.start() for pool in self._pools.values()))

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -17,8 +17,10 @@ from authz.outbound.client import Unavailable
 from authz.postgres import row_security
 from authz.postgres.exceptions import Raised, UnfitValue
 from authz.postgres.pipeline import Command
-from authz.postgres.pool import ConnectionPool
 from authz.postgres.search_path import ExactPath
+
+# Runs commands in one transaction that only reads, and gives each one's result.
+Run = Callable[[Sequence[Command]], Awaitable[list[PGresult]]]
 
 # Each holds for this transaction alone.
 _SETTINGS = b"""select set_config('statement_timeout', $1, true),
@@ -60,10 +62,8 @@ class _Reads(NamedTuple):
 
 
 class Statement:
-    def __init__(
-        self, pool: ConnectionPool, turns: int, sql: str, timeout: float, max_answer: int
-    ) -> None:
-        self._pool = pool
+    def __init__(self, run: Run, turns: int, sql: str, timeout: float, max_answer: int) -> None:
+        self._in_transaction = run
         self._max_answer = max_answer
         self._milliseconds = b"%d" % math.ceil(timeout * 1000)
         self._sql = bare(sql)
@@ -132,7 +132,7 @@ class Statement:
         path = settings.get("search_path")
         if isinstance(path, ExactPath):
             setup.append((_SCHEMAS_IN_USE, []))
-        results = await self._pool.run([*setup, *queries])
+        results = await self._in_transaction([*setup, *queries])
         for one in results[: len(setup)]:
             if code := _error_of(one):  # such as a role that is not there: never the caller's doing
                 raise Unavailable(f"its role or a setting was refused with {_named(code)}")

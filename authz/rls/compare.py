@@ -6,33 +6,31 @@ keys leave it.
 
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import psycopg
 from psycopg import sql
 
-from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow, Deny
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.shape import Grant
 from authz.electric.sql import bare
-from authz.identity.caller import Caller
+from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import dig
-from authz.offline.canned import CannedAuthorizer, CannedLogin, canned_authorizers
-from authz.offline.cases import Case, Result, record_with
+from authz.offline.cases import CaseResult
+from authz.offline.evaluator import Evaluator
 from authz.offline.explain import as_plain
-from authz.policy.expressions import Failed
-from authz.postgres.exceptions import Raised, UnfitValue, Unreachable
+from authz.offline.scenario import Scenario
+from authz.offline.snapshot import Snapshot
+from authz.postgres.exceptions import Unreachable
 from authz.postgres.session import Connection, read_only
-from authz.postgres.statement import failure_for
 from authz.rls.database import callers
 from authz.rls.database.catalog import DatabaseCatalog, Relation
 from authz.rls.database.names import printable
 from authz.rls.database.settings import function_call
-from authz.settings.authorizers import PostgresAuthorizer
 from authz.settings.model import Config
 
 _WALK = """
@@ -61,7 +59,6 @@ begin
     json_build_array(alike, extra, missing, extra_keys, missing_keys)::text, true);
 end $$
 """
-_SET = "select pg_catalog.set_config($1, $2, true)"
 _NOTHING = "select null::text where false"
 
 
@@ -72,38 +69,6 @@ class RowCounts:
     only_in_database: int
     keys_only_in_shape: list[str]
     keys_only_in_database: list[str]
-
-
-@dataclass
-class InSnapshot:
-    """A postgres authorizer, asked of the snapshot."""
-
-    db: Connection
-    statement: str
-    canned: CannedAuthorizer
-    is_busy = False
-
-    async def ask(self, question: Any) -> Any:
-        query = f"select coalesce(json_agg(found.*), '[]') from ({bare(self.statement)}) found"
-        params, settings = self.canned.backend.read(question)
-        try:
-            with self.db.transaction(force_rollback=True):
-                if settings:
-                    self.db.execute("set local row_security = on; set local search_path to default")
-                for setting in settings.items():
-                    psycopg.RawCursor(self.db).execute(_SET, setting)
-                rows = psycopg.RawCursor(self.db).execute(query.encode(), params).fetchall()[0][0]
-            return {"rows": rows}
-        except psycopg.Error as error:
-            failure = failure_for(
-                error.sqlstate or "", error.diag.source_function or "", bool(settings)
-            )
-            if not isinstance(failure, UnfitValue | Raised):
-                self.db.close()  # or the decision would pass this off as a denial
-            raise Failed(type(error).__name__) from None
-
-    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
-        return await self.ask(question)
 
 
 class Comparison:
@@ -119,37 +84,31 @@ class Comparison:
         self._config, self._catalog, self._convention = config, catalog, convention
         self._url, self._limit, self._needs_rows = url, limit, needs_rows
 
-    async def __call__(self, result: Result, caller: Caller, request: Request, case: Case) -> None:
+    async def __call__(
+        self, result: CaseResult, request: Request, scenario: Scenario, first: Allow | Deny
+    ) -> None:
         # A connection for each: a setting that was once set is never null again.
         with read_only(self._url, self._limit) as db:
+            async with Evaluator(self._config, database=Snapshot(db)) as evaluator:
+                outcome = await evaluator.decide(request, scenario)
+            result.facts = as_plain(outcome.record.learned.facts)
+            # An outage grants no rows, and must not pass for a denial.
+            if isinstance(outcome, Deny) and outcome.status >= 500:
+                if evaluator.has_outage:
+                    raise Unreachable(f"an authorizer's statement cannot be run. {outcome.message}")
+                if isinstance(first, Allow) or first.status < 500:
+                    result.failures.append(f"it cannot be compared. {outcome.message}")
+                    return
             # With this off, a role that policies bind gets an error, not fewer rows.
             db.execute("set local row_security = off; set local search_path = public")
-            authorizers: dict[str, Any] = canned_authorizers(self._config, case.answers)
-            for name, settings in self._config.authorizers.items():
-                if isinstance(settings, PostgresAuthorizer):
-                    authorizers[name] = InSnapshot(db, settings.sql, authorizers[name])
-            decider = Decider(self._config, CannedLogin(caller), authorizers)
-            outcome = await decider.decide(request, record_with(self._from_elsewhere(case.facts)))
-            result.facts = as_plain(outcome.record.learned.facts)
-            if db.closed and isinstance(outcome, Deny):
-                raise Unreachable(f"an authorizer's statement cannot be run. {outcome.message}")
             grant = outcome.record.grant if isinstance(outcome, Allow) else None
             shape = self._config.shapes.get(outcome.record.shape)
             named = grant.table if grant else parse_table(shape.table) if shape else None
             if named in self._catalog.tables:
+                caller = scenario.caller or ANONYMOUS
                 self._compare(db, result, self._catalog.tables[named], grant, caller, request)
             elif named:
                 result.failures.append(f"the database has no table {printable(str(named))}")
-
-    def _from_elsewhere(self, facts: dict[str, Any]) -> dict[str, Any]:
-        """Those of a case's facts that cannot be worked out here."""
-        sources = {name: self._config.facts[name].authorizer for name in facts}
-        outside = (
-            n
-            for n, one in sources.items()
-            if one and not isinstance(self._config.authorizers[one], PostgresAuthorizer)
-        )
-        return {name: facts[name] for name in outside}
 
     def _role_of(self, caller: Caller) -> str | None:
         convention = self._convention
@@ -165,7 +124,7 @@ class Comparison:
     def _compare(
         self,
         db: Connection,
-        result: Result,
+        result: CaseResult,
         table: Relation,
         grant: Grant | None,
         caller: Caller,
@@ -189,26 +148,21 @@ class Comparison:
                 result.notes.append(f"the database refuses this caller: {type(error).__name__}")
         except psycopg.errors.QueryCanceled:
             raise Unreachable(f"a comparison took over {self._limit:g}s; raise --timeout") from None
+        except psycopg.errors.InsufficientPrivilege:
+            raise Unreachable(
+                f"the role of --database must read all of {printable(table.sql)}, and what its "
+                "rules read: it needs SELECT, and to own them or have BYPASSRLS"
+            ) from None
         except (psycopg.DataError, psycopg.ProgrammingError) as error:  # its text may hold a value
-            if isinstance(error, psycopg.errors.InsufficientPrivilege):
-                raise Unreachable(
-                    f"the role of --database must read all of {printable(table.sql)}, and what its "
-                    "rules read: it needs SELECT, and to own them or have BYPASSRLS"
-                ) from None
             result.failures.append(f"the shape's filter fails with {type(error).__name__}")
             return
-        result.rows = vars(rows)
-        _describe(result, rows)
-        if self._needs_rows and grant and not (rows.in_both or rows.only_in_shape):
-            result.failures.append("it met no row, so it proves nothing; give this caller one")
+        _describe(result, rows, needs_rows=self._needs_rows and bool(grant))
         if role is None:
             result.notes.append("this caller has no database role: give a role claim, or --role")
         elif self._catalog.policies_for(role, table) is None:
             result.notes.append(f"no row-level security holds for {printable(role)} on this table")
-        if grant and readable:
-            shown = grant.columns or grant.queryable_columns or table.columns
-            if hidden := sorted(set(shown) - set(readable)):
-                result.failures.append(f"only the shape gives {printable(', '.join(hidden))}")
+        if hidden := _unreadable_columns(grant, table, readable):
+            result.failures.append(f"only the shape gives {printable(', '.join(hidden))}")
 
     def _settings(
         self, caller: Caller, request: Request, role: str, table: Relation
@@ -234,6 +188,12 @@ class Comparison:
                 "role": role,
             }
         )
+
+
+def _unreadable_columns(grant: Grant | None, table: Relation, readable: list[str]) -> list[str]:
+    if not (grant and readable):
+        return []
+    return sorted(set(grant.columns or grant.queryable_columns or table.columns) - set(readable))
 
 
 def _key_in_its_place(
@@ -276,13 +236,16 @@ def _walk(
     return RowCounts(alike, extra, missing, *(some if table.primary_key else [] for some in keys))
 
 
-def _describe(result: Result, rows: RowCounts) -> None:
+def _describe(result: CaseResult, rows: RowCounts, needs_rows: bool) -> None:
     def line(count: int, side: str, keys: list[str]) -> str:
         shown = [*keys, "..."] if count > len(keys) else keys
         listed = ": " + printable(" ".join(shown)) if keys else ""
         return f"rows that only the {side} gives: {count}{listed}"
 
+    result.rows = vars(rows)
     if rows.only_in_shape:
         result.failures.append(line(rows.only_in_shape, "shape", rows.keys_only_in_shape))
     if rows.only_in_database:
         result.notes.append(line(rows.only_in_database, "database", rows.keys_only_in_database))
+    if needs_rows and not (rows.in_both or rows.only_in_shape):
+        result.failures.append("it met no row, so it proves nothing; give this caller one")

@@ -3,7 +3,9 @@ import asyncio
 import pytest
 
 from authz.decision.request import Request
+from authz.offline.evaluator import Evaluator
 from authz.offline.explain import explain
+from authz.offline.scenario import Scenario
 from authz.telemetry import log
 from tests.support.core import GATEKEEPER_SECRET, config, items, reason, running, sent
 from tests.support.remote import Reply
@@ -112,7 +114,8 @@ async def test_explain_shows_the_decision_behind_the_redirect(remote):
     remote.routes["*"] = setting("sid=2")
     issuer = {"name": "app", "cookie": "sid", "session": {"url": remote.url, "renew": True}}
     request = Request("GET", "/shapes/items?live=true", cookie="sid=1")
-    report = await explain(config(issuers=[issuer], shapes=items()), {}, request, None, {})
+    evaluator = Evaluator(config(issuers=[issuer], shapes=items()))
+    report = await explain(evaluator, request, Scenario(None))
     assert (report["allowed"], report["dropped"]) == (True, [])
 
 

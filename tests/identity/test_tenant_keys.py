@@ -9,8 +9,9 @@ import pytest
 from authz.decision.request import Request
 from authz.identity import tenant_keys
 from authz.loader.document import ConfigError
-from authz.offline.canned import request_with
+from authz.offline.evaluator import Evaluator
 from authz.offline.explain import explain
+from authz.offline.scenario import Scenario, request_with
 from authz.telemetry import log
 from tests.support.core import (
     GATEKEEPER_SECRET,
@@ -163,9 +164,10 @@ async def test_a_key_from_an_authorizer_is_one_tenants_and_is_never_shown(remote
         "keys_unavailable",
     ]
     assert len(remote.requests) == 4
-    request = request_with("/shapes/items", {}, method="GET")
+    request = request_with("/shapes/items")
     request.authorization = f"Bearer {token(SECRETS['a'], env='a')}"
-    report = await explain(config(**with_keys(remote)), {}, request, None, {})
+    evaluator = Evaluator(config(**with_keys(remote)))
+    report = await explain(evaluator, request, Scenario(None))
     assert (report["allowed"], "hush" in f"{report} {outcomes} {log.take()}") == (True, False)
 
 

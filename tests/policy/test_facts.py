@@ -6,8 +6,8 @@ import pytest
 from authz.base.reasons import Reason, Refusal
 from authz.decision.decider import Decider
 from authz.loader.document import ConfigError
-from authz.offline.canned import CannedLogin, caller_with, request_with
-from tests.support.core import API, config, core, items, reason, running, sent, token
+from authz.offline.scenario import request_with
+from tests.support.core import API, Core, config, core, items, reason, running, sent, token
 from tests.support.remote import Reply
 
 pytestmark = pytest.mark.anyio
@@ -119,9 +119,10 @@ async def test_statements_that_may_be_needed_are_asked_side_by_side_unless_busy(
             ))
         ),
     )  # fmt: skip
-    login = CannedLogin(caller_with(policy, {"sub": "ann"}, None))
+    login = Core(policy).authenticator
+    request = request_with("/shapes/items", authorization=f"Bearer {token(sub='ann')}")
     decider = Decider(policy, login, {name: Statement(name, events) for name in names})
-    outcome = await decider.decide(request_with("/shapes/items", {}, method="GET"))
+    outcome = await decider.decide(request)
     assert (reason(outcome), outcome.record.rule) == ("allowed", 3)
     asked = {event for event in events if event != "answer"}
     assert asked == {"ask first", "ask second", "ask broken"}
@@ -129,7 +130,7 @@ async def test_statements_that_may_be_needed_are_asked_side_by_side_unless_busy(
 
     events.clear()
     monkeypatch.setattr(Statement, "is_busy", True)
-    await decider.decide(request_with("/shapes/items", {}, method="GET"))
+    await decider.decide(request)
     assert events == ["ask first", "answer", "ask second", "answer"]
 
 

@@ -9,13 +9,13 @@ import pytest
 from click.testing import CliRunner
 
 from authz.cli import main
-from authz.decision.decider import Decider
 from authz.loader.load import load
 from authz.loader.risks import closed_by
-from authz.offline.canned import canned_authorizers, request_with
 from authz.offline.cases import run_cases
+from authz.offline.evaluator import Evaluator
+from authz.offline.scenario import Scenario, request_with
 from tests.support.cases import CASES, POLICY_OF_CASES, check_case
-from tests.support.core import GATEKEEPER_SECRET, SECRET, Core, sent
+from tests.support.core import GATEKEEPER_SECRET, SECRET, sent
 from tests.support.deployment import Electric, Proxy, Service
 
 STORED = Path(__file__).with_name("0.1.0")
@@ -73,15 +73,10 @@ def test_a_remedy_opens_its_shapes_again(with_the_ban_mended):
 def test_tokens_still_get_their_rows(issued, with_the_ban_mended):
     loaded = with_the_ban_mended
     answers = {"revoked": {"rows": []}, "teams_of": {"rows": [{"team": "web"}]}}
-    decider = Decider(
-        loaded.config,
-        Core(loaded.config).authenticator,
-        canned_authorizers(loaded.config, answers),
-        closed=closed_by(loaded.risks()),
-    )
-    bearer = f"Bearer {issued['token']}"
-    request = request_with(issued["target"], {}, method="GET", authorization=bearer)
-    assert sent(asyncio.run(decider.decide(request)))["params[1]"] == issued["grants"]
+    evaluator = Evaluator(loaded.config, closed=closed_by(loaded.risks()))
+    request = request_with(issued["target"], authorization=f"Bearer {issued['token']}")
+    outcome = asyncio.run(evaluator.decide(request, Scenario(None, answers)))
+    assert sent(outcome)["params[1]"] == issued["grants"]
 
 
 @pytest.mark.parametrize("kind", ["envoy", "envoy-http", "caddy", "nginx", "traefik"])

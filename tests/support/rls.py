@@ -1,5 +1,6 @@
 """Databases with row-level security, and a generator of policies, rows and callers for them."""
 
+import asyncio
 import contextlib
 import json
 import secrets
@@ -8,17 +9,17 @@ import uuid
 import psycopg
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
-from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow
-from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
+from authz.offline.evaluator import Evaluator
+from authz.offline.scenario import Scenario, caller_with, request_with
+from authz.offline.snapshot import Snapshot
 from authz.postgres.session import read_only
-from authz.rls.compare import InSnapshot
 from authz.rls.database.callers import Convention
 from authz.rls.database.catalog import DatabaseCatalog
 from authz.rls.drafting.draft import draft
 from authz.rls.writing.preamble import preamble_for
 from authz.rls.writing.risky_rules import files_without_risks
-from tests.support.core import finish, load_text
+from tests.support.core import load_text
 from tests.support.dice import Dice
 
 ANN, BOB = (str(uuid.UUID(int=n)) for n in (1, 2))
@@ -80,20 +81,15 @@ class Drafting:
         self.tables = {files.names[one.table]: one for one in found.tables}
 
     def outcomes(self, claims, headers=None):
-        login, found = CannedLogin(caller_with(self.config, claims, None)), {}
-        with contextlib.ExitStack() as stack:
-            db = None
-            for name in self.tables:
-                if not db or db.closed:  # which a statement that fails brings about
-                    db = stack.enter_context(psycopg.connect(self.url, autocommit=True))
-                    asked = {
-                        one: InSnapshot(db, self.config.authorizers[one].sql, canned)
-                        for one, canned in canned_authorizers(self.config, {}).items()
-                    }
-                    decider = Decider(self.config, login, asked)
-                request = request_with(f"/shapes/{name}", headers or {}, method="GET")
-                found[name] = finish(decider.decide(request))
-        return found
+        scenario, sent = Scenario(caller_with(self.config, claims, None)), (headers or {}).items()
+
+        async def decide(db):
+            async with Evaluator(self.config, database=Snapshot(db)) as evaluator:
+                requests = {name: request_with(f"/shapes/{name}", sent) for name in self.tables}
+                return {name: await evaluator.decide(r, scenario) for name, r in requests.items()}
+
+        with read_only(self.url, 30) as db:
+            return asyncio.run(decide(db))
 
     def grants(self, claims, headers=None):
         """Each shape's grant for this caller, or None."""

@@ -4,11 +4,9 @@ import asyncio
 import copy
 from typing import Any
 
-from authz.decision.decider import Decider
 from authz.decision.outcomes import Allow, Deny
-from authz.decision.request import Request
-from authz.offline.canned import CannedLogin, caller_with, canned_authorizers, request_with
-from authz.offline.cases import record_with
+from authz.offline.evaluator import Evaluator
+from authz.offline.scenario import Scenario, caller_with, request_with
 from authz.rls.conditions.values import EXAMPLES, cel_of
 from authz.rls.drafting.draft import Access
 from authz.rls.drafting.rules import DraftedRule
@@ -28,27 +26,27 @@ def tests_for(files: Files, policy: str) -> str:
 
 
 async def _cases(files: Files, config: Config) -> list[Case]:
-    login, cases = CannedLogin(), []
-    decider = Decider(config, login, canned_authorizers(config, {}))
+    evaluator, cases = Evaluator(config), []
 
-    async def decide(request: Request, given: Case) -> Allow | Deny:
-        login.caller = caller_with(config, given.get("claims"), None)
-        return await decider.decide(request, record_with(given.get("facts", {})))
+    async def decide(path: str, given: Case) -> Allow | Deny:
+        caller = caller_with(config, given.get("claims"), None)
+        request = request_with(path, given.get("headers", {}).items())
+        return await evaluator.decide(request, Scenario(caller, facts=given.get("facts", {})))
 
     for drafted in files.draft.tables:
         name, reached = files.names[drafted.table], set()
+        path = f"/shapes/{name}"
         for access, claims in drafted.access.items():
             for rule in access.rules:
                 given = _given(files, access, rule, claims)
-                request = request_with(f"/shapes/{name}", given.get("headers", {}), method="GET")
-                outcome = await decide(request, given)
+                outcome = await decide(path, given)
                 if "claims" in given and not isinstance(outcome, Allow):  # it may need a subject
                     given["claims"].setdefault("sub", EXAMPLES["uuid"])
-                    outcome = await decide(request, given)
+                    outcome = await decide(path, given)
                 number = outcome.record.rule
                 if isinstance(outcome, Allow) and number not in reached:
                     reached.add(number)
-                    case = {"name": f"{name}, rule {number}", "request": request.target}
+                    case = {"name": f"{name}, rule {number}", "request": path}
                     cases.append(case | given | {"expect": {"rule": number}})
     return cases
 

@@ -1,0 +1,186 @@
+"""The service's own decider and authorizers, with a scenario in place of what cannot be asked."""
+
+import time
+from collections.abc import Callable, Collection
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, Self
+
+from authz.base.reasons import Reason, Refusal
+from authz.decision.callers import renewal
+from authz.decision.decider import Decider
+from authz.decision.grants.closed import Closed
+from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.request import Request
+from authz.identity.caller import Caller
+from authz.offline.scenario import Scenario
+from authz.policy.asking import RequestCache
+from authz.policy.authorizers.backends import backend_for
+from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
+from authz.policy.expressions import Expression
+from authz.postgres.databases import Databases, RowSource
+from authz.service.runtime import Runtime
+from authz.settings.authorizers import PostgresAuthorizer
+from authz.settings.model import Config
+
+# The page of `inspect` has several decisions under way at once, each in a task of its own.
+_scenario = ContextVar[Scenario]("scenario")
+
+
+class OneDatabase(Databases):
+    """Runs every statement at one URL, whichever its authorizer names."""
+
+    def __init__(self, url: str) -> None:
+        super().__init__(pool_size=2)
+        self._url = url
+
+    def statement(self, url: str, sql: str, timeout: float, max_answer: int) -> RowSource:
+        return super().statement(self._url, sql, timeout, max_answer)
+
+
+class OfflineAuthorizer:
+    """Gives the scenario's answer, or else the real authorizer's, once for each question."""
+
+    is_busy = False
+
+    def __init__(self, name: str, config: Config, real: RemoteAuthorizer | None) -> None:
+        self._name, self._settings, self._real = name, config.authorizers[name], real
+        self._backend = backend_for(self._settings, Databases(1))  # which is never called
+        self.forget()
+
+    def forget(self) -> None:
+        self._known: dict[str, Any] = {}
+        self._timeout: Refusal | None = None
+        self.has_failed = False
+
+    async def ask(self, question: Any) -> Any:
+        answers = _scenario.get().answers
+        if self._real and self._name not in answers:
+            return await self._ask_once(self._real, question)
+        # A question that the real one would refuse must fail here too.
+        as_json(question)
+        self._backend.read(question)
+        if self._name not in answers:
+            message = f"The authorizer {self._name} was asked. Give the test case facts or answers."
+            raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message)
+        return answers[self._name]
+
+    async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
+        return await self.ask(question)
+
+    async def _ask_once(self, real: RemoteAuthorizer, question: Any) -> Any:
+        key, started = repr(question), time.monotonic()
+        if key not in self._known and not self._timeout:
+            try:
+                self._known[key] = await real.ask(question)
+            except Refusal as refusal:
+                self._known[key], self.has_failed = refusal, True
+                if time.monotonic() - started >= self._settings.timeout:
+                    self._timeout = refusal  # as each further question would wait as long
+        answer = self._known.get(key, self._timeout)
+        if isinstance(answer, Refusal):
+            raise answer
+        return answer
+
+
+class Evaluator:
+    def __init__(
+        self,
+        config: Config,
+        *,
+        live: Collection[str] = (),
+        database: Databases | None = None,
+        closed: Closed | None = None,
+    ) -> None:
+        """Authorizers in `live` are really asked, where a scenario has no answer of theirs.
+
+        With `database`, every `postgres` authorizer is asked there, whatever a scenario says.
+        """
+        self.config = config
+        self.on_database = {
+            name
+            for name, settings in config.authorizers.items()
+            if database and isinstance(settings, PostgresAuthorizer)
+        }
+        self._has_database = bool(database)
+        self._databases = database or Databases(config.limits.database_connections)
+        self._real = {
+            name: RemoteAuthorizer(name, config.authorizers[name], self._databases)
+            for name in self.on_database.union(live)
+        }
+        self._authorizers = {
+            name: OfflineAuthorizer(name, config, self._real.get(name))
+            for name in config.authorizers
+        }
+        self._runtime: Runtime | None = None  # only a real credential needs keys and lookups
+        self._decider = Decider(config, self, self._authorizers, closed=closed)
+        self.catalog, self.passed_params = self._decider.catalog, self._decider.passed
+
+    async def __aenter__(self) -> Self:
+        await self.refresh()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def refresh(self) -> None:
+        """Connects, and forgets what the real authorizers have answered."""
+        await self._databases.start()
+        for authorizer in self._authorizers.values():
+            authorizer.forget()
+
+    @property
+    def has_outage(self) -> bool:
+        """Whether a real authorizer has been unavailable since the last refresh."""
+        return any(authorizer.has_failed for authorizer in self._authorizers.values())
+
+    async def close(self) -> None:
+        if self._runtime:
+            await self._runtime.close()
+        for authorizer in self._real.values():
+            await authorizer.close()
+        self._databases.close()
+
+    async def decide(self, request: Request, scenario: Scenario) -> Allow | Deny:
+        if not scenario.caller:  # no cookie is kept here, so go past the redirect that renews one
+            request = replace(request, target=f"{request.target}&{renewal.MARK}")
+        answers = {k: v for k, v in scenario.answers.items() if k not in self.on_database}
+        facts = {k: v for k, v in scenario.facts.items() if self._takes_as_given(k)}
+        _scenario.set(replace(scenario, answers=answers))
+        return await self._decider.decide(request, Record(learned=RequestCache(facts)))
+
+    def _takes_as_given(self, fact: str) -> bool:
+        """With a database, a fact is worked out unless it rests on other authorizers alone."""
+        if fact not in self.config.facts:
+            return False
+        if not self._has_database:
+            return True
+        sources = self._authorizers_behind(fact)
+        return bool(sources) and sources.isdisjoint(self.on_database)
+
+    def _authorizers_behind(self, name: str) -> set[str]:
+        fact = self.config.facts[name]
+        if fact.authorizer:
+            return {fact.authorizer}
+        return set().union(*map(self._authorizers_behind, Expression(fact.value).facts))
+
+    async def verify(self, request: Request) -> Caller:
+        """The holder of the request's credential. Raises Refusal."""
+        if not self._runtime:
+            self._runtime = Runtime(self.config)
+            await self._runtime.databases.start()
+        return await self._runtime.authenticator.authenticate(request)
+
+    # These two are the decider's `Identifier`.
+
+    async def authenticate(self, request: Request) -> Caller:
+        scenario = _scenario.get()
+        if scenario.refused and not request.ignored_cookies:
+            raise Refusal(scenario.refused.reason, "The case's credential is refused.")
+        return scenario.caller or await self.verify(request)
+
+    def deciding_cookie(self, request: Request) -> str | None:
+        scenario = _scenario.get()
+        if self._runtime and not scenario.caller:
+            return self._runtime.authenticator.deciding_cookie(request)
+        return scenario.refused.cookie if scenario.refused and not request.ignored_cookies else None
