@@ -5,7 +5,7 @@ its parts does. So putting FALSE in the place of a `Gap` can only narrow it.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -46,6 +46,10 @@ class Guard:
     is_negated: bool = False
     example: tuple[tuple[str, ...], Any] | None = field(default=None, compare=False)
 
+    @property
+    def tests_presence(self) -> bool:
+        return self.cel.startswith(("has(", '"'))
+
 
 @dataclass(frozen=True)
 class Test:
@@ -54,6 +58,10 @@ class Test:
     text: Text
     sources: frozenset[int]
     pins: Column | None = None  # it is true for one value of this column at most
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [piece for piece in self.text if isinstance(piece, Parameter)]
 
 
 @dataclass(frozen=True)
@@ -101,9 +109,12 @@ class Gap:
     cause: str
     policy: str = ""
     is_harmless: bool = False  # it gives the app's own callers nothing either
+    is_correlated: bool = False  # it is a subquery that could not be parted from the row
+    keeps_cause: bool = False  # even if a fact in its place is refused for another reason
 
 
 Condition: TypeAlias = All | Either | Guard | Test | Link | Exists | In | AnyRow | Not | Gap
+Change: TypeAlias = Callable[[Condition], Condition | None]
 TRUE, FALSE = All(()), Either(())
 
 
@@ -111,7 +122,9 @@ class Untranslatable(Exception):
     """Its text follows a policy's name, as in "calls now(), which Electric lacks"."""
 
 
-def _join(kind: type[All | Either], other: type[All | Either], given: Any) -> Condition:
+def _join(
+    kind: type[All | Either], other: type[All | Either], given: Iterable[Condition]
+) -> Condition:
     flat = (part for one in given for part in (one.parts if isinstance(one, kind) else [one]))
     parts = dict.fromkeys(flat)
     if other(()) in parts:
@@ -151,7 +164,7 @@ def has_subquery(condition: Condition) -> bool:
     return any(isinstance(part, In) for part in every_part(condition))
 
 
-def rewrite(condition: Condition, change: Callable[[Condition], Condition | None]) -> Condition:
+def rewrite(condition: Condition, change: Change) -> Condition:
     """Looks inside each part for which `change` returns None."""
     if (changed := change(condition)) is not None:
         return changed

@@ -1,37 +1,23 @@
 """Turning EXISTS and NOT into what Electric takes: `column IN (SELECT column FROM one_table)`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from authz.rls.conditions import logic
-from authz.rls.conditions.logic import (
-    FALSE,
-    All,
-    AnyRow,
-    Column,
-    Condition,
-    Either,
-    Exists,
-    Gap,
-    In,
-    Link,
-    Not,
-    Test,
-    both,
-    either,
-)
+from authz.rls.conditions.logic import FALSE, All, Condition, Either, Gap, In, Test, both, either
 
 _MAX_JOINED = 10
 _MAX_SPLITS = 8
-_TIED = "ties a subquery to the row by more than equal columns"
+_CORRELATED = Gap("ties a subquery to the row by more than equal columns", is_correlated=True)
 
 
 def lowered(condition: Condition) -> Condition:
     """The same condition with no Exists and no Not."""
 
     def change(part: Condition) -> Condition | None:
-        if isinstance(part, Not):
+        if isinstance(part, logic.Not):
             return _negated(lowered(part.where))
-        return _without_exists(part) if isinstance(part, Exists) else None
+        return _without_exists(part) if isinstance(part, logic.Exists) else None
 
     return logic.rewrite(condition, change)
 
@@ -75,64 +61,73 @@ def _factored(choices: list[Condition]) -> Condition:
     return both(*common, either(*rests))
 
 
-def sources_of(condition: Condition) -> frozenset[int]:
+def _sources_of(condition: Condition) -> frozenset[int]:
     if isinstance(condition, All | Either):
-        return frozenset().union(*map(sources_of, condition.parts))
-    if isinstance(condition, Link | In):
+        return frozenset().union(*map(_sources_of, condition.parts))
+    if isinstance(condition, logic.Link | In):
         return frozenset(column.source for column in condition.columns)
     return condition.sources if isinstance(condition, Test) else frozenset()
 
 
-def _without_exists(exists: Exists) -> Condition:
-    inner = (part for part in logic.conjuncts(exists.where) if isinstance(part, Exists))
-    if tied := next((part for part in inner if _harm(lowered(part))), None):  # so join the two
+def _without_exists(exists: logic.Exists) -> Condition:
+    inner = (part for part in logic.conjuncts(exists.where) if isinstance(part, logic.Exists))
+    # An inner one that does not come apart by itself is joined to this one.
+    if tied := next((part for part in inner if _still_correlated(lowered(part))), None):
         rest = (part for part in logic.conjuncts(exists.where) if part != tied)
-        return _without_exists(Exists(exists.tables + tied.tables, both(*rest, tied.where)))
+        return _without_exists(logic.Exists(exists.tables + tied.tables, both(*rest, tied.where)))
     if len(exists.tables) > _MAX_JOINED:
         return Gap(f"joins more than {_MAX_JOINED} tables")
     where, left = lowered(exists.where), list(exists.tables)
     while left:  # a join comes apart only from its ends
         attempts = {one: _eliminate(*one, where, _MAX_SPLITS) for one in left}
-        best = min(left, key=lambda one: _harm(attempts[one]))
+        best = min(left, key=lambda one: _still_correlated(attempts[one]))
         where = attempts[best]
         left.remove(best)
-    return replace(where, name=exists.name) if isinstance(where, AnyRow) else where
+    return replace(where, name=exists.name) if isinstance(where, logic.AnyRow) else where
 
 
-def _harm(condition: Condition) -> int:
-    return sum(gap.cause == _TIED for gap in logic.gaps_in(condition))
+def _still_correlated(condition: Condition) -> int:
+    return sum(gap.is_correlated for gap in logic.gaps_in(condition))
 
 
 def _eliminate(source: int, table: str, where: Condition, splits: int) -> Condition:
     """Some row of the table meets `where`, said without naming that row."""
-    parts = logic.conjuncts(where)
-    outside = [part for part in parts if source not in sources_of(part)]
-    inside = [part for part in parts if sources_of(part) == {source}]
-    mixed = [part for part in parts if part not in outside and part not in inside]
     if where == FALSE:
         return FALSE
+    parts = logic.conjuncts(where)
+    outside = [part for part in parts if source not in _sources_of(part)]
+    mixed = [part for part in parts if _sources_of(part) > {source}]
     for part in mixed:
         if isinstance(part, Either) and splits:
             rest = [other for other in parts if other != part]
             choices = (both(*rest, choice) for choice in part.parts)
             return either(*(_eliminate(source, table, one, splits - 1) for one in choices))
-    own = logic.rewrite(both(*inside), _anonymous)
-    if not mixed:
-        return both(*outside, AnyRow(table, own))
-    links = [part.columns for part in mixed if isinstance(part, Link)]
+    found = _subquery(source, table, parts, mixed)
+    return found if isinstance(found, Gap) else both(*outside, found)
+
+
+def _subquery(
+    source: int, table: str, parts: Sequence[Condition], ties: list[Condition]
+) -> Condition:
+    """`ties` are the parts that compare this table with others."""
+    inside = (part for part in parts if _sources_of(part) == {source})
+    where = logic.rewrite(both(*inside), _anonymous)
+    if not ties:
+        return logic.AnyRow(table, where)
+    links = [part.columns for part in ties if isinstance(part, logic.Link)]
     pairs = [(b, a) if a.source == source else (a, b) for a, b in links]
-    if len(links) < len(mixed) or len({outer.source for outer, _ in pairs}) > 1:
-        return Gap(_TIED)
+    if len(links) < len(ties) or len({outer.source for outer, _ in pairs}) > 1:
+        return _CORRELATED
     columns, selected = zip(*pairs, strict=True)
     if len(set(selected)) < len(selected):  # Electric cannot select one twice
         return Gap("ties one column of a subquery to two of the row")
-    # On a live change, Electric takes one null to match another.
     selected = _unplaced(selected)
-    own = both(own, *(logic.null_test(column, False) for column in selected))
-    return both(*outside, In(columns, selected, table, own))
+    # On a live change, Electric takes one null to match another.
+    where = both(where, *(logic.null_test(column, False) for column in selected))
+    return In(columns, selected, table, where)
 
 
-def _unplaced(columns: tuple[Column, ...]) -> tuple[Column, ...]:
+def _unplaced(columns: tuple[logic.Column, ...]) -> tuple[logic.Column, ...]:
     return tuple(replace(column, source=0) for column in columns)
 
 

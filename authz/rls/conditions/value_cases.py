@@ -5,18 +5,9 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from authz.rls.conditions import values
-from authz.rls.conditions.logic import (
-    FALSE,
-    TRUE,
-    Condition,
-    Exists,
-    Not,
-    Untranslatable,
-    both,
-    either,
-)
-from authz.rls.conditions.values import Constant, Value, is_null
+from authz.rls.conditions import logic, values
+from authz.rls.conditions.logic import FALSE, TRUE, Condition, Untranslatable, both, either
+from authz.rls.conditions.values import Value, is_null
 
 _MAX_CASES = 64
 Tables = tuple[tuple[int, str], ...]
@@ -53,7 +44,9 @@ def combined(function: Callable[..., list[ValueCase]], *each: list[ValueCase]) -
 
 def holds(test: Callable[..., Condition], *each: list[ValueCase]) -> Condition:
     found = ((tables, both(when, test(*given))) for tables, when, given in _choices(*each))
-    return either(*(Exists(t, where) if t and where != FALSE else where for t, where in found))
+    return either(
+        *(logic.Exists(t, where) if t and where != FALSE else where for t, where in found)
+    )
 
 
 def first_not_null(each: list[list[ValueCase]]) -> list[ValueCase]:
@@ -70,7 +63,7 @@ def cast_each(cases: Iterable[ValueCase], to: str) -> list[ValueCase]:
 
 def distinct(one: Value, other: Value, differs: bool) -> Condition:
     def nulls(first: bool, second: bool) -> Condition:
-        return both(values.is_null(one, first), values.is_null(other, second))
+        return both(is_null(one, first), is_null(other, second))
 
     if differs:
         return either(values.compare("<>", one, other), nulls(True, False), nulls(False, True))
@@ -78,7 +71,7 @@ def distinct(one: Value, other: Value, differs: bool) -> Condition:
 
 
 def null_if(one: Value, other: Value) -> list[ValueCase]:
-    if isinstance(one, values.Json) and other in (Constant(""), Constant("", "text")):
+    if isinstance(one, values.Json) and other in values.EMPTY:
         return only(one)
     is_equal = values.compare("=", one, other)
-    return [ValueCase(is_equal, None), ValueCase(Not(is_equal), one)]
+    return [ValueCase(is_equal, None), ValueCase(logic.Not(is_equal), one)]

@@ -1,25 +1,17 @@
 """Values, and the comparisons of them that Electric makes just as PostgreSQL does."""
 
 import json
-import operator
 import re
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+from authz.electric.operands import FLOAT_DIGITS
 from authz.rls.conditions import logic
-from authz.rls.conditions.logic import (
-    Column,
-    Condition,
-    Guard,
-    Link,
-    Parameter,
-    Test,
-    Text,
-    Untranslatable,
-)
+from authz.rls.conditions.logic import Column, Condition, Guard, Parameter, Test, Untranslatable
 
 _INTEGERS = ("int2", "int4", "int8")
-_NUMBERS = (*_INTEGERS, "numeric")
+_NUMBERS = (*_INTEGERS, "numeric")  # each holds all of those before it
+_TEXTS = ("text", "varchar")
 _DAY, _CLOCK = r"\d{4}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
 LOCAL_TIME = re.compile(f"{_DAY}({_CLOCK})?", re.ASCII)
 # The spellings that mean the same whatever the clock, the time zone and DateStyle are.
@@ -37,6 +29,7 @@ _FORMS = {
 _UUID_AS_TEXT = ("uuid", "text")
 EXAMPLES = {"uuid": "00000000-0000-4000-8000-000000000001", "bool": True, "text": "example"}
 NEGATIONS = {"=": "<>", "<>": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
+_MIRRORED = {"<": ">", ">": "<", "<=": ">=", ">=": "<="}
 CEL_WORDS = {"in", "true", "false", "null", "as", "if", "else", "for", "while", "break", "const"}
 CEL_WORDS |= {"continue", "function", "import", "let", "loop", "package", "namespace", "return"}
 CEL_WORDS |= {"var", "void"}
@@ -50,7 +43,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Computed:
-    text: Text
+    text: logic.Text
     type: str
     sources: frozenset[int]
 
@@ -74,7 +67,9 @@ class Json:
     type: str = "json"
 
 
-Value: TypeAlias = Column | Constant | Computed | Claim | Json | None  # None is SQL's null
+NotNull: TypeAlias = Column | Constant | Computed | Claim | Json
+Value: TypeAlias = NotNull | None  # None is SQL's null
+EMPTY = Constant(""), Constant("", "text")
 
 
 def cel_text(text: str) -> str:
@@ -104,8 +99,12 @@ def presence(path: tuple[str, ...], example: object = "example", may_be_null: bo
     return Guard(" && ".join(steps), example=(path, example))
 
 
+def _plain(name: str) -> str:
+    return "text" if name == "varchar" else name
+
+
 def _family(name: str) -> str:
-    return "numeric" if name in _NUMBERS else "text" if name == "varchar" else name
+    return "numeric" if name in _NUMBERS else _plain(name)
 
 
 def _is_enum(name: str) -> bool:
@@ -113,32 +112,34 @@ def _is_enum(name: str) -> bool:
 
 
 def cast(value: Value, to: str) -> Value:
-    if value is None or _family(value.type) == _family(to) == "text" or value.type == to:
+    if value is None or _is_unchanged_as(value, to):
         return value
-    if isinstance(value, Json) and to in ("json", "jsonb", "text") and len(value.path) == 1:
-        return value
-    if isinstance(value, Json) and to in ("json", "jsonb"):
-        return value
-    if value.type in _INTEGERS and to in _NUMBERS[_NUMBERS.index(value.type) :]:
-        return value
-    if isinstance(value, Constant) and (value.type in ("", "text") or _is_enum(value.type)):
-        return Constant(value.text, _family(to) if to == "varchar" else to)
-    if isinstance(value, Claim) and not value.casts and to in _FORMS:
-        return replace(value, casts=(to,))
-    is_one_uuid = isinstance(value, Claim) and value.casts == ("uuid",) and not value.is_list
-    if isinstance(value, Claim) and is_one_uuid and _family(to) == "text":
-        return replace(value, casts=_UUID_AS_TEXT)
-    if isinstance(value, Computed) and _is_enum(value.type) and _family(to) == "text":
-        return replace(value, type="text")  # a fact's, which is sent as text
-    is_printable = _is_enum(value.type) or value.type in ("uuid", *_INTEGERS)
-    if isinstance(value, Column) and _family(to) == "text" and is_printable:
-        return Computed((f"{value.sql}::text",), "text", frozenset({value.source}))
-    if isinstance(value, Column) and _family(value.type) == "text" and to == "uuid":
-        return Computed((f"{value.sql}::uuid",), "uuid", frozenset({value.source}))
-    raise Untranslatable(f"casts {value.type or 'text'} to {to}")
+    kind = value.type
+    match value, _plain(to):
+        case Constant(), plain if kind in ("", "text") or _is_enum(kind):
+            return Constant(value.text, plain)
+        case Claim(casts=()), _ if to in _FORMS:
+            return replace(value, casts=(to,))
+        case Claim(casts=("uuid",), is_list=False), "text":
+            return replace(value, casts=_UUID_AS_TEXT)
+        case Computed(), "text" if _is_enum(kind):  # a fact's, which is sent as text
+            return replace(value, type="text")
+        case Column(), "text" if _is_enum(kind) or kind in ("uuid", *_INTEGERS):
+            return Computed((f"{value.sql}::text",), "text", _sources(value))
+        case Column(), "uuid" if kind in _TEXTS:
+            return Computed((f"{value.sql}::uuid",), "uuid", _sources(value))
+    raise Untranslatable(f"casts {kind or 'text'} to {to}")
 
 
-def _sql(value: Value, beside: str = "") -> Text:
+def _is_unchanged_as(value: NotNull, to: str) -> bool:
+    if isinstance(value, Json):
+        return to in ("json", "jsonb") or (to == "text" and len(value.path) == 1)
+    if value.type in _INTEGERS:
+        return to in _NUMBERS[_NUMBERS.index(value.type) :]
+    return _plain(value.type) == _plain(to)
+
+
+def _sql(value: Value, beside: str = "") -> logic.Text:
     """`beside` is the type of the column that it is compared with, which a parameter takes."""
     if isinstance(value, Column):
         return (value.sql,)
@@ -150,22 +151,26 @@ def _sql(value: Value, beside: str = "") -> Text:
         return Parameter(cel, value.type), "" if value.type == beside else f"::{value.type}"
     if not isinstance(value, Constant):
         raise Untranslatable("uses JSON other than by ->> or ?")
+    return (_literal(value),)
+
+
+def _literal(value: Constant) -> str:
     if value.type in _TIMES and not re.fullmatch(_TIMES[value.type], value.text, re.ASCII):
         raise Untranslatable(
             f"has a {value.type} that the clock or a setting could change; write it in ISO 8601"
             + (", with an offset" if value.type == "timestamptz" else "")
         )
     if value.type not in (*_NUMBERS, "bool"):
-        return (quoted(value.text),)
+        return _quoted(value.text)
     if not re.fullmatch(r"-?\d+(\.\d+)?|true|false", value.text, re.ASCII):
         raise Untranslatable("has a number or boolean that is not written plainly")
-    if "." in value.text and len(value.text) > 16:  # Electric would round it to a float
-        raise Untranslatable("has a number of over 15 digits")
+    if "." in value.text and len(value.text) > FLOAT_DIGITS + 1:  # Electric would round it
+        raise Untranslatable(f"has a number of over {FLOAT_DIGITS} digits")
     is_long = value.text.lstrip("-").isdecimal() and abs(int(value.text)) >= 2**31
-    return (quoted(value.text) if is_long else value.text,)  # Electric fails on a bare one
+    return _quoted(value.text) if is_long else value.text  # Electric fails on a bare one
 
 
-def quoted(text: str) -> str:
+def _quoted(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
@@ -196,50 +201,64 @@ def compare(sign: str, left: Value, right: Value) -> Condition:
     if left is None or right is None:
         return logic.FALSE
     if _sources(right) and not _sources(left):
-        return compare({"<": ">", ">": "<", "<=": ">=", ">=": "<="}.get(sign, sign), right, left)
-    if isinstance(left, Constant):
-        left = Constant(left.text, left.type or right.type)
-    if isinstance(right, Constant):
-        right = Constant(right.text, right.type or left.type)
-    kind = _family(left.type or "text")
-    if kind != _family(right.type or "text"):
-        raise Untranslatable(f"compares {left.type} with {right.type}")
-    is_equality = sign in ("=", "<>")
-    if kind not in _ORDERED and not (
-        is_equality and (kind in ("text", "uuid", "bool") or _is_enum(kind))
-    ):
-        raise Untranslatable(f"uses {sign} on {kind}")
-    if is_equality and (
-        found := _without_sql(sign, left, right) or _without_sql(sign, right, left)
-    ):
+        return compare(_MIRRORED.get(sign, sign), right, left)
+    left, right = _typed_beside(left, right), _typed_beside(right, left)
+    kind = _common_type(sign, left, right)
+    if found := _without_sql(sign, left, right) or _without_sql(sign, right, left):
         return found
     if isinstance(left, Constant) and isinstance(right, Constant) and kind != "numeric":
         raise Untranslatable(f"compares two constants of type {kind}")  # Electric would, as text
     if sign == "<>" and kind in _TIMES:  # Electric lacks it
         return logic.either(compare("<", left, right), compare(">", left, right))
-    joins = sign == "=" and len(_sources(left, right)) == 2
-    if joins and isinstance(left, Column) and isinstance(right, Column):
-        return Link((left, right))
-    if sign == "=" and isinstance(right, Claim) and right.is_list and _sources(left):
+    return _equality(left, right) if sign == "=" else _test(sign, left, right)
+
+
+def _typed_beside(value: NotNull, other: NotNull) -> NotNull:
+    return Constant(value.text, value.type or other.type) if isinstance(value, Constant) else value
+
+
+def _common_type(sign: str, left: NotNull, right: NotNull) -> str:
+    kind = _family(left.type or "text")
+    if kind != _family(right.type or "text"):
+        raise Untranslatable(f"compares {left.type} with {right.type}")
+    has_equality = kind in ("text", "uuid", "bool") or _is_enum(kind)
+    if not (kind in _ORDERED or (has_equality and sign in ("=", "<>"))):
+        raise Untranslatable(f"uses {sign} on {kind}")
+    return kind
+
+
+def _equality(left: NotNull, right: NotNull) -> Condition:
+    if isinstance(left, Column) and isinstance(right, Column) and left.source != right.source:
+        return logic.Link((left, right))
+    if isinstance(right, Claim) and right.is_list and _sources(left):
         elements = Parameter(cel_of(right.path), f"{right.type}[]")
         shown = "" if right.type == left.type else f"::{right.type}[]"
         return Test((*_sql(left), " = ANY(", elements, f"{shown})"), _sources(left))
-    pins = left if sign == "=" and isinstance(left, Column) and not _sources(right) else None
-    if _is_enum(kind):  # Electric compares one only as text
-        left, right = cast(left, "text"), cast(right, "text")
-    beside = _family(left.type) if left and left.type == "varchar" else left.type if left else ""
-    text = (*_sql(left), f" {sign} ", *_sql(right, beside if _sources(left) else ""))
-    printed = [v for v in (left, right) if isinstance(v, Claim) and v.casts == _UUID_AS_TEXT]
+    pins = left if isinstance(left, Column) and not _sources(right) else None
+    return _test("=", left, right, pins)
+
+
+def _test(sign: str, left: NotNull, right: NotNull, pins: Column | None = None) -> Condition:
+    one, other = _enum_as_text(left), _enum_as_text(right)
+    beside = _plain(one.type) if one and _sources(one) else ""
+    text = (*_sql(one), f" {sign} ", *_sql(other, beside))
+    printed = [v for v in (one, other) if isinstance(v, Claim) and v.casts == _UUID_AS_TEXT]
     are_uuids = (is_null(claim, False) for claim in printed)
-    return logic.both(*are_uuids, Test(text, _sources(left, right), pins))
+    return logic.both(*are_uuids, Test(text, _sources(one, other), pins))
+
+
+def _enum_as_text(value: NotNull) -> Value:
+    """Electric compares an enum only as text."""
+    return cast(value, "text") if _is_enum(value.type) else value
 
 
 def _without_sql(sign: str, one: Value, other: Value) -> Condition | None:
-    if not isinstance(other, Constant):
+    """The comparison as a known outcome, or as a test of the caller, if it can be either."""
+    if not isinstance(other, Constant) or sign not in ("=", "<>"):
         return None
-    is_plain = other.type in ("", "text", "varchar") or _is_enum(other.type)
+    is_plain = other.type in ("", *_TEXTS) or _is_enum(other.type)
     if isinstance(one, Constant) and (is_plain or {one.text, other.text} <= {"true", "false"}):
-        return logic.known((operator.eq if sign == "=" else operator.ne)(one.text, other.text))
+        return logic.known((one.text == other.text) == (sign == "="))
     if not isinstance(one, Claim) or one.casts or one.is_list:
         return None
     # To SQL, the claim 1 is the text '1', and 1.0 is not.
@@ -261,12 +280,16 @@ def is_element(value: Value, array: Value) -> Condition:
 
 def fits_a_fact(kind: str) -> bool:
     """Whether a value of this type comes through CEL whole, and Electric compares it rightly."""
-    return kind in (*_INTEGERS, "uuid", "text", "varchar", "bool") or _is_enum(kind)
+    return kind in (*_INTEGERS, *_TEXTS, "uuid", "bool") or _is_enum(kind)
+
+
+def _sent_as(kind: str) -> str:
+    """The type of the parameter that holds a fact's value."""
+    return "text" if _is_enum(kind) else _plain(kind)
 
 
 def of_fact(cel: str, kind: str) -> Computed:
-    sent = "text" if _is_enum(kind) else _family(kind) if kind == "varchar" else kind
-    return Computed((Parameter(cel, sent), f"::{sent}"), kind, frozenset())
+    return Computed((Parameter(cel, _sent_as(kind)), f"::{_sent_as(kind)}"), kind, frozenset())
 
 
 def cel_of_value(value: Value) -> str:
@@ -284,14 +307,10 @@ def in_list(value: Value, cel: str, kind: str, wanted: bool) -> Condition:
     """That a value is in a fact's list, or that it is not. The list has no null."""
     if not (value and _sources(value)) or _family(value.type) != _family(kind):
         raise Untranslatable(f"looks for {value.type if value else 'null'} in a list of {kind}")
-    if _is_enum(kind):
-        value, kind = cast(value, "text"), "text"
-    is_wider = value and kind in _INTEGERS and value.type != kind
-    elements = Parameter(
-        cel, "int8[]" if is_wider else f"{_family(kind) if kind == 'varchar' else kind}[]"
-    )
-    sign = " = ANY(" if wanted else " <> ALL("
-    return Test((*_sql(value), sign, elements, "::int8[])" if is_wider else ")"), _sources(value))
+    is_wider = kind in _INTEGERS and value.type != kind
+    elements = Parameter(cel, "int8[]" if is_wider else f"{_sent_as(kind)}[]")
+    sign, end = " = ANY(" if wanted else " <> ALL(", "::int8[])" if is_wider else ")"
+    return Test((*_sql(_enum_as_text(value)), sign, elements, end), _sources(value))
 
 
 def widens_to(column: Column, other: Column) -> bool:
@@ -299,7 +318,3 @@ def widens_to(column: Column, other: Column) -> bool:
     types = column.type, other.type
     is_wider = set(types) <= set(_INTEGERS) and column.type < other.type
     return column.type == other.type or is_wider or types == ("varchar", "text")
-
-
-def list_name(column: str, table: str) -> str:
-    return f"{table.removesuffix('s')}_ids" if column in ("id", "") else f"{column}s"

@@ -12,16 +12,16 @@ _NEON = {"user_id": "sub", "uid": "sub", "session": "", "jwt": ""}  # in C, so k
 
 
 def claim_read_by(function: Function) -> str | None:
-    """The claim that it returns, "" for all of them, or None if it is no stock function."""
+    """The claim that it returns, "" for all of them, or None if it is not one of theirs."""
     if function.schema != "auth" or function.parameter_types:
         return None
     if function.language == "c":
         return _NEON.get(function.name)
     claim = _SUPABASE.get(function.name)
-    return claim if claim is not None and _is_stock(function, claim) else None
+    return claim if claim is not None and _is_as_supabase_wrote_it(function, claim) else None
 
 
-def _is_stock(function: Function, claim: str) -> bool:
+def _is_as_supabase_wrote_it(function: Function, claim: str) -> bool:
     """Supabase has spelled these in several ways. One that does more is read like any function."""
     select = only_select(function.language, function.body)
     is_alone = all(s in ('search_path=""', "search_path=pg_catalog") for s in function.settings)
@@ -35,8 +35,7 @@ def _is_stock(function: Function, claim: str) -> bool:
 
 def _claim_read(node: Node, is_uuid: bool, may_drop_empty: bool) -> str | None:
     """The claim that is this value, "" for all of them, or None if it is anything else."""
-    test, call = node.a_expr, node.func_call
-    to = name_of(node.type_cast.type_name.names)
+    test, to = node.a_expr, name_of(node.type_cast.type_name.names)
     if to in ("json", "jsonb", "text") or (to == "uuid" and is_uuid):
         return _claim_read(node.type_cast.arg, is_uuid, may_drop_empty)
     if choices := node.coalesce_expr.args:
@@ -47,13 +46,16 @@ def _claim_read(node: Node, is_uuid: bool, may_drop_empty: bool) -> str | None:
         return _claim_read(test.lexpr, is_uuid, True)
     if name_of(test.name) == "->>" and _claim_read(test.lexpr, is_uuid, True) == "":
         return _literal(test.rexpr) or None
-    if name_of(call.funcname) == "current_setting" and call.args and may_drop_empty:
-        setting = _literal(call.args[0]) or ""
-        if setting in (callers.CLAIMS, callers.OLD_CLAIMS):
-            return ""
-        if setting.startswith(callers.ONE_CLAIM):
-            return setting.removeprefix(callers.ONE_CLAIM)
-    return None
+    return _claim_in_setting(node.func_call) if may_drop_empty else None
+
+
+def _claim_in_setting(call: pg.FuncCall) -> str | None:
+    if name_of(call.funcname) != "current_setting" or not call.args:
+        return None
+    setting = _literal(call.args[0]) or ""
+    if setting.startswith(callers.ONE_CLAIM):
+        return setting.removeprefix(callers.ONE_CLAIM)
+    return "" if setting in (callers.CLAIMS, callers.OLD_CLAIMS) else None
 
 
 def _literal(node: Node) -> str | None:

@@ -11,7 +11,6 @@ from authz.rls.database.names import printable
 from authz.rls.database.role_claim import RoleClaim
 from authz.rls.database.settings import Unsettled
 
-ANON = "anon"
 CLAIMS, ONE_CLAIM = "request.jwt.claims", "request.jwt.claim."
 OLD_CLAIMS, METHOD = "request.jwt.claim", "request.method"
 
@@ -40,7 +39,11 @@ class Convention:
 
     @property
     def anonymous(self) -> str:
-        return self.anon or ANON
+        return self.anon or "anon"
+
+    @property
+    def usual_roles(self) -> set[str]:
+        return {self.anonymous, "authenticated"}
 
     @property
     def every_setting(self) -> tuple[str, ...]:
@@ -79,7 +82,7 @@ def roles_for_tokens(catalog: DatabaseCatalog, convention: Convention) -> list[s
     """PostgREST's roles, or else those that a policy or a grant is for. None that sees all."""
     secured = [table for table in catalog.tables.values() if table.is_secured]
     named = {role for table in secured for policy in table.policies for role in policy.roles}
-    named |= {*catalog.grantees, convention.anonymous, "authenticated"}
+    named |= {*catalog.grantees, *convention.usual_roles}
 
     def is_bound(role: str) -> bool:
         seen = [table for table in secured if catalog.readable(role, table)]
@@ -100,13 +103,10 @@ def _sole_role(catalog: DatabaseCatalog, convention: Convention) -> str | None:
     """The role that an app must be using for everyone, where no policy tells roles apart."""
     roles = roles_for_tokens(catalog, convention)
     named = any(policy.roles for table in catalog.tables.values() for policy in table.policies)
-    is_plain = (
-        len(roles) == 1 and not named and roles[0] not in (convention.anonymous, "authenticated")
-    )
     by_token = convention.token_roles or convention.role_claim or convention.pre_request
-    if is_plain and not (by_token or catalog.settings.is_through_postgrest(roles[0])):
-        return roles[0]
-    return None
+    if named or by_token or len(roles) != 1 or roles[0] in convention.usual_roles:
+        return None
+    return None if catalog.settings.is_through_postgrest(roles[0]) else roles[0]
 
 
 def settled(convention: Convention, catalog: DatabaseCatalog) -> Convention:
@@ -121,9 +121,8 @@ def settled(convention: Convention, catalog: DatabaseCatalog) -> Convention:
     for option, role in (*given, *(("--token-role", one) for one in convention.token_roles)):
         if role and role not in catalog.roles:
             raise NoRole(f"{option} names no role of the database")
-    if editable := names_editable(
-        " ".join([*convention.role_path.keys, *convention.settings.values()])
-    ):
+    claims = [*convention.role_path.keys, *convention.settings.values()]
+    if editable := names_editable(" ".join(claims)):
         raise Unsettled(
             f"users can edit {editable[0]}, so it can hold neither their role nor a --setting; "
             "use a claim that only your server writes, such as app_metadata"
@@ -132,11 +131,8 @@ def settled(convention: Convention, catalog: DatabaseCatalog) -> Convention:
 
 
 def _role_claim(convention: Convention, catalog: DatabaseCatalog) -> str | None:
-    texts = [
-        one
-        for one in (convention.role_claim, catalog.settings.postgrest("jwt_role_claim_key"))
-        if one
-    ]
+    given = convention.role_claim, catalog.settings.postgrest("jwt_role_claim_key")
+    texts = list(filter(None, given))
     paths = set(map(RoleClaim.parse, texts))
     if None in paths:
         raise Unsettled(

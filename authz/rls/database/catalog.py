@@ -1,24 +1,22 @@
 """What the database says of its tables, policies, functions and roles. No row is read."""
 
-import re
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache
 from typing import TypeVar
 
-import postgast
 import psycopg
-from postgast import pg_query_pb2 as pg
 from psycopg import errors, pq
 
 from authz.diagnosis.live_changes import LiveChanges
-from authz.electric.identifiers import Table, parse_table, spell
+from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import BadSql
 from authz.postgres.session import Connection
+from authz.rls.database.names import name_in_sql
 from authz.rls.database.settings import Settings
 
-T = TypeVar("T")
+K = TypeVar("K")
+V = TypeVar("V")
 
 _USERS_OWN = "n.nspname !~ '^pg_' and n.nspname <> 'information_schema'"
 _TYPE = """case when t.typtype = 'e' then 'enum ' || t.typname
@@ -114,15 +112,6 @@ where attrelid = any(%(tables)s) and attnum > 0 and not attisdropped
 """
 
 
-@lru_cache(4096)
-def name_in_sql(name: str) -> str:
-    spelled = spell(name)
-    is_reserved = (
-        spelled == name and postgast.scan(name).tokens[0].keyword_kind > pg.UNRESERVED_KEYWORD
-    )
-    return f'"{name}"' if is_reserved else spelled
-
-
 @dataclass(frozen=True)
 class Attribute:
     type: str
@@ -156,7 +145,7 @@ class Relation:
         return ".".join(map(name_in_sql, self.name))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Function:
     oid: int
     name: str
@@ -184,16 +173,27 @@ class DatabaseRole:
     is_for_tokens: bool | None  # PostgREST may switch to it; None where there is no PostgREST
 
 
-def schemas_in(search_path: str) -> list[str]:
-    names = re.findall(r'"((?:[^"]|"")*)"|([^",\s]+)', search_path)
-    return [quoted.replace('""', '"') or plain for quoted, plain in names]
-
-
-def _by_name(pairs: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
-    found: dict[str, list[T]] = {}
-    for name, item in pairs:
-        found.setdefault(name, []).append(item)
+def _grouped(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
+    found: dict[K, list[V]] = {}
+    for key, item in pairs:
+        found.setdefault(key, []).append(item)
     return found
+
+
+def _read_tables(db: Connection) -> dict[Table, Relation]:
+    by_oid = {
+        oid: Relation(oid, Table(schema, name), *rest)
+        for oid, schema, name, *rest in db.execute(_TABLES)
+    }
+    for oid, name, *rest in db.execute(_COLUMNS, [list(by_oid)]):
+        by_oid[oid].columns[name] = Attribute(*rest)
+    for oid, is_primary, names in db.execute(_KEYS, [list(by_oid)]):
+        by_oid[oid].unique_keys.append(names)
+        by_oid[oid].primary_key += names if is_primary else []
+    for oid, *rest in db.execute(_POLICIES):
+        if oid in by_oid:
+            by_oid[oid].policies.append(Policy(*rest))
+    return {table.name: table for table in by_oid.values()}
 
 
 class DatabaseCatalog:
@@ -202,62 +202,45 @@ class DatabaseCatalog:
         self.settings = Settings(db)
         # So that policies are printed with whole names, and the same for everyone.
         db.execute("set local search_path = ''; set local timezone = 'UTC'")
-        by_oid = {
-            oid: Relation(oid, Table(schema, name), *rest)
-            for oid, schema, name, *rest in db.execute(_TABLES)
-        }
-        self._oids = list(by_oid)
-        for oid, name, *rest in db.execute(_COLUMNS, [self._oids]):
-            by_oid[oid].columns[name] = Attribute(*rest)
-        for oid, is_primary, names in db.execute(_KEYS, [self._oids]):
-            by_oid[oid].unique_keys.append(names)
-            by_oid[oid].primary_key += names if is_primary else []
-        for oid, *rest in db.execute(_POLICIES):
-            if oid in by_oid:
-                by_oid[oid].policies.append(Policy(*rest))
-        self.tables = {relation.name: relation for relation in by_oid.values()}
+        self.tables = _read_tables(db)
+        self.tables_named = _grouped((table.name, one) for table, one in self.tables.items())
         self.views = {
             Table(schema, name): (text, owner) for schema, name, text, owner in db.execute(_VIEWS)
         }
-        self.functions: defaultdict[tuple[str, str], list[Function]] = defaultdict(list)
-        for function in (Function(*row) for row in db.execute(_FUNCTIONS)):
-            self.functions[function.schema, function.name].append(function)
-        self.enums = {
-            row[0] for row in db.execute("select typname from pg_type where typtype = 'e'")
-        }
-        self.built_in = {name for (name,) in db.execute(_BUILT_IN)}
+        self.views_named = _grouped((view.name, one) for view, one in self.views.items())
+        functions = [Function(*row) for row in db.execute(_FUNCTIONS)]
+        self.functions = _grouped(((one.schema, one.name), one) for one in functions)
+        self.functions_named = _grouped((one.name, one) for one in functions)
+        self.built_in = self._names(_BUILT_IN)
+        self.enums = self._names("select typname from pg_type where typtype = 'e'")
+        self.schemas = self._names("select nspname from pg_namespace")
+        self.grantees = self._names(_GRANTEES)
         self.roles = {
             name: DatabaseRole(*rest) for name, *rest in db.execute(_ROLES, [self.settings.login])
         }
-        self.grantees = {name for (name,) in db.execute(_GRANTEES)}
-        self.schemas = {name for (name,) in db.execute("select nspname from pg_namespace")}
         self.operators = db.execute(_OPERATORS).fetchall()
-        self.indirect = _by_name(db.execute(_INDIRECT))
-        self.tables_named = _by_name((table.name, one) for table, one in self.tables.items())
-        self.views_named = _by_name((view.name, one) for view, one in self.views.items())
-        self.functions_named = _by_name(
-            (function.name, function) for each in self.functions.values() for function in each
-        )
+        self.indirect = _grouped(db.execute(_INDIRECT))
         self.live = LiveChanges(db)
-        self._prepared: dict[tuple[str, ...], list[str] | str] = {}
-        self._readable: dict[str, set[tuple[int, str]]] = {}
-        self._may_call: dict[tuple[str, int], bool] = {}
+        self.prepare = cache(self._prepare)
+        self.may_call = cache(self._may_call)
+        self._columns_granted = cache(self._read_columns_granted)
+
+    def _names(self, query: str) -> set[str]:
+        return {name for (name,) in self._db.execute(query.encode())}
+
+    def _read_columns_granted(self, role: str) -> set[tuple[int, str]]:
+        tables = [table.oid for table in self.tables.values()]
+        return set(self._db.execute(_READABLE, {"role": role, "tables": tables}))
 
     def readable(self, role: str, table: Relation, by_name: bool = True) -> list[str]:
         """The columns that a role may select. To name a table also takes the use of its schema."""
-        if role not in self._readable:
-            asked = {"role": role, "tables": self._oids}
-            self._readable[role] = set(self._db.execute(_READABLE, asked))
         if by_name and table.name.schema not in self.roles[role].schemas:
             return []
-        return [name for name in table.columns if (table.oid, name) in self._readable[role]]
+        return [name for name in table.columns if (table.oid, name) in self._columns_granted(role)]
 
-    def may_call(self, role: str, function: Function) -> bool:
-        key = role, function.oid
-        if key not in self._may_call:
-            asked = self._db.execute("select has_function_privilege(%s, %s::oid, 'execute')", key)
-            self._may_call[key] = asked.fetchall()[0][0]
-        return self._may_call[key]
+    def _may_call(self, role: str, function: Function) -> bool:
+        asked = "select where has_function_privilege(%s, %s::oid, 'execute')"
+        return bool(self._db.execute(asked, [role, function.oid]).rowcount)
 
     def policies_for(self, role: str, table: Relation) -> list[Policy] | None:
         """None if PostgreSQL would skip row-level security."""
@@ -289,22 +272,18 @@ class DatabaseCatalog:
         path = ", ".join(map(name_in_sql, filter(None, dict.fromkeys(names))))
         return settings.of_role(role).get("search_path", path)
 
-    def prepare(self, sql: str, search_path: list[str]) -> list[str] | str:
+    def _prepare(self, sql: str, *search_path: str) -> list[str] | str:
         """The types of a statement's columns, or the code of PostgreSQL's error. It is not run."""
-        key = (sql, *search_path)
-        if key not in self._prepared:
-            db, path = self._db, ", ".join(map(name_in_sql, search_path))
-            with db.transaction(force_rollback=True):
-                db.execute("select set_config('search_path', %s, true)", [path])
-                result = db.pgconn.prepare(b"", sql.encode())
-                if code := result.error_field(pq.DiagnosticField.SQLSTATE):
-                    self._prepared[key] = code.decode()
-                else:
-                    columns = db.pgconn.describe_prepared(b"")
-                    oids = [columns.ftype(index) for index in range(columns.nfields)]
-                    asked = f"select {_TYPE} from pg_type t where oid = %s::oid".encode()
-                    self._prepared[key] = [db.execute(asked, [o]).fetchall()[0][0] for o in oids]
-        return self._prepared[key]
+        db, path = self._db, ", ".join(map(name_in_sql, search_path))
+        with db.transaction(force_rollback=True):
+            db.execute("select set_config('search_path', %s, true)", [path])
+            result = db.pgconn.prepare(b"", sql.encode())
+            if code := result.error_field(pq.DiagnosticField.SQLSTATE):
+                return code.decode()
+            columns = db.pgconn.describe_prepared(b"")
+            oids = [columns.ftype(index) for index in range(columns.nfields)]
+            asked = f"select {_TYPE} from pg_type t where oid = %s::oid".encode()
+            return [db.execute(asked, [oid]).fetchall()[0][0] for oid in oids]
 
     def refusal(self, role: str, table: Relation) -> type[psycopg.Error] | None:
         """The error that the role gets for the table whatever its rows, if we may act as it."""

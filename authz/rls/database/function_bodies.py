@@ -23,10 +23,17 @@ def only_select(language: str, body: str, returns_rows: bool = False) -> pg.Sele
     return statement.select_stmt if statement and kind_of(statement) == "select_stmt" else None
 
 
+def clauses_of(select: pg.SelectStmt) -> set[str]:
+    return {field.name for field, _ in select.ListFields()} - {"limit_option", "op"}
+
+
 def is_bare(select: pg.SelectStmt) -> bool:
     """Whether it is `SELECT x`, and no more."""
-    clauses = {field.name for field, _ in select.ListFields()} - {"limit_option", "op"}
-    return clauses == {"target_list"} and len(select.target_list) == 1
+    return clauses_of(select) == {"target_list"} and len(select.target_list) == 1
+
+
+def as_subquery(select: pg.SelectStmt, kind: pg.SubLinkType = pg.EXPR_SUBLINK) -> Node:
+    return Node(sub_link=pg.SubLink(sub_link_type=kind, subselect=Node(select_stmt=select)))
 
 
 def unwrapped(node: Node) -> Node:

@@ -12,7 +12,7 @@ import postgast
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.sql import BadSql, Node, bare, kind_of, parse_statement
-from authz.rls.database.function_bodies import is_bare, parse_plpgsql
+from authz.rls.database.function_bodies import as_subquery, is_bare, parse_plpgsql
 
 _ERROR_LEVEL = 21  # of RAISE EXCEPTION; a notice or a warning changes nothing
 
@@ -60,14 +60,10 @@ def steps_of_case(case: pg.CaseExpr) -> Step:
 
 def _with_brackets(body: str) -> str:
     """`RETURN x;` as `RETURN (x);`, since the parser does not say which variable is returned."""
-    data, tokens = body.encode(), list(postgast.scan(body).tokens)
+    data, tokens = bytearray(body.encode()), list(postgast.scan(body).tokens)
     for word, name, end in reversed(list(zip(tokens, tokens[1:], tokens[2:], strict=False))):
         if word.token == pg.RETURN and end.token == ord(";"):
-            data = b"%b(%b)%b" % (
-                data[: name.start],
-                data[name.start : end.start],
-                data[end.start :],
-            )
+            data[name.start : end.start] = b"(" + data[name.start : end.start] + b")"
     return data.decode()
 
 
@@ -112,9 +108,8 @@ class _Reader:
                 _, sign, *_ = postgast.scan(text).tokens
                 if sign.token not in (pg.COLON_EQUALS, ord("=")):  # it sets a field or an element
                     raise _Unreadable
-                return Assign(
-                    [_binding(variable, _value(text.encode()[sign.end :].decode()))], rest
-                )
+                value = _value(text.encode()[sign.end :].decode())
+                return Assign([_binding(variable, value)], rest)
             case "execsql" if parts.get("into") and not parts.get("strict"):
                 return Assign(self._selected(parts), rest)
         raise _Unreadable
@@ -125,9 +120,9 @@ class _Reader:
         select = parse_statement(bare(_query(parts["sqlstmt"]))).select_stmt
         if len(select.target_list) != len(numbers) or select.distinct_clause or select.sort_clause:
             raise _Unreadable
-        values = [("found", "bool", _link(pg.EXISTS_SUBLINK, select))]
+        values = [("found", "bool", as_subquery(select, pg.EXISTS_SUBLINK))]
         for number, item in zip(numbers, select.target_list, strict=True):
-            value = _link(pg.EXPR_SUBLINK, select)
+            value = as_subquery(select)
             one = value.sub_link.subselect.select_stmt
             del one.target_list[:]
             one.target_list.append(item)
@@ -158,10 +153,4 @@ def _value(text: str) -> Node:
     select = parse_statement(bare(f"select {text}")).select_stmt
     if len(select.target_list) != 1:
         raise _Unreadable
-    return (
-        select.target_list[0].res_target.val if is_bare(select) else _link(pg.EXPR_SUBLINK, select)
-    )
-
-
-def _link(kind: pg.SubLinkType, select: pg.SelectStmt) -> Node:
-    return Node(sub_link=pg.SubLink(sub_link_type=kind, subselect=Node(select_stmt=select)))
+    return select.target_list[0].res_target.val if is_bare(select) else as_subquery(select)

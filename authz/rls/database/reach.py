@@ -60,18 +60,17 @@ def _follow(start: _Code, catalog: DatabaseCatalog, runs_strings: bool) -> Reach
         reach.names_role |= code.is_own_role and (found.names_role or found.is_opaque)
         if runs_strings:
             pending += [code._replace(text=text, is_sql=True) for text in found.strings]
-        implied = (
-            name
-            for sign, name in catalog.operators
-            if sign in code.text or sign in _SPELLED_AS_WORDS
-        )
-        for name in {*found.names, *implied}:
+        for name in found.names | _behind_operators(code.text, catalog):
             for function in catalog.functions_named.get(name, ()):
                 pending += _in_function(function, code, catalog, reach)
             pending += _in_relations(name, code, catalog, reach)
             pending += [code._replace(text=t, is_sql=True) for t in catalog.indirect.get(name, ())]
     reach.depends_on_role |= reach.names_role
     return reach
+
+
+def _behind_operators(code: str, catalog: DatabaseCatalog) -> set[str]:
+    return {name for sign, name in catalog.operators if sign in code or sign in _SPELLED_AS_WORDS}
 
 
 def _in_function(

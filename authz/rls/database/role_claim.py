@@ -33,9 +33,7 @@ class RoleClaim:
         """As CEL."""
         path = ("claims", *self.keys)
         has_keys = presence(path, may_be_null=False).cel
-        return (
-            has_keys if self.index is None else f"{has_keys} && size({cel_of(path)}) > {self.index}"
-        )
+        return has_keys + ("" if self.index is None else f" && size({cel_of(path)}) > {self.index}")
 
     def of(self, claims: Any, default: str) -> Any:
         found = claims

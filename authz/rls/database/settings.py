@@ -178,9 +178,8 @@ class Settings:
     def of_meaning(self, role: str) -> dict[str, str]:
         """The role's settings that can change a comparison. Raises Unsettled."""
         values = {name: self.value(role, name) for name in (*_OF_MEANING, *_ASSUMED)}
-        return {n: value for n, value in values.items() if value} | {
-            "timezone": self.time_zone(role)
-        }
+        values["timezone"] = self.time_zone(role)
+        return {name: value for name, value in values.items() if value}
 
     def misread(self, role: str) -> str | None:
         """A setting by which the role reads SQL otherwise than a draft does."""

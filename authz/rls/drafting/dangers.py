@@ -4,18 +4,7 @@ from dataclasses import replace
 
 from authz.electric.sql import BadSql, parse_condition
 from authz.rls.conditions import logic
-from authz.rls.conditions.logic import (
-    All,
-    AnyRow,
-    Condition,
-    Either,
-    Gap,
-    Guard,
-    In,
-    Parameter,
-    Test,
-    Untranslatable,
-)
+from authz.rls.conditions.logic import All, Condition, Either, Gap, In, Test, Untranslatable
 from authz.rls.conditions.values import cel_of
 from authz.rls.database import callers
 from authz.rls.database.catalog import DatabaseCatalog, Relation
@@ -25,15 +14,13 @@ from authz.rls.database.settings import function_call
 from authz.rls.translation.scope import Scope
 from authz.rls.translation.translator import Translator
 
-_USUAL_ROLES = ("authenticated",)
 
-
-def without_open_doors(condition: Condition) -> Condition:
+def without_null_bypass(condition: Condition) -> Condition:
     """In `setting IS NULL OR tenant = setting`, a token without the claim would get every row."""
     if isinstance(condition, All):
-        return logic.both(*map(without_open_doors, condition.parts))
-    if isinstance(condition, In | AnyRow):
-        where = without_open_doors(condition.where)
+        return logic.both(*map(without_null_bypass, condition.parts))
+    if isinstance(condition, In | logic.AnyRow):
+        where = without_null_bypass(condition.where)
         return condition if condition.is_negated else replace(condition, where=where)
     if not isinstance(condition, Either):
         return condition
@@ -43,7 +30,7 @@ def without_open_doors(condition: Condition) -> Condition:
         if claim := next((one for one in _missing_claims(part) if one in compared), None):
             parts.append(Gap(f"gives more rows to a token that lacks {claim}, so that is left out"))
         else:
-            parts.append(without_open_doors(part))
+            parts.append(without_null_bypass(part))
     return logic.either(*parts)
 
 
@@ -52,19 +39,19 @@ def _always_compared(part: Condition) -> set[str]:
     if isinstance(part, All | Either) and part.parts:
         each = [_always_compared(one) for one in part.parts]
         return set.union(*each) if isinstance(part, All) else set.intersection(*each)
-    if isinstance(part, In | AnyRow) and not part.is_negated:
+    if isinstance(part, In | logic.AnyRow) and not part.is_negated:
         return _always_compared(part.where)
-    is_equality = isinstance(part, Test) and part.sources and part.text[1:2] == (" = ",)
-    pieces = part.text if isinstance(part, Test) and is_equality else ()
-    return {piece.cel for piece in pieces if isinstance(piece, Parameter)}
+    if isinstance(part, Test) and part.sources and part.text[1:2] == (" = ",):
+        return {parameter.cel for parameter in part.parameters}
+    return set()
 
 
 def _missing_claims(part: Condition) -> list[str]:
     """The claims that it wants to be missing or empty, if it asks nothing of the row."""
     missing = []
     for term in logic.conjuncts(part):
-        if isinstance(term, Guard) and term.example and term.example[0][0] == "claims":
-            is_absence = term.is_negated and term.cel.startswith(("has(", '"'))
+        if isinstance(term, logic.Guard) and term.example and term.example[0][0] == "claims":
+            is_absence = term.is_negated and term.tests_presence
             if is_absence or (term.cel.endswith(' == ""') and not term.is_negated):
                 missing.append(cel_of(term.example[0]))
         elif not (isinstance(term, Test) and term.text[1:] == (" = ", term.text[0])):
@@ -74,7 +61,7 @@ def _missing_claims(part: Condition) -> list[str]:
 
 def is_for_operations(role: str, catalog: DatabaseCatalog, convention: callers.Convention) -> bool:
     """A policy gives it alone every row of a table, and nothing says that a token may have it."""
-    usual = {*_USUAL_ROLES, convention.anonymous}
+    usual = convention.usual_roles
     if role in (*usual, *convention.token_roles) or catalog.roles[role].is_for_tokens:
         return False
     return any(

@@ -10,9 +10,10 @@ from psycopg.errors import InsufficientPrivilege
 from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Gap, Untranslatable
 from authz.rls.database import callers
-from authz.rls.database.catalog import DatabaseCatalog, Relation, name_in_sql
+from authz.rls.database.catalog import DatabaseCatalog, Relation
+from authz.rls.database.names import name_in_sql
 from authz.rls.drafting import dangers
-from authz.rls.drafting.lists import Lists
+from authz.rls.drafting.lists import ListBuilder
 from authz.rls.drafting.rules import DraftedRule, rules_of
 from authz.rls.translation.claims import Claims
 from authz.rls.translation.facts import DraftedFacts
@@ -32,13 +33,22 @@ class Access:
 
 
 @dataclass
-class Drafted:
+class DraftedTable:
     table: Relation
     # The `role` claims that get each; None stands for a caller with none.
     access: dict[Access, list[str | None]] = field(default_factory=dict)
     gaps: list[Gap] = field(default_factory=list)
     # A client's comparison with these can fail on a row outside its grant, and so tell of that row.
     uncomparable: list[str] = field(default_factory=list)
+
+    @property
+    def rules(self) -> list[tuple[DraftedRule, list[str | None]]]:
+        return [(rule, claims) for access, claims in self.access.items() for rule in access.rules]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that some caller gets."""
+        return [c for c in self.table.columns if any(c in access.columns for access in self.access)]
 
     @property
     def status(self) -> Status:
@@ -53,8 +63,8 @@ class Drafted:
 class Draft:
     convention: callers.Convention
     roles: list[str]
-    tables: list[Drafted]
-    lookups: DraftedFacts
+    tables: list[DraftedTable]
+    facts: DraftedFacts
     warnings: list[str]
 
 
@@ -63,32 +73,18 @@ def draft(
 ) -> Draft:
     """`but` names tables to leave out. Raises ValueError with what to do."""
     convention = callers.settled(convention, catalog)
-    is_supabase = ("auth", "uid") in catalog.functions
     left_out = {catalog.table_named(name) for name in but}
-    tables = [
-        Drafted(table)
-        for table in catalog.tables.values()
-        if not (table.is_part or table in left_out)
-        if not (is_supabase and table.name.schema in _SUPABASES_OWN)
-    ]
+    tables = [table for table in _tables_of_the_app(catalog) if table not in left_out]
     roles, warnings = _roles(catalog, convention)
-    if not roles and any(one.table.policies and one.table.is_secured for one in tables):
+    if not roles and any(table.policies and table.is_secured for table in tables):
         raise callers.NoRole("row-level security binds no role that may read; name one with --role")
-    callers_by_claim: dict[str | None, str] = {role: role for role in roles}
-    if convention.role:
-        callers_by_claim = {convention.role: convention.role}
-    if convention.anon or (convention.anonymous in roles and not convention.role):
-        callers_by_claim[None] = convention.anonymous
-    drafter = _Drafter(catalog, convention)
-    for drafted in (one for one in tables if one.table.is_secured):
-        for claim, role in callers_by_claim.items():
-            if access := drafter.access(drafted, role, claim):
-                drafted.access.setdefault(access, []).append(claim)
-        drafted.gaps = list(dict.fromkeys(drafted.gaps))
-        if any(rule.where for access in drafted.access for rule in access.rules):
-            shown = {name for access in drafted.access for name in access.columns}
-            drafted.uncomparable = catalog.live.uncomparable(drafted.table.name, shown)
-    return Draft(convention, roles, tables, drafter.lookups, warnings)
+    drafter = _Drafter(catalog, convention, roles)
+    return Draft(convention, roles, list(map(drafter.table, tables)), drafter.facts, warnings)
+
+
+def _tables_of_the_app(catalog: DatabaseCatalog) -> list[Relation]:
+    others = _SUPABASES_OWN if ("auth", "uid") in catalog.functions else ()
+    return [t for t in catalog.tables.values() if not t.is_part and t.name.schema not in others]
 
 
 def _roles(catalog: DatabaseCatalog, convention: callers.Convention) -> tuple[list[str], list[str]]:
@@ -104,25 +100,77 @@ def _roles(catalog: DatabaseCatalog, convention: callers.Convention) -> tuple[li
     ]
 
 
+def _can_be_listed(column: str) -> bool:
+    return column == column.strip() and column[0] != '"'
+
+
 class _Drafter:
-    def __init__(self, catalog: DatabaseCatalog, convention: callers.Convention) -> None:
+    def __init__(
+        self, catalog: DatabaseCatalog, convention: callers.Convention, roles: list[str]
+    ) -> None:
         self._catalog, self._convention = catalog, convention
         self._faults = cache(catalog.faults_in_electric)
         self._refusal = cache(catalog.refusal)
-        self.lookups = DraftedFacts()
+        self.facts = DraftedFacts()
+        claimed = [convention.role] if convention.role else roles
+        self._role_by_claim: dict[str | None, str] = {role: role for role in claimed}
+        if convention.anon or (convention.anonymous in roles and not convention.role):
+            self._role_by_claim[None] = convention.anonymous
 
-    def access(self, drafted: Drafted, role: str, claim: str | None) -> Access | None:
-        catalog, table, gaps = self._catalog, drafted.table, drafted.gaps
-        readable = catalog.readable(role, table)
+    def table(self, table: Relation) -> DraftedTable:
+        drafted = DraftedTable(table)
+        if not table.is_secured:
+            return drafted
+        for claim, role in self._role_by_claim.items():
+            if access := self._access(table, role, claim, drafted.gaps):
+                drafted.access.setdefault(access, []).append(claim)
+        drafted.gaps = list(dict.fromkeys(drafted.gaps))
+        if any(rule.where for rule, _ in drafted.rules):
+            drafted.uncomparable = self._catalog.live.uncomparable(table.name, drafted.columns)
+        return drafted
+
+    def _access(
+        self, table: Relation, role: str, claim: str | None, gaps: list[Gap]
+    ) -> Access | None:
+        """Adds to `gaps` whatever it leaves out."""
+        readable = self._catalog.readable(role, table)
         if not readable:
             return None
-        if not callers.is_exposed(table, role, catalog, self._convention):
+        if gap := self._why_not_drafted(table, role):
+            gaps.append(gap)
+            return None
+        lists = ListBuilder(self.facts, self._faults, table.sql, set(map(name_in_sql, readable)))
+        condition = dangers.without_null_bypass(self._condition(table, role, claim, gaps))
+        condition = lists.with_gaps(condition)
+        gaps += logic.gaps_in(condition)
+        condition = logic.rewrite(condition, lambda part: FALSE if isinstance(part, Gap) else None)
+        columns = tuple(name for name in readable if not table.columns[name].is_generated)
+        is_narrowed = len(columns) < len(table.columns)
+        taken = sum(2 * (len(name) + 9) for name in columns) if is_narrowed else 0
+        try:
+            rules = rules_of(condition, lists, self.facts, taken)
+        except Untranslatable as error:
+            gaps.append(Gap(f"for {role} it {error}"))
+            return None
+        if rules and not (set(table.primary_key) <= set(columns) and columns):
+            gaps.append(Gap(f"Electric needs the primary key, which {role} cannot have"))
+            return None
+        if is_narrowed and not all(map(_can_be_listed, columns)):
+            gaps.append(Gap("a column has a name that `columns` cannot hold"))
+            return None
+        return Access(tuple(rules), columns) if rules else None
+
+    def _why_not_drafted(self, table: Relation, role: str) -> Gap | None:
+        if not callers.is_exposed(table, role, self._catalog, self._convention):
             cause = "PostgREST does not expose its schema; to draft it, list it in pgrst.db_schemas"
-            gaps.append(Gap(cause, is_harmless=True))
-            return None
-        if catalog.policies_for(role, table) is None:
-            gaps.append(Gap(f"{role} is not bound by its policies, so it gets no rule"))
-            return None
+            return Gap(cause, is_harmless=True)
+        if self._catalog.policies_for(role, table) is None:
+            return Gap(f"{role} is not bound by its policies, so it gets no rule")
+        return None
+
+    def _condition(
+        self, table: Relation, role: str, claim: str | None, gaps: list[Gap]
+    ) -> Condition:
         condition = self._visible(table, role, claim)
         if claim is None and not self._convention.role:
             # PostgREST fills in the claim, and others may not: give only what both would.
@@ -130,30 +178,12 @@ class _Drafter:
             if filled_in != condition:
                 cause = "a token with no role claim could be read in two ways, so it gets the less"
                 gaps.append(Gap(cause, is_harmless=True))
-                condition = logic.both(condition, filled_in)
-        lists = Lists(self.lookups, self._faults, table.sql, set(map(name_in_sql, readable)))
-        condition = lists.with_gaps(dangers.without_open_doors(condition))
-        gaps += logic.gaps_in(condition)
-        condition = logic.rewrite(condition, lambda part: FALSE if isinstance(part, Gap) else None)
-        columns = tuple(name for name in readable if not table.columns[name].is_generated)
-        is_narrowed = len(columns) < len(table.columns)
-        taken = sum(2 * (len(name) + 9) for name in columns) if is_narrowed else 0
-        try:
-            rules = rules_of(condition, lists, self.lookups, taken)
-        except Untranslatable as error:
-            gaps.append(Gap(f"for {role} it {error}"))
-            return None
-        if rules and not (set(table.primary_key) <= set(columns) and columns):
-            gaps.append(Gap(f"Electric needs the primary key, which {role} cannot have"))
-            return None
-        if is_narrowed and any(name != name.strip() or name[0] == '"' for name in columns):
-            gaps.append(Gap("a column has a name that `columns` cannot hold"))
-            return None
-        return Access(tuple(rules), columns) if rules else None
+                return logic.both(condition, filled_in)
+        return condition
 
     def _visible(self, table: Relation, role: str, claim: str | None) -> Condition:
         claims = Claims(self._convention, claim, role)
-        translator = Translator(claims, self.lookups)
+        translator = Translator(claims, self.facts)
         scope = Scope(self._catalog, role, self._catalog.search_path_of(role, table))
         refusal = self._refusal(role, table)
         try:

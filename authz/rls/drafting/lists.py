@@ -11,26 +11,15 @@ from dataclasses import replace
 from functools import partial
 
 from authz.rls.conditions import logic, values
-from authz.rls.conditions.logic import (
-    All,
-    Condition,
-    Either,
-    Gap,
-    In,
-    Parameter,
-    Test,
-    both,
-    either,
-)
+from authz.rls.conditions.logic import All, Condition, Either, Gap, In, Test, both, either
 from authz.rls.conditions.printer import Printer
-from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner
+from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner, list_name
 
-LIMIT = 1000  # of a list that has a subquery to fall back on; far more than fits in a URL
+_LIMIT = 1000  # of a list that has a subquery to fall back on; far more than fits in a URL
 MOST_LEVELS = 2  # of subqueries; with more, Electric can send rows of a state that never was
 _A_TENANT = re.compile(r"org|tenant|team|workspace|company", re.I).search
 # Why Electric could get a filter wrong, given its table and its text.
 Faults = Callable[[str, str], list[str]]
-Change = Callable[[Condition], Condition | None]
 
 
 class Listing(enum.IntEnum):
@@ -41,9 +30,9 @@ class Listing(enum.IntEnum):
     LINKS = 2  # a membership by way of another, as of my profile or of my groups
 
 
-class Lists:
-    def __init__(self, lookups: DraftedFacts, faults: Faults, table: str, shown: set[str]) -> None:
-        self._lookups, self._faults, self._table, self._shown = lookups, faults, table, shown
+class ListBuilder:
+    def __init__(self, facts: DraftedFacts, faults: Faults, table: str, shown: set[str]) -> None:
+        self._facts, self._faults, self._table, self._shown = facts, faults, table, shown
 
     def with_gaps(self, condition: Condition) -> Condition:
         """A gap takes the place of each part that neither Electric nor a list can serve."""
@@ -69,9 +58,8 @@ class Lists:
             if _fits_a_list(part):
                 if levels <= 0 or self._obstacle(part, is_outermost=levels == MOST_LEVELS):
                     return self._as_list(part, limit=False)
-                if (listing and _is_membership(part)) or (
-                    listing is Listing.LINKS and _is_link(part)
-                ):
+                is_link = listing is Listing.LINKS and _is_link(part)
+                if is_link or (listing and _is_membership(part)):
                     return self._as_list(part, limit)
                 if listing and (halves := _split(part)):
                     return either(*(change(half, levels) or half for half in halves))
@@ -80,7 +68,7 @@ class Lists:
 
         return logic.rewrite(condition, change)
 
-    def _with_one_subquery(self, whole: All, change: Change) -> Condition:
+    def _with_one_subquery(self, whole: All, change: logic.Change) -> Condition:
         """Of two under an AND, Electric may update one first, and send rows that fit neither the
         old state nor the new. So the others become lists."""
 
@@ -120,11 +108,11 @@ class Lists:
         text = select if where == logic.TRUE else statement.text
         inputs = tuple(parameter.cel for parameter in statement.parameters)
         table = part.table.rpartition(".")[2]
-        name = values.list_name(selected.sql, table)
+        name = list_name(selected.sql, table)
         apart = "_".join([name, *logic.words_in(where)[:2]])
         names = name, apart, f"{apart}_in_{table}"
-        text += f" LIMIT {LIMIT}" if limit else ""
-        fact = self._lookups.add(DraftedFact(text, Runner(), inputs, is_list=True, names=names))
+        text += f" LIMIT {_LIMIT}" if limit else ""
+        fact = self._facts.add(DraftedFact(text, Runner(), inputs, is_list=True, names=names))
         return values.in_list(column, f"facts.{fact}", selected.type, not part.is_negated)
 
 
@@ -154,32 +142,28 @@ def _is_membership(part: In) -> bool:
 
 def _is_link(part: In) -> bool:
     """With a key of its own it is a thing, such as a channel, and stays a subquery."""
-    inner = (
-        one for one in logic.conjuncts(part.where) if isinstance(one, In) and not one.is_negated
-    )
-    return not part.selected[0].is_key and any(
-        _is_membership(one) or _is_link(one) for one in inner
-    )
+    if part.selected[0].is_key:
+        return False
+    inner = (one for one in logic.conjuncts(part.where) if isinstance(one, In))
+    return any(_is_membership(one) or _is_link(one) for one in inner if not one.is_negated)
 
 
-def _names_the_caller(where: Condition, counts_tenants: bool = True) -> bool:
+def _names_the_caller(where: Condition, counts_tenants: bool) -> bool:
     if isinstance(where, All | Either):
         each = (_names_the_caller(part, counts_tenants) for part in where.parts)
         return any(each) if isinstance(where, All) else bool(where.parts) and all(each)
-    if not (isinstance(where, Test) and where.sources):
+    if not (isinstance(where, Test) and where.sources and _equals_the_caller(where)):
         return False
-    column, *_ = where.text
-    is_from_a_list = any(
-        isinstance(part, Parameter) and part.type.endswith("[]") and part.cel.startswith("facts")
-        for part in where.text
-    )
-    has_parameter = any(isinstance(p, Parameter) and p.type != "bool" for p in where.text)
-    is_equality = any(isinstance(part, str) and part.startswith(" = ") for part in where.text)
-    is_the_user = any(isinstance(p, Parameter) and ".sub" in p.cel for p in where.text)
-    is_a_tenant = (
-        isinstance(column, str) and _A_TENANT(column) and not (counts_tenants or is_the_user)
-    )
-    return has_parameter and is_equality and not (is_from_a_list or is_a_tenant)
+    column = where.text[0]
+    is_a_tenant = isinstance(column, str) and _A_TENANT(column)
+    return counts_tenants or not is_a_tenant or any(".sub" in one.cel for one in where.parameters)
+
+
+def _equals_the_caller(test: Test) -> bool:
+    """Whether it is an equality with a claim or a single fact, and no flag."""
+    is_equality = any(isinstance(part, str) and part.startswith(" = ") for part in test.text)
+    has_a_list = any(p.type.endswith("[]") and p.cel.startswith("facts") for p in test.parameters)
+    return is_equality and not has_a_list and any(p.type != "bool" for p in test.parameters)
 
 
 def _split(part: In) -> tuple[In, In] | None:

@@ -11,7 +11,7 @@ from authz.rls.conditions import logic
 from authz.rls.conditions.logic import All, AnyRow, Condition, Either, Guard, In, Untranslatable
 from authz.rls.conditions.printer import Printer, Sql
 from authz.rls.conditions.subqueries import merged
-from authz.rls.drafting.lists import Listing, Lists
+from authz.rls.drafting.lists import ListBuilder, Listing
 from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner
 
 _MAX_RULES = 24
@@ -39,7 +39,7 @@ class DraftedRule:
 
 
 def rules_of(
-    condition: Condition, lists: Lists, lookups: DraftedFacts, taken: int
+    condition: Condition, lists: ListBuilder, facts: DraftedFacts, taken: int
 ) -> list[DraftedRule]:
     """It has no gaps. `taken` is the bytes of the URL that its columns take.
 
@@ -49,15 +49,15 @@ def rules_of(
     for number, (assumed, rest) in enumerate(_branches(condition, ())):
         if number == _MAX_RULES:
             raise Untranslatable(f"would take over {_MAX_RULES} rules")
-        guards = tuple(_as_guard(p, lookups) if isinstance(p, AnyRow) else p for p in assumed)
+        guards = tuple(_as_guard(p, facts) if isinstance(p, AnyRow) else p for p in assumed)
         *preferred, last = _alternatives_for(merged(rest), lists)
         for where in preferred:
-            found.append(DraftedRule((*guards, _fits(where, last, taken, lookups)), where))
+            found.append(DraftedRule((*guards, _fits(where, last, taken, facts)), where))
         found.append(DraftedRule(guards, last, is_fallback=bool(preferred)))
     return found
 
 
-def _alternatives_for(condition: Condition, lists: Lists) -> list[Sql | None]:
+def _alternatives_for(condition: Condition, lists: ListBuilder) -> list[Sql | None]:
     """Equal filters, each with fewer lists than the one before it. Raises Untranslatable."""
     usable = [Listing.LINKS]
     for listing in (Listing.MEMBERSHIPS, Listing.OBSTACLES):
@@ -80,8 +80,8 @@ def _where(condition: Condition) -> Sql | None:
     return None if condition == logic.TRUE else where
 
 
-def _fits(where: Sql | None, fallback: Sql | None, taken: int, lookups: DraftedFacts) -> Guard:
-    """That the lists which `fallback` does without fit in the URL, and so were not cut short."""
+def _fits(where: Sql | None, fallback: Sql | None, taken: int, facts: DraftedFacts) -> Guard:
+    """The condition that every list fits in the URL. If it fails, `fallback` applies."""
     assert where  # else neither would have a subquery
     kept = fallback.parameters if fallback else ()
     lists = [one.cel for one in where.parameters if one not in kept]
@@ -91,11 +91,11 @@ def _fits(where: Sql | None, fallback: Sql | None, taken: int, lookups: DraftedF
     first, *others = (cel.removeprefix("facts.") for cel in lists)
     name = f"{first}_and_more_fit" if others else f"{first}_fit"
     cel = " + ".join(f"size({one})" for one in lists) + f" <= {most}"
-    fact = lookups.add(DraftedFact(cel, names=(name,)))
+    fact = facts.add(DraftedFact(cel, names=(name,)))
     return Guard(f"facts.{fact}", example=(("facts", fact), True))
 
 
-def _as_guard(fact: AnyRow, lookups: DraftedFacts) -> Guard:
+def _as_guard(fact: AnyRow, facts: DraftedFacts) -> Guard:
     positive = logic.opposite(fact) if fact.is_negated else fact
     statement = Printer(is_for_postgres=True).sql(positive, before="SELECT ")
     inputs = tuple(parameter.cel for parameter in statement.parameters)
@@ -103,7 +103,7 @@ def _as_guard(fact: AnyRow, lookups: DraftedFacts) -> Guard:
     name = fact.name or (f"is_{words[0]}" if words else f"in_{table}")
     name = re.sub("^is_(?=(is|can|has)_)", "", name)
     names = name, "_".join([name, *(word for word in words if word not in name)]), f"{name}_{table}"
-    mark = lookups.add(DraftedFact(f"{statement.text} AS value", Runner(), inputs, names=names))
+    mark = facts.add(DraftedFact(f"{statement.text} AS value", Runner(), inputs, names=names))
     return Guard(f"facts.{mark}", fact.is_negated, example=(("facts", mark), True))
 
 
@@ -134,9 +134,8 @@ def _given(known: Guard | AnyRow, other: Condition) -> Condition | None:
     if other in (known, logic.opposite(known)):
         return logic.known(other == known)
     if isinstance(known, Guard) and isinstance(other, Guard) and not known.is_negated:
-        (tested, sign, value), (also, _, another) = (
-            g.cel.partition(" == ") for g in (known, other)
-        )
+        tested, sign, value = known.cel.partition(" == ")
+        also, _, another = other.cel.partition(" == ")
         if sign and tested == also and another not in ("", value):  # it cannot equal both
             return logic.known(other.is_negated)
     return None

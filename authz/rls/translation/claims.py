@@ -7,24 +7,16 @@ from dataclasses import dataclass, field, replace
 from pydantic import TypeAdapter, ValidationError
 
 from authz.loader.risks.editable import names_editable
-from authz.rls.conditions import logic
+from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import Condition, Guard, Untranslatable
 from authz.rls.conditions.value_cases import ValueCase, only
-from authz.rls.conditions.values import (
-    EXAMPLES,
-    Claim,
-    Constant,
-    Json,
-    Value,
-    cel_of,
-    cel_text,
-    presence,
-)
+from authz.rls.conditions.values import Claim, Constant, Json, Value, cel_of, presence
 from authz.rls.database import callers
 from authz.rls.database.auth_functions import claim_read_by
-from authz.rls.database.catalog import DatabaseCatalog, Function
+from authz.rls.database.catalog import Function
 from authz.rls.database.mentions import COMPUTED
 from authz.rls.database.reach import Reach
+from authz.rls.database.settings import Settings
 from authz.settings.values import OwnHeader
 
 # Such a setting is for trusted code to turn on, and is no caller's.
@@ -70,7 +62,7 @@ class Claims:
         self._check_claim(document.path)
         return document.path
 
-    def of_stock(self, function: Function) -> list[ValueCase] | None:
+    def of_auth_function(self, function: Function) -> list[ValueCase] | None:
         claim = claim_read_by(function)
         if claim is None:
             return None
@@ -79,7 +71,7 @@ class Claims:
         path = ("claims", claim)
         if function.returns != "uuid":
             return self._text(path)
-        return _there_or_null(path, presence(path, EXAMPLES["uuid"], may_be_null=False))
+        return _there_or_null(path, presence(path, values.EXAMPLES["uuid"], may_be_null=False))
 
     def setting(self, name: Value, missing_ok: Value = None) -> list[ValueCase]:
         if not isinstance(name, Constant):
@@ -95,7 +87,7 @@ class Claims:
             self.required.append(presence(path))
         return self._text(path)
 
-    def check(self, reach: Reach, catalog: DatabaseCatalog) -> None:
+    def check(self, reach: Reach, settings: Settings) -> None:
         """Raises Untranslatable if a fact would not learn of the caller what the database does."""
         _check_not_editable(reach.strings | reach.names)
         if self.convention.moves_role and ("role" in reach.keys or reach.is_opaque):
@@ -105,24 +97,17 @@ class Claims:
         old_form = (n.removeprefix(_ONE_HEADER) for n in reach.reads if n.startswith(_ONE_HEADER))
         for header in sorted({*reach.headers, *old_form}):
             _check_header(header)
-        settings = catalog.settings
         for name in sorted(reach.reads - reach.keeps):
             if name in (COMPUTED, "application_name", "session_authorization"):
                 raise Untranslatable(f"reads the setting {name}, which only the app can know")
-            is_fixed = name.startswith("app.settings.") and settings.has_default(name)
-            is_off = is_a_bypass(name) and not settings.own(name)
-            is_optional = is_fixed or is_off or name.startswith(_CLIENTS_CHOICE)
-            # The URL's role, or the caller's, might be the one with a value of its own.
-            is_settled = is_optional and not settings.differs_by_role(name)
-            if "." in name and not (self.convention.knows(name) or is_settled):
+            if "." in name and not (self.convention.knows(name) or _needs_no_value(name, settings)):
                 raise UnknownSetting(name)
 
     def require(self, settings: frozenset[str]) -> None:
         """An app with one role sets all of its settings, and may take a missing one as a bypass."""
         for name in sorted(settings & self.convention.settings.keys()):
-            if self.database_role == self.convention.role and (
-                path := self.convention.path_of(name)
-            ):
+            path = self.convention.path_of(name)
+            if path and self.database_role == self.convention.role:
                 self.required.append(presence(path))
 
     def member(self, sign: str, document: Value, key: Value) -> list[ValueCase]:
@@ -139,15 +124,24 @@ class Claims:
     def elements(self, document: Value) -> list[ValueCase]:
         path = self._inner_claim(document)
         # Beside a subquery, Electric fails on an empty list.
-        has_some = Guard(f"size({cel_of(path)}) > 0", example=(path, [EXAMPLES["uuid"]]))
+        has_some = Guard(f"size({cel_of(path)}) > 0", example=(path, [values.EXAMPLES["uuid"]]))
         return [ValueCase(logic.both(presence(path, []), has_some), Claim(path, is_list=True))]
 
     def has_key(self, document: Value, key: Value, wanted: bool) -> Condition:
         path = self._inner_claim(document)
         if not isinstance(key, Constant):
             raise Untranslatable("uses ? with a column")
-        has_it = Guard(f"{cel_text(key.text)} in {cel_of(path)}", example=(path, [key.text]))
+        has_it = Guard(f"{values.cel_text(key.text)} in {cel_of(path)}", example=(path, [key.text]))
         return logic.both(presence(path, []), has_it if wanted else logic.opposite(has_it))
+
+
+def _needs_no_value(name: str, settings: Settings) -> bool:
+    """Whether a fact may read this setting as our own connection has it."""
+    is_fixed = name.startswith("app.settings.") and settings.has_default(name)
+    is_off = is_a_bypass(name) and not settings.own(name)
+    is_optional = is_fixed or is_off or name.startswith(_CLIENTS_CHOICE)
+    # The URL's role, or the caller's, might be the one with a value of its own.
+    return bool(is_optional) and not settings.differs_by_role(name)
 
 
 def _there_or_null(path: tuple[str, ...], is_there: Guard) -> list[ValueCase]:
@@ -157,9 +151,7 @@ def _there_or_null(path: tuple[str, ...], is_there: Guard) -> list[ValueCase]:
 def unless_empty(cases: list[ValueCase], others: list[ValueCase]) -> list[ValueCase] | None:
     """`NULLIF(claim, '')` with one test of the claim, as each test more can double the rules."""
     claim = cases[0].value if cases else None
-    if not (
-        isinstance(claim, Claim) and others in (only(Constant("")), only(Constant("", "text")))
-    ):
+    if not isinstance(claim, Claim) or others not in map(only, values.EMPTY):
         return None
     is_there = presence(claim.path)
     if cases != _there_or_null(claim.path, is_there):

@@ -5,6 +5,7 @@ every name in it means something inside it.
 """
 
 import contextlib
+import copy
 import re
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -18,12 +19,12 @@ from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import Condition, Guard, Untranslatable
 from authz.rls.conditions.value_cases import ValueCase, holds
 from authz.rls.database.auth_functions import claim_read_by
-from authz.rls.database.catalog import name_in_sql
-from authz.rls.database.function_bodies import unwrapped
+from authz.rls.database.function_bodies import as_subquery, unwrapped
+from authz.rls.database.names import name_in_sql
 from authz.rls.database.reach import Reach, reach_of
 from authz.rls.translation.claims import Claims
-from authz.rls.translation.decorrelate import ways_to_untie
-from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner
+from authz.rls.translation.decorrelate import decorrelations
+from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner, list_name
 from authz.rls.translation.scope import Argument, Scope
 
 # These would tell of our connection, or differ from row to row.
@@ -41,9 +42,9 @@ class FactBuilder:
     """Its methods raise ReadsTheRow, or Untranslatable for what must not be asked."""
 
     def __init__(
-        self, claims: Claims, lookups: DraftedFacts, cases: Callable[[Node, Scope], list[ValueCase]]
+        self, claims: Claims, facts: DraftedFacts, cases: Callable[[Node, Scope], list[ValueCase]]
     ) -> None:
-        self._claims, self._lookups, self._cases = claims, lookups, cases
+        self._claims, self._facts, self._cases = claims, facts, cases
         self._as_input = cache(self._cel_for)
 
     def condition(self, node: Node, wanted: bool, scope: Scope) -> Condition:
@@ -52,25 +53,25 @@ class FactBuilder:
         except ReadsTheRow:
             link, test = node.sub_link, node.a_expr
             if link.sub_link_type == pg.EXISTS_SUBLINK:
-                return self._tied_by_one_column(link.subselect, wanted, scope)
+                return self._tied_by_one_column(link.subselect.select_stmt, wanted, scope)
             if link.sub_link_type == pg.ANY_SUBLINK and name_of(link.oper_name) in ("", "="):
-                return self._among(link.testexpr, link.subselect, wanted, scope)
+                return self._among(link.testexpr, link.subselect.select_stmt, wanted, scope)
             if is_membership(test):
                 is_in = (test.kind == pg.AEXPR_OP_ANY) == wanted
                 # Nothing is outside an array that is null, as if it held a null.
                 array = "items" if is_in else "coalesce(items, '{NULL}')"
-                elements = filled(f"ARRAY(SELECT unnest({array}))", items=test.rexpr)
-                return self._among(test.lexpr, elements.sub_link.subselect, is_in, scope)
+                link = filled(f"ARRAY(SELECT unnest({array}))", items=test.rexpr).sub_link
+                return self._among(test.lexpr, link.subselect.select_stmt, is_in, scope)
             raise
 
     def test(self, node: Node, wanted: bool, scope: Scope, is_optional: bool = False) -> Guard:
         """If it is optional, only where it reads a table, and one fact can serve every role."""
-        lookup, _, reach = self._lookup(unwrapped(node), scope, _ONE_VALUE)
+        drafted, _ = self._draft(unwrapped(node), scope, _ONE_VALUE)
+        reach = reach_of(drafted.text, scope.role, scope.catalog)
         if is_optional and (reach.depends_on_role or not reach.reads_tables):
             raise ReadsTheRow
-        fact = self._add(lookup)
-        cel = f"facts.{fact} == {str(wanted).lower()}"
-        return Guard(cel, example=(("facts", fact), wanted))
+        fact = self._add(drafted)
+        return Guard(f"facts.{fact} == {str(wanted).lower()}", example=(("facts", fact), wanted))
 
     def tests_only(self, node: Node, setting: str, scope: Scope) -> bool:
         """Whether it reads this setting, and no other, no table and no row."""
@@ -82,10 +83,7 @@ class FactBuilder:
 
     def completes(self, node: Node, scope: Scope) -> Condition:
         """That working it out raises no exception on purpose, though its value may go unused."""
-        calls = (
-            part.funcname[-1].string.sval for part in walk(node) if isinstance(part, pg.FuncCall)
-        )
-        names = " ".join(map(name_in_sql, calls))
+        names = " ".join(map(name_in_sql, _calls_in(node)))
         if _WAYS_TO_RAISE.isdisjoint(reach_of(names, scope.role, scope.catalog).names):
             return logic.TRUE
         try:
@@ -105,16 +103,13 @@ class FactBuilder:
         return logic.TRUE if isinstance(completes, logic.Gap) else completes
 
     def value(self, node: Node, scope: Scope) -> list[ValueCase]:
-        lookup, kind, _ = self._lookup(unwrapped(node), scope, _ONE_VALUE)
-        if not values.fits_a_fact(kind):
-            raise ReadsTheRow
-        fact = self._add(lookup)
+        fact, kind = self._add_value(unwrapped(node), scope, _ONE_VALUE)
         example = ("facts", fact), values.EXAMPLES.get(kind, 1)
         is_there = Guard(f"facts.{fact} != null", example=example)
         found = values.of_fact(f"facts.{fact}", kind)
         return [ValueCase(is_there, found), ValueCase(logic.opposite(is_there), None)]
 
-    def _among(self, tested: Node, select: Node, wanted: bool, scope: Scope) -> Condition:
+    def _among(self, tested: Node, select: pg.SelectStmt, wanted: bool, scope: Scope) -> Condition:
         """That `tested IN (select)` is true, or that it is false."""
         fact, kind = self._list(select, scope, keeps_nulls=not wanted)
         found = self._in_list(tested, fact, kind, wanted, scope)
@@ -126,22 +121,18 @@ class FactBuilder:
 
         return holds(test, self._cases(tested, scope))
 
-    def _list(self, select: Node, scope: Scope, keeps_nulls: bool) -> tuple[str, str]:
+    def _list(self, select: pg.SelectStmt, scope: Scope, keeps_nulls: bool) -> tuple[str, str]:
         form = "SELECT DISTINCT value FROM {args_and}{sql} found (value)"
         form += "" if keeps_nulls else " WHERE value IS NOT NULL"
-        node = Node(sub_link=pg.SubLink(sub_link_type=pg.EXPR_SUBLINK, subselect=select))
-        lookup, kind, _ = self._lookup(node, scope, form, is_list=True)
-        if not values.fits_a_fact(kind):
-            raise ReadsTheRow
-        return self._add(lookup), kind
+        return self._add_value(as_subquery(select), scope, form)
 
-    def _tied_by_one_column(self, select: Node, wanted: bool, scope: Scope) -> Condition:
+    def _tied_by_one_column(self, select: pg.SelectStmt, wanted: bool, scope: Scope) -> Condition:
         """`EXISTS (SELECT ... WHERE a = row.b AND c)` is `row.b IN (SELECT a ... WHERE c)`."""
-        for outer, untied, probe in ways_to_untie(select):
+        for outer, uncorrelated, probe in decorrelations(select):
             if self._prepared(probe, scope, _ONE_VALUE)[2] not in _UNKNOWN_NAME:
                 continue  # that name is the subquery's own
             try:
-                fact, kind = self._list(untied, scope, keeps_nulls=False)
+                fact, kind = self._list(uncorrelated, scope, keeps_nulls=False)
             except ReadsTheRow:
                 continue
             found = self._in_list(outer, fact, kind, wanted, scope)
@@ -149,60 +140,62 @@ class FactBuilder:
             return found if wanted else logic.either(is_null, found)
         raise ReadsTheRow
 
-    def _add(self, lookup: DraftedFact) -> str:
-        self._claims.require(lookup.settings)
-        return self._lookups.add(lookup)
+    def _add_value(self, node: Node, scope: Scope, form: str) -> tuple[str, str]:
+        """The mark and the type of a fact whose value goes into a filter."""
+        drafted, kind = self._draft(node, scope, form)
+        if not values.fits_a_fact(kind):
+            raise ReadsTheRow
+        return self._add(drafted), kind
 
-    def _lookup(
-        self, node: Node, scope: Scope, form: str, is_list: bool = False
-    ) -> tuple[DraftedFact, str, Reach]:
+    def _add(self, fact: DraftedFact) -> str:
+        self._claims.require(fact.settings)
+        return self._facts.add(fact)
+
+    def _draft(self, node: Node, scope: Scope, form: str) -> tuple[DraftedFact, str]:
+        """The fact, and its type."""
         sql, inputs, outcome = self._prepared(node, scope, form)
         if isinstance(outcome, str):
             raise ReadsTheRow
-        catalog, caller = scope.catalog, self._claims.database_role
-        reach = reach_of(sql, scope.role, catalog)
-        self._claims.check(reach, catalog)
+        reach, convention = reach_of(sql, scope.role, scope.catalog), self._claims.convention
+        self._claims.check(reach, scope.catalog.settings)
         if unfit := reach.names & _UNFIT:
             raise Untranslatable(f"uses {min(unfit)}, which cannot be asked on a caller's behalf")
-        if setting := catalog.settings.unlike_ours(caller):
-            raise Untranslatable(f"depends on {caller}'s {setting}, which a fact cannot be given")
-        role: str | None = scope.role
-        bypasses = catalog.roles[scope.role].bypasses and not reach.names_role
-        if (bypasses or not reach.depends_on_role) and "role" not in reach.reads:
-            role = None
-        elif "role" in reach.reads and role != caller:
-            raise Untranslatable("reads the caller's role inside a SECURITY DEFINER function")
-        for schema in _schemas_in(node) if role or scope.is_as_written else ():
-            if schema in catalog.schemas and schema not in catalog.roles[scope.role].schemas:
-                raise Untranslatable(f"uses the schema {schema}, which {scope.role} may not")
-        is_past = scope.fails_on_policies or (not role and reach.depends_on_role)
-        runner = Runner(role, scope.search_path, is_past, catalog.settings.time_zone_to_set(caller))
-        names = _names(node, is_list, inputs, role, scope)
-        convention = self._claims.convention
+        runner, is_list = self._runner(node, reach, scope), form != _ONE_VALUE
+        names = _names(node, is_list, inputs, runner.role, scope)
         # What cannot be read through is given all that tells of the request.
         unseen = convention.every_setting if reach.is_opaque else ()
         settings = frozenset([*filter(convention.knows, reach.reads), *unseen])
-        headers = frozenset(reach.headers)
-        return (
-            DraftedFact(sql, runner, inputs, is_list, settings, headers, names),
-            outcome[0],
-            reach,
-        )
+        fact = DraftedFact(sql, runner, inputs, is_list, settings, frozenset(reach.headers), names)
+        return fact, outcome[0]
+
+    def _runner(self, node: Node, reach: Reach, scope: Scope) -> Runner:
+        """How to run it so that it answers as it would in the caller's own query."""
+        catalog, caller = scope.catalog, self._claims.database_role
+        if setting := catalog.settings.unlike_ours(caller):
+            raise Untranslatable(f"depends on {caller}'s {setting}, which a fact cannot be given")
+        if "role" in reach.reads and scope.role != caller:
+            raise Untranslatable("reads the caller's role inside a SECURITY DEFINER function")
+        bypasses = catalog.roles[scope.role].bypasses and not reach.names_role
+        needs_role = "role" in reach.reads or (reach.depends_on_role and not bypasses)
+        if needs_role or scope.is_as_written:
+            _check_schemas(node, scope)
+        is_past = scope.fails_on_policies or (reach.depends_on_role and not needs_role)
+        zone = catalog.settings.time_zone_to_set(caller)
+        return Runner(scope.role if needs_role else None, scope.search_path, is_past, zone)
 
     def _prepared(
         self, node: Node, scope: Scope, form: str
     ) -> tuple[str, tuple[str, ...], list[str] | str]:
         """The statement, the CEL for its parameters, and its columns' types or an error's code."""
-        copy = Node()
-        copy.CopyFrom(node)
+        node = copy.deepcopy(node)
         columns, inputs = [], []
-        for name, argument in _arguments_in(copy, scope).items():
+        for name, argument in _arguments_in(node, scope).items():
             if argument.spelled and (cel := self._as_input(argument)):
                 inputs.append(cel)
                 columns.append(f"${len(inputs)}::{argument.spelled} AS {name_in_sql(name)}")
         try:
-            keep_brackets(copy)
-            sql = condition_text(copy)
+            keep_brackets(node)
+            sql = condition_text(node)
         except BadSql:
             raise ReadsTheRow from None
         alias = name_in_sql(scope.function.name) if scope.function else ""
@@ -210,7 +203,7 @@ class FactBuilder:
         sql = form.format(
             sql=sql, from_args=args and f" FROM {args}", args_and=args and f"{args}, LATERAL "
         )
-        return sql, tuple(inputs), scope.catalog.prepare(sql, scope.schemas())
+        return sql, tuple(inputs), scope.catalog.prepare(sql, *scope.schemas())
 
     def _cel_for(self, argument: Argument) -> str | None:
         """CEL for an argument that comes from the caller alone."""
@@ -225,28 +218,43 @@ class FactBuilder:
 
 def _arguments_in(node: Node, scope: Scope) -> dict[str, Argument]:
     """Those that it may mean, by name. Each `$n` is given a name too."""
-    function, found = scope.function, {}
-    if not function:
+    if not scope.function:
         return {}
-    parts = list(walk(node))
-    tables = [source.table for level in scope.levels for source in level]
-    if function.language != "sql":  # there, a name that is also a column's is an error
-        named = (part.relname for part in parts if isinstance(part, pg.RangeVar))
-        tables += [table for name in named for table in scope.catalog.tables_named.get(name, ())]
-    for part in (part for part in parts if isinstance(part, pg.Node)):
+    found, columns = {}, _columns_in_sight(node, scope)
+    for part in [part for part in walk(node) if isinstance(part, pg.Node)]:
         *qualifiers, name = [field.string.sval for field in part.column_ref.fields] or [""]
         if 0 < (number := part.param_ref.number) <= scope.parameters:
             found[f"${number}"] = scope.arguments[number - 1]
-            part.CopyFrom(_column(f"${number}"))
+            part.column_ref.fields.add().string.sval = f"${number}"
         elif argument := scope.argument(qualifiers, name):
-            is_column = not qualifiers and any(name in table.columns for table in tables)
+            is_column = not qualifiers and name in columns
             if is_column or found.setdefault(name, argument) is not argument:
                 raise ReadsTheRow
     return found
 
 
-def _column(name: str) -> Node:
-    return Node(column_ref=pg.ColumnRef(fields=[Node(string=pg.String(sval=name))]))
+def _columns_in_sight(node: Node, scope: Scope) -> set[str]:
+    tables = [source.table for level in scope.levels for source in level]
+    # Outside plain SQL, a name that is also a column's is an error.
+    if scope.function and scope.function.language != "sql":
+        named = scope.catalog.tables_named
+        tables += [table for name in _tables_in(node) for table in named.get(name, ())]
+    return {column for table in tables for column in table.columns}
+
+
+def _tables_in(node: Node) -> list[str]:
+    return [part.relname for part in walk(node) if isinstance(part, pg.RangeVar)]
+
+
+def _calls_in(node: Node) -> list[str]:
+    return [part.funcname[-1].string.sval for part in walk(node) if isinstance(part, pg.FuncCall)]
+
+
+def _check_schemas(node: Node, scope: Scope) -> None:
+    barred = scope.catalog.schemas.difference(scope.catalog.roles[scope.role].schemas)
+    for schema in _schemas_in(node):
+        if schema in barred:
+            raise Untranslatable(f"uses the schema {schema}, which {scope.role} may not")
 
 
 def _schemas_in(node: Node) -> Iterator[str]:
@@ -261,18 +269,23 @@ def _schemas_in(node: Node) -> Iterator[str]:
 def _names(
     node: Node, is_list: bool, inputs: tuple[str, ...], role: str | None, scope: Scope
 ) -> tuple[str, ...]:
-    parts, catalog = list(walk(node)), scope.catalog
-    calls = [part.funcname[-1].string.sval for part in parts if isinstance(part, pg.FuncCall)]
-    functions = (one for name in calls for one in catalog.functions_named.get(name, ()))
-    own = [function.name for function in functions if claim_read_by(function) is None]
-    tables = [part.relname for part in parts if isinstance(part, pg.RangeVar)]
-    texts = [part.sval.sval for part in parts if isinstance(part, pg.A_Const)]
+    """What the fact could be called, the best first."""
+    texts = [part.sval.sval for part in walk(node) if isinstance(part, pg.A_Const)]
     words = [text for text in (*texts, *inputs) if re.fullmatch(r'"?[\w:.-]{1,30}"?', text)]
-    selected = [part.val.column_ref.fields for part in parts if isinstance(part, pg.ResTarget)]
-    column = next((fields[-1].string.sval for fields in selected[:1] if fields), "")
-    if tables:
-        name = values.list_name(column, tables[0]) if is_list else column or f"in_{tables[0]}"
+    if tables := _tables_in(node):
+        column = _first_selected(node)
+        name = list_name(column, tables[0]) if is_list else column or f"in_{tables[0]}"
     else:
+        calls = _calls_in(node)
+        functions = (one for call in calls for one in scope.catalog.functions_named.get(call, ()))
+        own = [function.name for function in functions if claim_read_by(function) is None]
         name = next(iter((*own, *words[-1:], *calls, "answer")))
     told_apart = "_".join([name, *words[:3]])
     return name, told_apart, f"{told_apart}_as_{role}" if role else told_apart
+
+
+def _first_selected(node: Node) -> str:
+    """The column's name, or nothing if the first value that is selected is no column."""
+    selected = (part.val.column_ref.fields for part in walk(node) if isinstance(part, pg.ResTarget))
+    fields = next(selected, None)
+    return str(fields[-1].string.sval) if fields else ""

@@ -1,4 +1,4 @@
-"""The facts of a draft. Until it is known which are used, each goes by a mark, and not a name."""
+"""The facts of a draft. Each goes by a mark until we know which are used, and can name them."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -39,10 +39,10 @@ class DraftedFacts:
         self._marks: dict[DraftedFact, str] = {}
         self._by_mark: dict[str, DraftedFact] = {}
 
-    def add(self, lookup: DraftedFact) -> str:
+    def add(self, fact: DraftedFact) -> str:
         """Its mark."""
-        mark = self._marks.setdefault(lookup, f"\0{len(self._marks)}\0")
-        self._by_mark.setdefault(mark, lookup)
+        mark = self._marks.setdefault(fact, f"\0{len(self._marks)}\0")
+        self._by_mark.setdefault(mark, fact)
         return mark
 
     def read_by(self, sources: Iterable[str]) -> dict[str, DraftedFact]:
@@ -50,22 +50,26 @@ class DraftedFacts:
         found: dict[str, DraftedFact] = {}
         for mark in (match[0] for source in sources for match in _MARK.finditer(source)):
             if mark not in found:
-                lookup = self._by_mark[mark]
-                found |= self.read_by([lookup.text, *lookup.inputs]) | {mark: lookup}
+                fact = self._by_mark[mark]
+                found |= self.read_by([fact.text, *fact.inputs]) | {mark: fact}
         return found
+
+
+def list_name(column: str, table: str) -> str:
+    return f"{table.removesuffix('s')}_ids" if column in ("id", "") else f"{column}s"
 
 
 def renamed(text: str, names: dict[str, str]) -> str:
     return _MARK.sub(lambda match: names[match[0]], text)
 
 
-def names_for(lookups: dict[str, DraftedFact]) -> dict[str, str]:
+def names_for(facts: dict[str, DraftedFact]) -> dict[str, str]:
     """Of two that want one name, each takes its next choice, as that tells them apart."""
     names: dict[str, str] = {}
-    firsts = [lookup.names[0] for lookup in lookups.values()]
-    for mark, lookup in lookups.items():
-        choices = lookup.names[1:] if firsts.count(lookup.names[0]) > 1 else ()
-        wanted = [_tidy(renamed(name, names)) for name in choices or lookup.names]
+    firsts = [fact.names[0] for fact in facts.values()]
+    for mark, fact in facts.items():
+        choices = fact.names[1:] if firsts.count(fact.names[0]) > 1 else ()
+        wanted = [_tidy(renamed(name, names)) for name in choices or fact.names]
         names[mark] = next(name for name in _or_numbered(wanted) if name not in names.values())
     return names
 

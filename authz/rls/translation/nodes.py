@@ -1,5 +1,6 @@
-"""What `translate` needs to know of a single node, a SELECT or a function."""
+"""What the translator needs to know of a single node, a SELECT or a function."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from postgast import pg_query_pb2 as pg
@@ -9,10 +10,13 @@ from authz.electric.sql import Node, kind_of, name_of
 from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Exists, Untranslatable
 from authz.rls.conditions.values import LOCAL_TIME, NEGATIONS, Constant, Value
-from authz.rls.database.catalog import Function, name_in_sql
-from authz.rls.database.function_bodies import is_bare, only_select
+from authz.rls.database.catalog import Function
+from authz.rls.database.function_bodies import clauses_of, is_bare, only_select
+from authz.rls.database.names import name_in_sql
 from authz.rls.database.plpgsql import Return, Step, steps_of
 from authz.rls.translation.scope import Denied, Scope, TableUse
+
+_PLAIN_SELECT = {"target_list", "from_clause", "where_clause", "sort_clause", "limit_count"}
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,28 @@ def is_a_test(node: Node) -> bool:
         return node.sub_link.sub_link_type in (pg.EXISTS_SUBLINK, pg.ANY_SUBLINK)
     is_known = node.boolean_test.booltesttype in BOOLEAN_TESTS
     return is_known or kind_of(node) in ("bool_expr", "null_test", "func_call")
+
+
+def check_clauses(select: pg.SelectStmt, may_limit: bool) -> None:
+    clauses, limit = clauses_of(select) - _PLAIN_SELECT, select.limit_count
+    if clauses == {"distinct_clause"} and not kind_of(select.distinct_clause[0]):  # with no ON
+        clauses = set()
+    if clauses or (kind_of(limit) and not (may_limit and limit.a_const.ival.ival > 0)):
+        raise Untranslatable("has a subquery with GROUP BY, LIMIT, UNION, WITH or the like")
+
+
+def from_items(select: pg.SelectStmt) -> Iterator[Node]:
+    """Each of its tables and inner joins."""
+    pending = list(select.from_clause)
+    while pending:
+        item = pending.pop(0)
+        join, named = item.join_expr, item.range_var
+        hides_names = join.using_clause or join.is_natural or join.HasField("alias")
+        if join.jointype == pg.JOIN_INNER and not hides_names:
+            pending += [join.larg, join.rarg]
+        elif not named.inh or named.alias.colnames:
+            raise Untranslatable("reads from more than tables and inner joins with ON")
+        yield item
 
 
 def check_is_plain(node: Node, scope: Scope) -> None:

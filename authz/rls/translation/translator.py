@@ -2,7 +2,7 @@
 
 SQL has three truth values, so `truth` is asked which one it wants. A value comes as cases, each
 with the condition under which it holds: a claim is there or is null, and so is a subquery's row.
-What cannot be translated is offered to `asker`, smallest part first.
+What cannot be translated is offered to `fact_builder`, smallest part first.
 """
 
 import contextlib
@@ -16,60 +16,30 @@ from postgast import pg_query_pb2 as pg
 
 from authz.electric.polarity import BOOLEAN_TESTS
 from authz.electric.sql import BadSql, Node, kind_of, name_of, parse_condition, walk
-from authz.rls.conditions import logic, values
-from authz.rls.conditions.logic import (
-    FALSE,
-    TRUE,
-    Condition,
-    Gap,
-    Not,
-    Untranslatable,
-    both,
-    either,
-)
+from authz.rls.conditions import logic, value_cases, values
+from authz.rls.conditions.logic import FALSE, TRUE, Condition, Gap, Untranslatable, both, either
 from authz.rls.conditions.subqueries import lowered
-from authz.rls.conditions.value_cases import (
-    ValueCase,
-    across,
-    cast_each,
-    combined,
-    distinct,
-    first_not_null,
-    holds,
-    null_if,
-    only,
-)
+from authz.rls.conditions.value_cases import ValueCase, across, cast_each, combined, holds, only
 from authz.rls.conditions.values import NEGATIONS, Constant, Value
 from authz.rls.database.catalog import Function, Relation
-from authz.rls.database.function_bodies import unwrapped
+from authz.rls.database.function_bodies import clauses_of, unwrapped
 from authz.rls.database.plpgsql import Assign, If, Step, steps_of_case
+from authz.rls.translation import nodes
 from authz.rls.translation.claims import Claims, UnknownSetting, is_a_switch, unless_empty
 from authz.rls.translation.fact_builder import FactBuilder, ReadsTheRow
 from authz.rls.translation.facts import DraftedFacts
-from authz.rls.translation.nodes import (
-    SelectedRows,
-    body_of,
-    check_is_plain,
-    constant_of,
-    is_a_test,
-    steps_of_test,
-    target_of,
-    type_of,
-    with_offset,
-)
 from authz.rls.translation.scope import Argument, Denied, Scope, TableUse
 
 _MAX_STEPS = 20_000  # for one policy
 _COSTLY_STEP = 20
-_PLAIN_SELECT = {"target_list", "from_clause", "where_clause", "limit_option", "op"}
-_PLAIN_SELECT |= {"sort_clause", "limit_count"}
+_JSON_OPERATORS = ("->", "->>", "#>>")
 _parse = lru_cache(4096)(parse_condition)
 
 
 class Translator:
-    def __init__(self, claims: Claims, lookups: DraftedFacts) -> None:
+    def __init__(self, claims: Claims, facts: DraftedFacts) -> None:
         self._claims = claims
-        self._asker = FactBuilder(claims, lookups, self.cases)
+        self._builder = FactBuilder(claims, facts, self.cases)
         self._numbers = itertools.count(1)
         self._steps = 0
         self._arguments: dict[Argument, list[ValueCase] | str] = {}  # or why it has none
@@ -110,12 +80,12 @@ class Translator:
         if scope.entered or not (len(granted) > 1 or any(map(_has_or, parsed))):
             return allowed
         # An exception in one policy, or one side of an OR, also takes away what the others grant.
-        return both(*(self._asker.raises_nothing(using, inside) for using in parsed), allowed)
+        return both(*(self._builder.raises_nothing(using, inside) for using in parsed), allowed)
 
     def hook(self, call: Node, scope: Scope) -> Condition:
         """Raises Untranslatable."""
         try:
-            return self._asker.test(call, True, replace(scope, is_as_written=True))
+            return self._builder.test(call, True, replace(scope, is_as_written=True))
         except ReadsTheRow:
             raise Untranslatable("cannot be called") from None
 
@@ -127,7 +97,7 @@ class Translator:
         if kind_of(node) == "func_call":
             # By its name, a function is shorter than its body, and stays true when that changes.
             with contextlib.suppress(Untranslatable, ReadsTheRow):
-                return self._asker.test(node, wanted, scope, is_optional=True)
+                return self._builder.test(node, wanted, scope, is_optional=True)
         found = self._translated(node, wanted, scope)
         if kind_of(node) == "bool_expr":
             return found
@@ -135,12 +105,12 @@ class Translator:
         try:
             if any(not gap.is_harmless for gap in logic.gaps_in(plain)):
                 self._steps += _COSTLY_STEP
-                return lowered(self._asker.condition(node, wanted, scope))
+                return lowered(self._builder.condition(node, wanted, scope))
             return plain
         except ReadsTheRow:
             pass
         except Untranslatable as error:
-            if isinstance(found, Gap) and not found.cause.startswith("tests "):
+            if isinstance(found, Gap) and not found.keeps_cause:
                 return _gap(error, scope)
         return found  # it may yet come apart together with a subquery around it
 
@@ -152,15 +122,12 @@ class Translator:
             goal = Constant(str(wanted).lower(), "bool")
             return holds(lambda one: values.compare("=", one, goal), self._cases(node, scope))
         except UnknownSetting as error:
-            if not self._asker.tests_only(node, error.name, scope):
+            if not self._builder.tests_only(node, error.name, scope):
                 return _gap(error, scope)
             cause = f"tests {error.name}, like a switch for trusted code, so that is left out"
-            is_on = (
-                wanted
-                and name_of(node.a_expr.name) != "<>"
-                and node.a_expr.kind != pg.AEXPR_DISTINCT
-            )
-            return Gap(cause, is_harmless=bool(is_on and is_a_switch(error.name)))
+            differs = name_of(node.a_expr.name) == "<>" or node.a_expr.kind == pg.AEXPR_DISTINCT
+            is_harmless = wanted and not differs and bool(is_a_switch(error.name))
+            return Gap(cause, is_harmless=is_harmless, keeps_cause=True)
         except Untranslatable as error:
             return _gap(error, scope)
 
@@ -179,32 +146,38 @@ class Translator:
             case "boolean_test" if node.boolean_test.booltesttype in BOOLEAN_TESTS:
                 value, is_so = BOOLEAN_TESTS[node.boolean_test.booltesttype]
                 tested = self.truth(node.boolean_test.arg, value, scope)
-                return tested if is_so == wanted else Not(tested)
-            case "sub_link" if node.sub_link.sub_link_type == pg.EXISTS_SUBLINK:
-                exists = self._exists(node.sub_link.subselect.select_stmt, scope)
-                return exists if wanted else Not(exists)
-            case "sub_link" if (bare := unwrapped(node)) is not node:
-                return self.truth(bare, wanted, scope)
-            case "sub_link" if node.sub_link.sub_link_type == pg.ANY_SUBLINK:
-                if name_of(node.sub_link.oper_name) not in ("", "="):
-                    raise Untranslatable("compares with a subquery other than by IN")
-                return self._member(node.sub_link.testexpr, node.sub_link.subselect, wanted, scope)
-            case "a_expr" if name_of(node.a_expr.name) not in ("->", "->>", "#>>"):
+                return tested if is_so == wanted else logic.Not(tested)
+            case "sub_link":
+                return self._subquery_test(node, wanted, scope)
+            case "a_expr" if name_of(node.a_expr.name) not in _JSON_OPERATORS:
                 return self._operator(node.a_expr, wanted, scope)
             case "case_expr" if not node.case_expr.HasField("arg"):
                 return self._run(steps_of_case(node.case_expr), wanted, scope)
-            case "func_call" if (function := scope.function_of(node.func_call)) and (
-                steps := steps_of_test(function)
-            ):
-                with _inside(function):
-                    inside = scope.calling(function, node.func_call)
-                    return both(self._are_given(inside), self._run(steps, wanted, inside))
+            case "func_call":
+                function = scope.function_of(node.func_call)
+                if function and (steps := nodes.steps_of_test(function)):
+                    with _calling(function, node.func_call, scope) as inside:
+                        return both(self._are_given(inside), self._run(steps, wanted, inside))
         return None
+
+    def _subquery_test(self, node: Node, wanted: bool, scope: Scope) -> Condition | None:
+        link = node.sub_link
+        if link.sub_link_type == pg.EXISTS_SUBLINK:
+            rows = self._rows(link.subselect.select_stmt, scope, may_limit=True)
+            for target in link.subselect.select_stmt.target_list:
+                nodes.check_is_plain(target.res_target.val, rows.scope)
+            return rows.exists if wanted else logic.Not(rows.exists)
+        if link.sub_link_type == pg.ANY_SUBLINK:
+            if name_of(link.oper_name) not in ("", "="):
+                raise Untranslatable("compares with a subquery other than by IN")
+            return self._member(link.testexpr, link.subselect, wanted, scope)
+        bare = unwrapped(node)
+        return None if bare is node else self.truth(bare, wanted, scope)
 
     def _run(self, step: Step, wanted: bool, scope: Scope) -> Condition:
         """That a function goes on from this step to return true, or false."""
         if step is None:
-            return _gap(Untranslatable("raises an exception for some"), scope, is_harmless=True)
+            return _gap("raises an exception for some", scope, is_harmless=True)
         self._steps += _COSTLY_STEP
         if self._steps > _MAX_STEPS:
             return Gap("is too large")
@@ -212,7 +185,7 @@ class Translator:
             more = (Argument(node, scope, kind, kind, name) for name, kind, node in step.values)
             later = replace(scope, arguments=(*scope.arguments, *more))
             values_set = (node for name, _, node in step.values if name != "found")
-            completes = [self._asker.completes(node, scope) for node in values_set]
+            completes = [self._builder.completes(node, scope) for node in values_set]
             return both(*completes, self._run(step.then, wanted, later))
         if not isinstance(step, If):
             return self.truth(step.value, wanted, scope)
@@ -221,7 +194,9 @@ class Translator:
             return replace(test, is_harmless=False)
         otherwise = FALSE if test == TRUE else self._run(step.otherwise, wanted, scope)
         # Electric can seldom follow a NOT, and `IF a THEN RETURN true` needs none.
-        return either(both(test, then), otherwise if then == TRUE else both(Not(test), otherwise))
+        return either(
+            both(test, then), otherwise if then == TRUE else both(logic.Not(test), otherwise)
+        )
 
     def _are_given(self, inside: Scope) -> Condition:
         """A STRICT function gives null for a null."""
@@ -238,14 +213,17 @@ class Translator:
         sides = self._sides(expr, scope)
         if expr.kind in (pg.AEXPR_DISTINCT, pg.AEXPR_NOT_DISTINCT):
             differs = (expr.kind == pg.AEXPR_DISTINCT) == wanted
-            return holds(lambda a, b: distinct(a, b, differs), *sides)
+            return holds(lambda a, b: value_cases.distinct(a, b, differs), *sides)
         if expr.kind != pg.AEXPR_OP:
             raise Untranslatable("uses NULLIF as a condition")
         if sign == "?":
             return holds(lambda a, b: self._claims.has_key(a, b, wanted), *sides)
 
         def compare(left: Value, right: Value) -> Condition:
-            left, right = with_offset(left, right, scope), with_offset(right, left, scope)
+            left, right = (
+                nodes.with_offset(left, right, scope),
+                nodes.with_offset(right, left, scope),
+            )
             return values.compare(sign if wanted else NEGATIONS[sign], left, right)
 
         return holds(compare, *sides)
@@ -255,7 +233,10 @@ class Translator:
         sign, is_any = (sign, is_any) if wanted else (NEGATIONS[sign], not is_any)
         array, to = expr.rexpr, ""
         if kind_of(array) == "type_cast":
-            array, to = array.type_cast.arg, type_of(array.type_cast.type_name, scope).lstrip("_")
+            array, to = (
+                array.type_cast.arg,
+                nodes.type_of(array.type_cast.type_name, scope).lstrip("_"),
+            )
         is_membership = (sign, is_any) in (("=", True), ("<>", False))
         if array.sub_link.sub_link_type == pg.ARRAY_SUBLINK and is_membership and not to:
             return self._member(expr.lexpr, array.sub_link.subselect, is_any, scope)
@@ -267,7 +248,8 @@ class Translator:
         elif (sign, is_any) == ("=", True):
             return holds(values.is_element, left, self.cases(expr.rexpr, scope))
         else:
-            raise Untranslatable("tests that a value is not in an array")
+            gap = _gap("tests that a value is not in an array", scope)
+            return replace(gap, keeps_cause=not scope.function)
 
         def test(one: Value) -> Condition:
             def compare(item: Value) -> Condition:
@@ -284,76 +266,60 @@ class Translator:
 
         rows = self._each_row(select.select_stmt, scope)
         found = holds(may_match, self.cases(tested, scope), rows)
-        return found if wanted else Not(found)
+        return found if wanted else logic.Not(found)
 
-    def _rows(self, select: pg.SelectStmt, scope: Scope, may_limit: bool) -> SelectedRows:
-        clauses = {field.name for field, _ in select.ListFields()} - _PLAIN_SELECT
-        if clauses == {"distinct_clause"} and not kind_of(select.distinct_clause[0]):
-            clauses = set()
-        limit = select.limit_count
-        if clauses or (kind_of(limit) and not (may_limit and limit.a_const.ival.ival > 0)):
-            raise Untranslatable("has a subquery with GROUP BY, LIMIT, UNION, WITH or the like")
-        sources, tests, pending = [], [select.where_clause], list(select.from_clause)
-        while pending:
-            item = pending.pop(0)
-            join, named = item.join_expr, item.range_var
-            if join.jointype == pg.JOIN_INNER and not (
-                join.using_clause or join.is_natural or join.HasField("alias")
-            ):
-                pending += [join.larg, join.rarg]
-                tests.append(join.quals)
-            elif named.inh and not named.alias.colnames:
-                table = scope.table(named)
-                readable = scope.catalog.readable(scope.role, table, by_name=bool(scope.function))
-                if not readable:
-                    raise Denied(f"reads {table.sql}, which {scope.role} may not")
-                sources.append(self.source(table, named.alias.aliasname or named.relname, readable))
-            else:
-                raise Untranslatable("reads from more than tables and inner joins with ON")
+    def _rows(self, select: pg.SelectStmt, scope: Scope, may_limit: bool) -> nodes.SelectedRows:
+        nodes.check_clauses(select, may_limit)
+        sources, tests = [], [select.where_clause]
+        for item in nodes.from_items(select):
+            if kind_of(item) == "join_expr":
+                tests.append(item.join_expr.quals)
+                continue
+            named = item.range_var
+            table = scope.table(named)
+            readable = scope.catalog.readable(scope.role, table, by_name=bool(scope.function))
+            if not readable:
+                raise Denied(f"reads {table.sql}, which {scope.role} may not")
+            sources.append(self.source(table, named.alias.aliasname or named.relname, readable))
         inner = scope.inside(*sources)
         for key in select.sort_clause:
-            check_is_plain(key.sort_by.node, inner)
+            nodes.check_is_plain(key.sort_by.node, inner)
         stated = [self.truth(test, True, inner) for test in tests if kind_of(test)]
         shown = [self.visible(source, scope) for source in sources]
-        return SelectedRows(inner, tuple(sources), both(*stated, *shown))
-
-    def _exists(self, select: pg.SelectStmt, scope: Scope) -> Condition:
-        rows = self._rows(select, scope, may_limit=True)
-        for target in select.target_list:
-            check_is_plain(target.res_target.val, rows.scope)
-        return rows.exists
+        return nodes.SelectedRows(inner, tuple(sources), both(*stated, *shown))
 
     def _each_row(self, select: pg.SelectStmt, scope: Scope) -> list[ValueCase]:
-        clauses = {field.name for field, _ in select.ListFields()}
-        if select.op == pg.SETOP_UNION and clauses <= {"op", "all", "larg", "rarg", "limit_option"}:
+        if select.op == pg.SETOP_UNION and clauses_of(select) <= {"all", "larg", "rarg"}:
             return [*self._each_row(select.larg, scope), *self._each_row(select.rarg, scope)]
         rows = self._rows(select, scope, may_limit=False)
-        return across(rows.tables, rows.where, self._each_value(target_of(select), rows.scope))
+        return across(
+            rows.tables, rows.where, self._each_value(nodes.target_of(select), rows.scope)
+        )
 
     def _each_value(self, node: Node, scope: Scope) -> list[ValueCase]:
         """As `cases`, where a function may give rows."""
         call = node.func_call
         if kind_of(node) == "type_cast":
-            to = type_of(node.type_cast.type_name, scope)
+            to = nodes.type_of(node.type_cast.type_name, scope)
             return cast_each(self._each_value(node.type_cast.arg, scope), to)
         function = scope.function_of(call) if call.funcname else None
         if re.fullmatch("jsonb?_array_elements_text", name_of(call.funcname)) and call.args:
             return combined(self._claims.elements, self.cases(call.args[0], scope))
         if function and function.returns_rows:
-            with _inside(function):
-                inside = scope.calling(function, call)
-                rows = across(
-                    (), self._are_given(inside), self._each_row(body_of(function), inside)
+            with _calling(function, call, scope) as inside:
+                are_given, rows = (
+                    self._are_given(inside),
+                    self._each_row(nodes.body_of(function), inside),
                 )
-                return cast_each(rows, function.returns)
+                return cast_each(across((), are_given, rows), function.returns)
         return self.cases(node, scope)
 
     def _scalar(self, select: pg.SelectStmt, scope: Scope) -> list[ValueCase]:
         rows = self._rows(select, scope, may_limit=True)
         if not rows.is_at_most_one:
             raise Untranslatable("takes one value from a subquery that may give several rows")
-        found = across(rows.tables, rows.where, self.cases(target_of(select), rows.scope))
-        return found if rows.exists == TRUE else [*found, ValueCase(Not(rows.exists), None)]
+        found = across(rows.tables, rows.where, self.cases(nodes.target_of(select), rows.scope))
+        return found if rows.exists == TRUE else [*found, ValueCase(logic.Not(rows.exists), None)]
 
     def cases(self, node: Node, scope: Scope) -> list[ValueCase]:
         """Exactly one of them holds."""
@@ -363,27 +329,29 @@ class Translator:
             self._steps += _COSTLY_STEP
             with contextlib.suppress(ReadsTheRow):
                 if self._steps < _MAX_STEPS and not isinstance(error, UnknownSetting):
-                    return self._asker.value(node, scope)
+                    return self._builder.value(node, scope)
             raise
 
     def _cases(self, node: Node, scope: Scope) -> list[ValueCase]:
         match kind_of(node):
             case "a_const":
-                return only(constant_of(node.a_const))
+                return only(nodes.constant_of(node.a_const))
             case "column_ref":
                 found = scope.find(node.column_ref)
                 return self._argument(found) if isinstance(found, Argument) else only(found)
             case "param_ref" if 0 < node.param_ref.number <= scope.parameters:
                 return self._argument(scope.arguments[node.param_ref.number - 1])
             case "type_cast":
-                to = type_of(node.type_cast.type_name, scope)
+                to = nodes.type_of(node.type_cast.type_name, scope)
                 return cast_each(self.cases(node.type_cast.arg, scope), to)
-            case "func_call" if not steps_of_test(scope.function_of(node.func_call)):
+            case "func_call" if not nodes.steps_of_test(scope.function_of(node.func_call)):
                 return self._call(node.func_call, scope)
             case "sub_link" if node.sub_link.sub_link_type == pg.EXPR_SUBLINK:
                 return self._scalar(node.sub_link.subselect.select_stmt, scope)
             case "coalesce_expr":
-                return first_not_null([self.cases(one, scope) for one in node.coalesce_expr.args])
+                return value_cases.first_not_null(
+                    [self.cases(one, scope) for one in node.coalesce_expr.args]
+                )
             case "case_expr" if not node.case_expr.HasField("arg"):
                 return self._choice(node.case_expr.args, node.case_expr.defresult, scope)
             case "sqlvalue_function" if node.sqlvalue_function.op == pg.SVFOP_CURRENT_USER:
@@ -392,17 +360,20 @@ class Translator:
                 raise Untranslatable("reads the clock or the session")
             case "a_expr" if node.a_expr.kind == pg.AEXPR_NULLIF:
                 sides = self._sides(node.a_expr, scope)
-                return unless_empty(*sides) or combined(null_if, *sides)
-            case "a_expr" if (sign := name_of(node.a_expr.name)) in ("->", "->>", "#>>"):
+                return unless_empty(*sides) or combined(value_cases.null_if, *sides)
+            case "a_expr" if (sign := name_of(node.a_expr.name)) in _JSON_OPERATORS:
                 sides = self._sides(node.a_expr, scope)
                 return combined(lambda a, b: self._claims.member(sign, a, b), *sides)
-        if not is_a_test(node):
+        return self._truth_values(node, scope)
+
+    def _truth_values(self, node: Node, scope: Scope) -> list[ValueCase]:
+        if not nodes.is_a_test(node):
             raise Untranslatable(f"uses {kind_of(node).removeprefix('a_').replace('_', ' ')}")
         is_true, is_false = self.truth(node, True, scope), self.truth(node, False, scope)
         return [
             ValueCase(is_true, Constant("true", "bool")),
             ValueCase(is_false, Constant("false", "bool")),
-            ValueCase(Not(either(is_true, is_false)), None),
+            ValueCase(logic.Not(either(is_true, is_false)), None),
         ]
 
     def _sides(self, expr: pg.A_Expr, scope: Scope) -> tuple[list[ValueCase], list[ValueCase]]:
@@ -426,7 +397,7 @@ class Translator:
             return self.cases(otherwise, scope) if kind_of(otherwise) else only(None)
         first = whens[0].case_when
         is_first = self.truth(first.expr, True, scope)
-        later = across((), Not(is_first), self._choice(whens[1:], otherwise, scope))
+        later = across((), logic.Not(is_first), self._choice(whens[1:], otherwise, scope))
         return [*across((), is_first, self.cases(first.result, scope)), *later]
 
     def _call(self, call: pg.FuncCall, scope: Scope) -> list[ValueCase]:
@@ -435,20 +406,22 @@ class Translator:
             return combined(self._claims.setting, *(self.cases(one, scope) for one in call.args))
         if function is None or function.returns_rows:
             raise Untranslatable(f"calls {name}()")
-        known = self._claims.of_stock(function)
-        if known:
+        if known := self._claims.of_auth_function(function):
             return cast_each(known, function.returns)
-        with _inside(function):
-            inside = scope.calling(function, call)
-            are_given, found = self._are_given(inside), self._scalar(body_of(function), inside)
-            otherwise = [] if are_given == TRUE else [ValueCase(Not(are_given), None)]
+        with _calling(function, call, scope) as inside:
+            are_given, found = (
+                self._are_given(inside),
+                self._scalar(nodes.body_of(function), inside),
+            )
+            otherwise = [] if are_given == TRUE else [ValueCase(logic.Not(are_given), None)]
             return [*across((), are_given, cast_each(found, function.returns)), *otherwise]
 
 
 @contextlib.contextmanager
-def _inside(function: Function) -> Iterator[None]:
+def _calling(function: Function, call: pg.FuncCall, scope: Scope) -> Iterator[Scope]:
+    """The scope of the function's body. What cannot be translated there names the function."""
     try:
-        yield
+        yield scope.calling(function, call)
     except Untranslatable as error:
         error.args = (f"calls {function.name}(), which {error}",)
         raise
@@ -458,7 +431,7 @@ def _has_or(node: Node) -> bool:
     return any(isinstance(p, pg.BoolExpr) and p.boolop == pg.OR_EXPR for p in walk(node))
 
 
-def _gap(error: Untranslatable, scope: Scope, is_harmless: bool = False) -> Gap:
+def _gap(error: Untranslatable | str, scope: Scope, is_harmless: bool = False) -> Gap:
     cause = f"calls {scope.function.name}(), which {error}" if scope.function else str(error)
     return Gap(cause, is_harmless=is_harmless)
 

@@ -63,7 +63,7 @@ def _given(files: Files, access: Access, rule: DraftedRule, claims: list[str | N
         assert guard.example
         if (path := guard.example[0])[0] == "facts":
             given["facts"][path[1]] = None if "=" in guard.cel else False
-    for mark, lookup in files.lookups_of(access).items():
+    for mark, lookup in files.facts_of(access).items():
         given["facts"] |= {mark: []} if lookup.is_list else {}
     for path, value in (g.example for g in rule.guards if g.example and not g.is_negated):
         kind = types.get(cel_of(path), "") if value == EXAMPLES["text"] else ""

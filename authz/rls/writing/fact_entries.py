@@ -12,29 +12,29 @@ Entries = dict[str, Any]
 
 
 def facts_and_authorizers(
-    lookups: dict[str, DraftedFact], names: dict[str, str], convention: callers.Convention
+    facts: dict[str, DraftedFact], names: dict[str, str], convention: callers.Convention
 ) -> tuple[Entries, Entries]:
     """Facts that differ only in their input share an authorizer."""
-    facts: Entries = {}
+    entries: Entries = {}
     statements: dict[tuple[str, Runner], str] = {}
-    uses = Counter((lookup.text, lookup.runner) for lookup in lookups.values())
-    for mark, lookup in lookups.items():
-        if not lookup.runner:
-            facts[names[mark]] = renamed(lookup.text, names)
+    uses = Counter((fact.text, fact.runner) for fact in facts.values())
+    for mark, fact in facts.items():
+        if not fact.runner:
+            entries[names[mark]] = renamed(fact.text, names)
             continue
-        statement, name = (lookup.text, lookup.runner), names[mark]
-        shared = lookup.names[0]
+        statement, name = (fact.text, fact.runner), names[mark]
+        shared = fact.names[0]
         is_free = shared not in (*statements.values(), *names.values())
         if uses[statement] > 1 and is_free and shared.isascii() and shared.isidentifier():
             name = shared
-        fact = {"authorizer": statements.setdefault(statement, name)}
-        if lookup.inputs:
-            fact["input"] = renamed(f"[{', '.join(lookup.inputs)}]", names)
-        value = "answer.rows.map(r, r.value)" if lookup.is_list else "answer.rows[0].value"
-        facts[names[mark]] = fact | {"value": value}
+        entry = {"authorizer": statements.setdefault(statement, name)}
+        if fact.inputs:
+            entry["input"] = renamed(f"[{', '.join(fact.inputs)}]", names)
+        value = "answer.rows.map(r, r.value)" if fact.is_list else "answer.rows[0].value"
+        entries[names[mark]] = entry | {"value": value}
     # The claims are always given, in case something reads them that the draft did not see.
-    read = sorted({callers.CLAIMS}.union(*(lookup.settings for lookup in lookups.values())))
-    return facts, _authorizers(statements, {name: _setting(name, convention) for name in read})
+    read = sorted({callers.CLAIMS}.union(*(fact.settings for fact in facts.values())))
+    return entries, _authorizers(statements, {name: _setting(name, convention) for name in read})
 
 
 def _authorizers(statements: dict[tuple[str, Runner], str], of_the_caller: Entries) -> Entries:

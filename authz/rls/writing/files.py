@@ -11,9 +11,9 @@ from authz.policy.expressions import Expression
 from authz.rls.conditions import logic
 from authz.rls.conditions.logic import Gap, Guard
 from authz.rls.conditions.values import cel_text
-from authz.rls.database.catalog import Relation, name_in_sql
-from authz.rls.database.names import printable
-from authz.rls.drafting.draft import Access, Draft, Drafted
+from authz.rls.database.catalog import Relation
+from authz.rls.database.names import name_in_sql, printable
+from authz.rls.drafting.draft import Access, Draft, DraftedTable
 from authz.rls.drafting.rules import DraftedRule
 from authz.rls.translation.facts import DraftedFact, names_for, renamed
 from authz.rls.writing.fact_entries import facts_and_authorizers
@@ -43,23 +43,19 @@ class Files:
             while name in self.names.values():
                 name += "_"
             self.names[table] = name
-        every_rule = [
-            (rule, claims)
-            for drafted in draft.tables
-            for access, claims in drafted.access.items()
-            for rule in access.rules
-        ]
+        every_rule = [one for drafted in draft.tables for one in drafted.rules]
+        self._has_fallback = any(rule.is_fallback for rule, _ in every_rule)
         self._uses = Counter(test for one in every_rule for test, _ in self._tests(*one))
         sources = [cel for one in every_rule for cel in (self._when(*one), *one[0].params)]
-        self._lookups = draft.lookups.read_by(sources)
-        self.fact_names = names_for(self._lookups)
+        used = draft.facts.read_by(sources)
+        self.fact_names = names_for(used)
         self.facts, self.authorizers = facts_and_authorizers(
-            self._lookups, self.fact_names, draft.convention
+            used, self.fact_names, draft.convention
         )
         self._shapes = {one.table: self._shape(one) for one in draft.tables if one.access}
 
-    def lookups_of(self, access: Access) -> dict[str, DraftedFact]:
-        return self.draft.lookups.read_by(cel for rule in access.rules for cel in rule.sources)
+    def facts_of(self, access: Access) -> dict[str, DraftedFact]:
+        return self.draft.facts.read_by(cel for rule in access.rules for cel in rule.sources)
 
     @property
     def warnings(self) -> list[str]:
@@ -67,8 +63,8 @@ class Files:
 
     def _tests(self, rule: DraftedRule, claims: list[str | None]) -> Iterator[tuple[str, str]]:
         """Each part of its `when`, with a name for it if it has one."""
-        lookups = self.draft.lookups.read_by(rule.sources).values()
-        as_caller = any(one.runner and one.runner.search_path is not None for one in lookups)
+        facts = self.draft.facts.read_by(rule.sources).values()
+        as_caller = any(one.runner and one.runner.search_path is not None for one in facts)
         if role_test := self._role_test(claims, as_caller):
             yield role_test
         for guard in rule.guards:
@@ -82,9 +78,7 @@ class Files:
             return ('issuer != ""' if roles else 'issuer == ""'), ""
         texts = list(map(cel_text, roles))
         claim, is_there = convention.role_path.cel, convention.role_path.is_there
-        is_named = (
-            f"{claim} == {texts[0]}" if len(texts) == 1 else f"{claim} in [{', '.join(texts)}]"
-        )
+        is_named = claim + (f" == {texts[0]}" if len(texts) == 1 else f" in [{', '.join(texts)}]")
         name = "is_" + "_or_".join(roles or [convention.anonymous])
         if None not in claims:
             is_partial = convention.anonymous in roles
@@ -103,11 +97,10 @@ class Files:
         terms = []
         for (cel, name), is_negated in zip(tests, negations, strict=True):
             if name and self._uses[cel] > 1 and len(cel) > _SHORT:
-                cel = f"facts.{self.draft.lookups.add(DraftedFact(cel, names=(name,)))}"
+                cel = f"facts.{self.draft.facts.add(DraftedFact(cel, names=(name,)))}"
             term = logic.cel_of(Guard(cel, is_negated))
-            terms.append(
-                f"({term})" if " || " in cel and not is_negated and len(tests) > 1 else term
-            )
+            needs_brackets = " || " in cel and not is_negated and len(tests) > 1
+            terms.append(f"({term})" if needs_brackets else term)
         return " && ".join(terms)
 
     def is_for_strangers(self, rule: DraftedRule, claims: list[str | None]) -> bool:
@@ -119,30 +112,31 @@ class Files:
     def _compiled(self, cel: str) -> Expression:
         return Expression(renamed(cel, self.fact_names))
 
-    def _shape(self, drafted: Drafted) -> Document:
-        table = drafted.table
-        shape: Document = {"table": ".".join(map(spell, _short_name(table)))}
-        shown = [c for c in table.columns if any(c in access.columns for access in drafted.access)]
-        if shown != list(table.columns):
+    def _shape(self, drafted: DraftedTable) -> Document:
+        shape: Document = {"table": ".".join(map(spell, _short_name(drafted.table)))}
+        shown = drafted.columns
+        if shown != list(drafted.table.columns):
             shape["columns"] = shown
         if drafted.uncomparable:
             shape["subsets"] = False
-        rules, headers = [], set()
+        if any(self.is_for_strangers(*one) for one in drafted.rules):
+            shape["anonymous"] = True
+        if headers := {name for access in drafted.access for name in self._headers(access)}:
+            shape["headers"] = sorted(headers)
+        rules = []
         for access, claims in drafted.access.items():
-            lookups = self.lookups_of(access).values()
-            inputs = [cel for lookup in lookups for cel in lookup.inputs]
-            headers |= {name for lookup in lookups for name in lookup.headers}
-            for rule in access.rules:
-                narrower = (
-                    {"columns": list(access.columns)} if list(access.columns) != shown else {}
-                )
-                rules.append(self._rule(rule, claims) | narrower)
-                if self.is_for_strangers(rule, claims):
-                    shape["anonymous"] = True
-                inputs += rule.sources
-            read = (pair for cel in inputs for pair in self._compiled(cel).names)
-            headers |= {name for variable, name in read if variable == "headers"}
-        return shape | ({"headers": sorted(headers)} if headers else {}) | {"rules": rules}
+            narrower = {"columns": list(access.columns)} if list(access.columns) != shown else {}
+            rules += [self._rule(rule, claims) | narrower for rule in access.rules]
+        return shape | {"rules": rules}
+
+    def _headers(self, access: Access) -> Iterator[str]:
+        """Those that its rules or their facts read."""
+        sources = [cel for rule in access.rules for cel in rule.sources]
+        for fact in self.facts_of(access).values():
+            yield from fact.headers
+            sources += fact.inputs
+        read = (pair for cel in sources for pair in self._compiled(cel).names)
+        yield from (name for variable, name in read if variable == "headers")
 
     def _rule(self, rule: DraftedRule, claims: list[str | None]) -> Document:
         when = renamed(self._when(rule, claims), self.fact_names)
@@ -160,12 +154,9 @@ class Files:
             return printable(
                 f"Every signed-in caller gets what the role {convention.role} would.{others}"
             )
-        has_anonymous = convention.anonymous in roles
-        others = (
-            f"With none, it is {convention.anonymous}."
-            if has_anonymous
-            else "If tokens have none, see --role."
-        )
+        others = "If tokens have none, see --role."
+        if convention.anonymous in roles:
+            others = f"With none, it is {convention.anonymous}."
         named = ", ".join(roles) or "none"
         claim = convention.role_path.cel.removeprefix("claims").removeprefix(".")
         return printable(f"A token's {claim} claim names its database role ({named}). {others}")
@@ -179,29 +170,26 @@ class Files:
             sections.append(heading + block({"authorizers": self.authorizers}))
         if self.facts:
             heading = comment("Each is worked out when a rule first reads it, once for a request.")
-            if any(
-                rule.is_fallback
-                for one in self.draft.tables
-                for a in one.access
-                for rule in a.rules
-            ):
+            if self._has_fallback:
                 heading += comment(
                     "A list must fit in Electric's URL. Where one does not, the next rule falls "
                     "back to a subquery, which does not take back a removed member's rows."
                 )
             sections.append(heading + block({"facts": self.facts}))
+        return "\n".join(filter(None, [*sections, *self._sections_of_shapes()]))
+
+    def _sections_of_shapes(self) -> Iterator[str]:
         sets = self._rule_sets()
         lists = [json.loads(rules) for rules in sets]
         lists += [s["rules"] for s in self._shapes.values() if json.dumps(s["rules"]) not in sets]
-        once = _SaidOnce([rule for rules in lists for rule in rules])
+        aliased = _RuleAliases([rule for rules in lists for rule in rules])
         if sets:
-            named = {name: once(json.loads(rules), name) for rules, name in sets.items()}
-            sections.append(block({"rule_sets": named}))
-        entries = "".join(self._entry(drafted, sets, once) for drafted in self.draft.tables)
+            named = {name: aliased(json.loads(rules), name) for rules, name in sets.items()}
+            yield block({"rule_sets": named})
+        entries = "".join(self._entry(drafted, sets, aliased) for drafted in self.draft.tables)
         advice = comment("Clients sync /shapes/NAME. The first rule that matches wins.")
         heading = "shapes:" if self._shapes else "shapes: {}"
-        sections.append(f"{advice}{comment(self.callers)}{heading}\n{entries}")
-        return "\n".join(filter(None, sections))
+        yield f"{advice}{comment(self.callers)}{heading}\n{entries}"
 
     def _rule_sets(self) -> dict[str, str]:
         """The name of each list of rules that several shapes have."""
@@ -212,7 +200,7 @@ class Files:
                 sets.setdefault(rules, f"like_{self.names[table]}")
         return sets
 
-    def _entry(self, drafted: Drafted, sets: dict[str, str], once: "_SaidOnce") -> str:
+    def _entry(self, drafted: DraftedTable, sets: dict[str, str], aliased: "_RuleAliases") -> str:
         table, name = drafted.table, self.names[drafted.table]
         if not table.is_secured:
             likely = block({name: {"table": str(table.name), "rules": [_likely_rule(table)]}}, 4)
@@ -223,19 +211,19 @@ class Files:
             f"{name}{'' if gap.is_harmless else f' {verdict}'}: {explained(gap)}."
             for gap in drafted.gaps
         ]
-        if not drafted.access:
-            lines = lines or [f"{name} has no shape, as the database shows callers none of it."]
-        elif "headers" in self._shapes[table]:
-            lines.append("Clients choose their headers: as in the database, they prove nothing.")
         notes = "".join(comment(line, 2) for line in lines)
         if not drafted.access:
-            return notes
+            why = f"{name} has no shape, as the database shows callers none of it."
+            return notes or comment(why, 2)
         shape = self._shapes[table]
-        rules = sets.get(json.dumps(shape["rules"])) or once(shape["rules"], name)
+        if "headers" in shape:
+            why = "Clients choose their headers: as in the database, they prove nothing."
+            notes += comment(why, 2)
+        rules = sets.get(json.dumps(shape["rules"])) or aliased(shape["rules"], name)
         return notes + block({name: shape | {"rules": rules}}, 2)
 
 
-class _SaidOnce:
+class _RuleAliases:
     """A long rule that comes again is an alias of the first."""
 
     def __init__(self, every_rule: list[Document]) -> None:
@@ -264,7 +252,7 @@ def _name_of(guard: Guard) -> str:
     if path[:1] != ("claims",):
         return ""
     claim = "_".join(path[1:])
-    if guard.cel.startswith(("has(", '"')) and not isinstance(example, list):
+    if guard.tests_presence and not isinstance(example, list):
         return f"has_{claim}"
     if ".matches(" in guard.cel:
         return f"{claim}_is_valid"

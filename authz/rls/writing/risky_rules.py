@@ -8,7 +8,7 @@ from authz.base.risks import RiskCode
 from authz.loader import risks
 from authz.loader.load import load
 from authz.rls.conditions.logic import Gap
-from authz.rls.drafting.draft import Access, Draft, Drafted
+from authz.rls.drafting.draft import Access, Draft, DraftedTable
 from authz.rls.writing.files import Files
 from authz.settings.model import Config
 
@@ -38,7 +38,7 @@ def files_without_risks(draft: Draft, preamble: str) -> Files:
     return Files(draft) if found else files
 
 
-def _leave_out(positions: set[str | int], drafted: Drafted) -> None:
+def _leave_out(positions: set[str | int], drafted: DraftedTable) -> None:
     """By their positions in the shape, which lists the rules of each access in turn."""
     kept: dict[Access, list[str | None]] = {}
     start = 0
