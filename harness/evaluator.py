@@ -8,7 +8,7 @@ from postgast import pg_query_pb2 as pg
 from psycopg import sql
 
 from authz.standin import server
-from authz.standin.connection import Connection
+from authz.standin.connection import SharedConnection
 
 _COLUMNS = """
 select attname, typname, attgenerated <> '' as is_generated, format_type(t.oid, null) as spelled
@@ -40,7 +40,7 @@ _CASED = {  # by Unicode's full rules, in which these two become two characters
 }
 
 
-async def as_electric_runs(db: Connection, table: tuple[str, str], where: str) -> str:
+async def as_electric_runs(db: SharedConnection, table: tuple[str, str], where: str) -> str:
     condition = postgast.parse(f"SELECT WHERE {where}").stmts[0].stmt.select_stmt.where_clause
     columns = {column["attname"]: column for column in await db.fetch(_COLUMNS, *table)}
     if any(node.HasField("sub_link") for node in _nodes(condition)):
@@ -97,7 +97,7 @@ def _cast(node: pg.Node) -> pg.Node | None:
     return None
 
 
-async def _subquery(db: Connection, link: pg.SubLink) -> pg.Node:
+async def _subquery(db: SharedConnection, link: pg.SubLink) -> pg.Node:
     """Its columns come in the order of their names, it has no LIMIT, and null equals null."""
     select = link.subselect.select_stmt
     source = select.from_clause[0].range_var

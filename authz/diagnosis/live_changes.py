@@ -11,7 +11,7 @@ from psycopg import sql
 from authz.electric.faults.sites import TableSite
 from authz.electric.filters import parse_filter, tables_in
 from authz.electric.identifiers import Table
-from authz.electric.misreadings import Finding, findings_at, misreadings
+from authz.electric.misreadings import Misreading, misreadings, misreadings_at
 from authz.electric.operands import FLOAT_DIGITS, FLOATS, INTEGERS, MOMENTS, TEXTS, Operand
 from authz.electric.printing import condition_text
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
@@ -70,11 +70,11 @@ class LiveChanges:
         self.db = db
         self.columns_of = cache(self._columns_of)
 
-    def misreadings(self, table: Table, where: str) -> list[Finding]:
+    def misreadings(self, table: Table, where: str) -> list[Misreading]:
         return list(misreadings(parse_filter(where), table, self.columns_of))
 
     def filter_faults(self, table: Table, where: str) -> list[str]:
-        misread = (finding.message for finding in self.misreadings(table, where))
+        misread = (one.message for one in self.misreadings(table, where))
         faults = [f"Electric could send rows that it does not allow: it {m}" for m in misread]
         for other in tables_in(parse_filter(where)):
             faults += self.table_faults(other)
@@ -88,7 +88,7 @@ class LiveChanges:
             unlogged=[name for name, _, is_unlogged, _ in family if is_unlogged],
             partitions_without_identity=[name for name, _, _, lacks in family if lacks],
         )
-        return [finding.message for finding in findings_at(site)]
+        return [one.message for one in misreadings_at(site)]
 
     def uncomparable(self, table: Table, names: Collection[str] | None) -> list[str]:
         """Those of these columns, or of all, with which even a plain comparison can fail."""
@@ -149,23 +149,25 @@ class LiveChanges:
 
 def _bounds_in(check: Node, sample: str) -> Iterator[Node]:
     """The terms that bar every value of a kind if they bar one. Others may bar just the sample."""
-    test, operator = check.a_expr, name_of(check.a_expr.name)
-    is_of_values = not any(isinstance(part, pg.ColumnRef) for part in walk(test.rexpr))
-    signs = ("<", "<=", ">", ">=") if sample in _FAR_DAYS else ("<", "<=", ">", ">=", "<>")
-    measure = test.lexpr.func_call
     if check.bool_expr.boolop == pg.AND_EXPR:
         for term in check.bool_expr.args:
             yield from _bounds_in(term, sample)
-    elif name_of(check.func_call.funcname) == "isfinite":
+    elif name_of(check.func_call.funcname) == "isfinite" or _is_bound(check.a_expr, sample):
         yield check
-    elif name_of(measure.funcname) in ("array_ndims", "array_lower"):
+
+
+def _is_bound(test: pg.A_Expr, sample: str) -> bool:
+    operator, measure = name_of(test.name), test.lexpr.func_call
+    if name_of(measure.funcname) in ("array_ndims", "array_lower"):
         ones = [*measure.args[1:], test.rexpr]
-        if operator == "=" and all(one.a_const.ival.ival == 1 for one in ones):
-            yield check
-    elif operator in signs and test.kind == pg.AEXPR_OP and is_of_values:
-        is_array = any(isinstance(p, pg.TypeName) and p.array_bounds for p in walk(test.rexpr))
-        if kind_of(test.lexpr) == "column_ref" and not is_array:
-            yield check
+        return operator == "=" and all(one.a_const.ival.ival == 1 for one in ones)
+    signs = ("<", "<=", ">", ">=") if sample in _FAR_DAYS else ("<", "<=", ">", ">=", "<>")
+    is_of_a_scalar = not any(
+        isinstance(part, pg.ColumnRef) or (isinstance(part, pg.TypeName) and part.array_bounds)
+        for part in walk(test.rexpr)
+    )
+    is_on_the_column = test.kind == pg.AEXPR_OP and kind_of(test.lexpr) == "column_ref"
+    return operator in signs and is_on_the_column and is_of_a_scalar
 
 
 def _is_long(numeric: str) -> bool:

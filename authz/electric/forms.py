@@ -55,13 +55,14 @@ def filtered_columns(condition: Node) -> set[str]:
     columns = set()
     for part in walk(condition):
         if not isinstance(part, pg.Node):  # which only wraps one of the others
-            _check_part(part)
+            _check_form(part)
+            _check_content(part)
         if isinstance(part, pg.ColumnRef):
             columns.add(name_of(part.fields))
     return columns
 
 
-def _check_part(part: pg.Node) -> None:
+def _check_form(part: pg.Node) -> None:
     kind = part.DESCRIPTOR.name
     if kind == "SubLink":
         raise BadSql("has a subquery")
@@ -73,6 +74,10 @@ def _check_part(part: pg.Node) -> None:
         kind == "A_Indirection" and not all(i.HasField("a_indices") for i in part.indirection)
     ):
         raise BadSql("has a name with a dot")
+
+
+def _check_content(part: pg.Node) -> None:
+    kind = part.DESCRIPTOR.name
     if kind == "FuncCall" and name_of(part.funcname) not in _FUNCTIONS:
         raise BadSql("calls a function that a filter may not call")
     if kind == "TypeName" and name_of(part.names) not in _TYPES:
@@ -80,7 +85,7 @@ def _check_part(part: pg.Node) -> None:
     if kind == "A_Expr" and name_of(part.name) not in _OPERATORS:
         raise BadSql("uses an operator that a filter may not use")
     if kind == "Float" and not is_plain_fraction(part.fval):
-        raise BadSql(ODD_NUMBER)
+        raise BadSql("; ".join(ODD_NUMBER))
     if _repeats_an_operand(part) and sum(map(_repeats_an_operand, walk(part))) > 1:
         raise BadSql("has IN, BETWEEN or IS DISTINCT inside another")
 

@@ -9,8 +9,8 @@ _FLAT_ARRAY = re.compile(rf"\{{(?:{_ELEMENT}(?:,{_ELEMENT})*+)?\}}", re.DOTALL |
 # How Electric needs a number to be spelled, unless it is an integer of 32 bits.
 is_plain_fraction = re.compile(r"-?[0-9]+\.[0-9]+([eE][+-]?[0-9]+)?").fullmatch
 ODD_NUMBER = (
-    "has a number that Electric answers with 500, such as 3000000000, 1e3 or .5; "
-    "put it in quotes, or in a parameter"
+    "has a number that Electric answers with 500, such as 3000000000, 1e3 or .5",
+    "put it in quotes, or in a parameter",
 )
 
 

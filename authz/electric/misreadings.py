@@ -26,26 +26,31 @@ _AS_OPERATOR |= {pg.AEXPR_NOT_BETWEEN: ">", pg.AEXPR_NOT_BETWEEN_SYM: ">"}
 _COMPARES_ITS_PARTS = {"a_array_expr": "=", "coalesce_expr": "=", "min_max_expr": "<"}
 
 
-class Finding(NamedTuple):
+class Misreading(NamedTuple):
     name: str  # of its pass; "unknown_form" for what cannot be read at all
-    message: str  # it ends in a remedy; a filter's follows the word "it"
+    cause: str  # a filter's follows the word "it"
+    remedy: str
+
+    @property
+    def message(self) -> str:
+        return f"{self.cause}; {self.remedy}" if self.remedy else self.cause
 
 
-def misreadings(condition: Node, table: Table, columns_of: ColumnsOf) -> Iterator[Finding]:
-    return _ClauseReader(condition, table, columns_of, depth=0).findings(WHOLE_FILTER)
+def misreadings(condition: Node, table: Table, columns_of: ColumnsOf) -> Iterator[Misreading]:
+    return _ClauseReader(condition, table, columns_of, depth=0).misreadings(WHOLE_FILTER)
 
 
-def findings_at(site: object) -> Iterator[Finding]:
+def misreadings_at(site: object) -> Iterator[Misreading]:
     for one in passes_at(type(site)):
         try:
             one.run(site)
         except Misread as misread:
-            yield Finding(one.name, misread.message)
+            yield Misreading(one.name, misread.cause, misread.remedy)
 
 
 def _check(site: object) -> None:
-    for name, message in findings_at(site):
-        raise Misread(message, name)
+    for name, cause, remedy in misreadings_at(site):
+        raise Misread(cause, remedy, name)
 
 
 class _ClauseReader:
@@ -55,8 +60,8 @@ class _ClauseReader:
         self._columns_of, self._columns = columns_of, columns_of(table)
         self.clause = sites.TypedClause(condition, depth, self.read)
 
-    def findings(self, polarity: Polarity) -> Iterator[Finding]:
-        yield from findings_at(self.clause)
+    def misreadings(self, polarity: Polarity) -> Iterator[Misreading]:
+        yield from misreadings_at(self.clause)
         for test, its_polarity in tests_in(self.clause.condition, polarity):
             try:
                 if kind_of(test) == "sub_link":
@@ -65,7 +70,7 @@ class _ClauseReader:
                     self._test(test, its_polarity)
                 _check(sites.TypedTest(test, self.clause))
             except Misread as misread:
-                yield Finding(misread.name, misread.message)
+                yield Misreading(misread.name, misread.cause, misread.remedy)
 
     def read(self, node: Node) -> Operand:
         parts = [self.read(part) for part in parts_of(node)]
@@ -88,7 +93,7 @@ class _ClauseReader:
         elif kind == "a_expr":
             operator = _AS_OPERATOR.get(expression.kind, name_of(expression.name))
             if operator not in _OPERATORS or expression.kind == pg.AEXPR_NULLIF:
-                raise Misread(UNKNOWN_FORM)
+                raise Misread(*UNKNOWN_FORM)
             operands = [self.read(one) for one in operands_of(expression)]
             _check(sites.TypedComparison(operator, operands, polarity))
         elif kind == "bool_expr":
@@ -100,13 +105,13 @@ class _ClauseReader:
     def _any_or_all(self, test: pg.A_Expr, polarity: Polarity) -> None:
         value, array, operator = self.read(test.lexpr), self.read(test.rexpr), name_of(test.name)
         if operator not in _OPERATORS or value.is_array:
-            raise Misread(UNKNOWN_FORM)
+            raise Misread(*UNKNOWN_FORM)
         _check(sites.TypedList(test, value, array, polarity, self.clause))
         elements = array_elements(array.literal or "") or [array.literal]
         listed = [array._replace(is_array=False, literal=element) for element in elements]
         _check(sites.TypedComparison(operator, [value, *listed], polarity))
 
-    def _subquery(self, link: pg.SubLink, polarity: Polarity) -> Iterator[Finding]:
+    def _subquery(self, link: pg.SubLink, polarity: Polarity) -> Iterator[Misreading]:
         subquery = sites.SubquerySite(link, polarity, self.clause)
         _check(subquery)
         select = link.subselect.select_stmt
@@ -118,6 +123,6 @@ class _ClauseReader:
             _check(sites.TypedComparison("=", pair, polarity, is_lookup=True))
         if select.HasField("where_clause"):
             # PostgreSQL finds its first rows. One that Electric would not find never leaves.
-            yield from inner.findings(WHOLE_FILTER)
-            yield from inner.findings(WHOLE_FILTER._replace(lets_in=False))
+            yield from inner.misreadings(WHOLE_FILTER)
+            yield from inner.misreadings(WHOLE_FILTER._replace(lets_in=False))
         _check(sites.TypedLookup(subquery, tested, selected, inner.clause))

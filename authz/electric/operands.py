@@ -21,19 +21,19 @@ _INTEGER_OPERATORS = {"+", "-", "*", "/", "&", "|", "#"}
 _CALCULATIONS = {*_INTEGER_OPERATORS, "||", "^"}
 _FIXED_INTERVAL = re.compile(r"[0-9]{1,6} (week|day|hour|minute|second)s?").fullmatch
 UNKNOWN_FORM = (
-    "has a form that Electric does not run, or may run differently; "
-    "keep its result in a column, and compare that"
+    "has a form that Electric does not run, or may run differently",
+    "keep its result in a column, and compare that",
 )
 AS_A_VALUE = (
-    "uses the outcome of LIKE, ANY, ALL or a subquery as a value; "
-    "put these only under AND, OR and NOT"
+    "uses the outcome of LIKE, ANY, ALL or a subquery as a value",
+    "put these only under AND, OR and NOT",
 )
 
 
 class Misread(Exception):
-    def __init__(self, message: str, name: str = "unknown_form") -> None:
-        """The message follows the word "it", and ends in a remedy. A pass need give no name."""
-        self.message, self.name = message, name
+    def __init__(self, cause: str, remedy: str = "", name: str = "unknown_form") -> None:
+        """A filter's cause follows the word "it". A pass need not give its name."""
+        self.cause, self.remedy, self.name = cause, remedy, name
 
 
 class Operand(NamedTuple):
@@ -110,7 +110,7 @@ def type_of(value: Node, parts: Sequence[Operand], columns: Mapping[str, Operand
                 return _calculation(name_of(value.a_expr.name), parts)
         case "a_expr" | "bool_expr" | "null_test" | "boolean_test" | "sub_link":
             return OUTCOME
-    raise Misread(UNKNOWN_FORM)
+    raise Misread(*UNKNOWN_FORM)
 
 
 def _column(name: str, columns: Mapping[str, Operand]) -> Operand:

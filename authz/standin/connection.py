@@ -10,7 +10,7 @@ class DatabaseDown(Exception):
     pass
 
 
-class Connection:
+class SharedConnection:
     def __init__(self, url: str) -> None:
         self._url = url
         self._open: psycopg.AsyncConnection[Any] | None = None

@@ -10,7 +10,7 @@ import postgast
 import psycopg
 from postgast import pg_query_pb2 as pg
 
-from authz.standin.connection import Connection
+from authz.standin.connection import SharedConnection
 
 _FUNCTIONS = {"lower", "upper", "concat", "timezone", "int4", "int8", "bool", "text", "date"}
 _OPERATORS = re.compile(r"[-+*/^&|#=<>]|[<>]=|<>|!?~~\*?|\|\||&&|@>|<@|.*BETWEEN.*").fullmatch
@@ -67,7 +67,7 @@ def _cast(value: pg.Node, to: str) -> pg.Node:
     return node
 
 
-async def _parameter_types(db: Connection, table: str, tree: pg.ParseResult) -> list[Any]:
+async def _parameter_types(db: SharedConnection, table: str, tree: pg.ParseResult) -> list[Any]:
     """Each parameter gets one type, from its first use. Postgres is asked for it."""
     name, condition = f"typed{next(_numbers)}", postgast.deparse(tree).removeprefix("SELECT")
     try:
@@ -84,7 +84,7 @@ async def _parameter_types(db: Connection, table: str, tree: pg.ParseResult) -> 
 
 
 async def reprint(
-    db: Connection,
+    db: SharedConnection,
     table: str,
     where: str,
     params: dict[str, Any],
@@ -111,16 +111,17 @@ async def reprint(
         number = node.param_ref.number
         if str(number) not in params:
             raise Invalid("where", f"parameter ${number} was not provided")
-        value = params[str(number)]
-        text = (
-            str(value).lower() if isinstance(value, bool) else "" if value is None else str(value)
-        )
+        text = _as_text(params[str(number)])
         node.CopyFrom(pg.Node(a_const=pg.A_Const(sval=pg.String(sval=text))))
         if types and types[number - 1]["is_enum"] and subset_columns is None:
             raise Invalid("where", f"invalid syntax for type enum: {text}")
         if types:
             node.CopyFrom(_cast(node, types[number - 1]["name"]))
     return _printed(condition)
+
+
+def _as_text(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else "" if value is None else str(value)
 
 
 def _printed(condition: pg.Node) -> str:

@@ -19,7 +19,7 @@ import psycopg
 import uvloop
 from aiohttp import web
 
-from authz.standin.connection import Connection, DatabaseDown
+from authz.standin.connection import DatabaseDown, SharedConnection
 from authz.standin.dialect import Invalid, order_clause
 from authz.standin.shape_log import Definition, LiveFilter, ShapeLog, define
 
@@ -29,6 +29,10 @@ _SNAPSHOT = {"xmin": "1", "xmax": "1", "xip_list": []}
 _WAL_POSITION = "select pg_current_wal_insert_lsn()::text"
 _IDLE_SHAPES = 20  # the newest; the others catch up when they are next asked for
 _FOR_A_WEEK = "public, max-age=604800, s-maxage=3600, stale-while-revalidate=2629746"
+_CACHING_IF_LIVE = {
+    True: "public, max-age=5, stale-while-revalidate=5",
+    False: "public, max-age=60, stale-while-revalidate=300",
+}
 
 
 def _json(status: int, document: object, headers: dict[str, str] | None = None) -> web.Response:
@@ -95,7 +99,7 @@ def _headers(log: ShapeLog, cache: str) -> dict[str, str]:
 
 class StandIn:
     def __init__(
-        self, db: Connection, options: argparse.Namespace, live: LiveFilter | None
+        self, db: SharedConnection, options: argparse.Namespace, live: LiveFilter | None
     ) -> None:
         self._db, self._live_filter = db, live
         self._options = options
@@ -198,10 +202,7 @@ class StandIn:
             await log.wait(position, self._options.poll)
             if log.gone:
                 return self._must_refetch(await self._log_for(params, live))
-        cache = "public, max-age={}, stale-while-revalidate={}".format(
-            *(5, 5) if live else (60, 300)
-        )
-        headers = _headers(log, cache) | cursor | {"electric-up-to-date": ""}
+        headers = _headers(log, _CACHING_IF_LIVE[live]) | cursor | {"electric-up-to-date": ""}
         return self._page(request, [*log.changes[position:], _up_to_date(log)], headers)
 
     def _page(
@@ -269,7 +270,7 @@ class StandIn:
 
 
 async def _serve(options: argparse.Namespace, live: LiveFilter | None) -> None:
-    standin = StandIn(Connection(os.environ["DATABASE_URL"]), options, live)
+    standin = StandIn(SharedConnection(os.environ["DATABASE_URL"]), options, live)
     app = web.Application(client_max_size=8_000_000)
     app.on_response_prepare.append(standin.add_headers)
     app.router.add_route("*", "/v1/shape", standin.shape)

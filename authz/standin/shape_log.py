@@ -12,13 +12,13 @@ from typing import Any
 import psycopg
 from psycopg import sql
 
-from authz.standin.connection import Connection
+from authz.standin.connection import SharedConnection
 from authz.standin.dialect import Invalid, reprint, tagged_columns
 
 Row = dict[str, str | None]
 Message = dict[str, Any]
 # Given a table and a shape's filter, the SQL that filters its live changes.
-LiveFilter = Callable[[Connection, tuple[str, str], str], Awaitable[str]]
+LiveFilter = Callable[[SharedConnection, tuple[str, str], str], Awaitable[str]]
 
 _COLUMNS = """
 select a.attname as name, t.typname as type, coalesce(a.attnum = any(i.indkey), false) as is_key,
@@ -63,7 +63,7 @@ def _in_electrics_words(error: psycopg.Error) -> str:
     return re.sub(r'invalid input syntax (for type \w+): "(.*)"', r"invalid syntax \1: \2", said)
 
 
-async def define(db: Connection, params: dict[str, Any]) -> Definition:
+async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
     if not params.get("table"):
         raise Invalid("table", "can't be blank")
     found = await db.fetch(_COLUMNS, params["table"])
@@ -105,7 +105,7 @@ async def define(db: Connection, params: dict[str, Any]) -> Definition:
 
 @dataclass
 class ShapeLog:
-    db: Connection
+    db: SharedConnection
     shape: Definition
     live_filter: LiveFilter | None
     created: int = field(default_factory=lambda: time.time_ns() // 1000)

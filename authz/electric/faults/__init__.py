@@ -4,8 +4,8 @@ PostgreSQL runs a shape's filter for its first rows. Electric runs it on each la
 evaluator of its own. To ask about a filter:
 
 - `corrections.Correction(where).where` is its corrected form, which needs no types.
-- `misreadings.misreadings(condition, table, columns_of)` yields a `Finding`, with the name of its
-  pass, for each risk that is left. `LiveChanges.misreadings(table, where)` gets the types for it.
+- `misreadings.misreadings(condition, table, columns_of)` yields a `Misreading`, with its pass's
+  name, for each risk that is left. `LiveChanges.misreadings(table, where)` gets the types for it.
 
 A pass is a function. Its name is the pass's name, and its docstring says in one sentence what
 Electric does. Its parameter's type, one of `sites`, says where it runs and what it may do there:

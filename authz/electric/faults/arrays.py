@@ -92,7 +92,7 @@ def array_value(value: TypedValue) -> None:
     """Electric misreads an array that is built or cast from anything but plain constants."""
     if kind_of(value.node) == "a_array_expr":
         if any(one.is_array or one.is_nullable or not one.is_constant for one in value.parts):
-            raise Misread("has NULL, a column or an array in an ARRAY; compare each by itself")
+            raise Misread("has NULL, a column or an array in an ARRAY", "compare each by itself")
     elif value.node.type_cast.type_name.array_bounds:
         _check_literal(value.parts[0])
 
@@ -107,8 +107,8 @@ def _check_literal(array: Operand) -> None:
         elements = array_elements(array.literal)
         if elements is None or None in elements or "\\" in array.literal:
             raise Misread(
-                "has a list with NULL, a \\ or another list in it, which Electric misreads; "
-                "pass a plain list as a parameter"
+                "has a list with NULL, a \\ or another list in it, which Electric misreads",
+                "pass a plain list as a parameter",
             )
 
 
@@ -118,8 +118,9 @@ def any_over_column(test: TypedList) -> None:
     is_column = kind_of(test.test.rexpr) == "column_ref"
     if not (test.array.is_constant or (is_corrected and is_column)):
         raise Misread(
-            "has ANY or ALL over a column in a form that Electric gets wrong for nulls and "
-            "nested arrays; use && or @>"
+            "has ANY or ALL over a column in a form that Electric gets wrong for nulls and nested"
+            " arrays",
+            "use && or @>",
         )
 
 
@@ -129,8 +130,8 @@ def text_in_array(test: TypedList) -> None:
     may_have_one = form not in ("a_const", "param_ref") or "\\" in (test.value.literal or "")
     if not test.array.is_constant and test.value.type in {*TEXTS, UNTYPED} and may_have_one:
         raise Misread(
-            "looks in an array for text that may hold a \\, which Electric reads as two; "
-            "look for a parameter, or use integers or UUIDs"
+            "looks in an array for text that may hold a \\, which Electric reads as two",
+            "look for a parameter, or use integers or UUIDs",
         )
 
 
@@ -143,8 +144,9 @@ def null_over_empty_list(test: TypedList) -> None:
     if test.value.is_nullable and keeps_out and not is_guarded:
         remedy = f"add AND {name} IS NOT NULL" if is_column else "wrap that in COALESCE"
         raise Misread(
-            f"keeps rows out by ANY or ALL, which Electric gets wrong if {name} is null "
-            f"and the list is empty; {remedy}"
+            f"keeps rows out by ANY or ALL, which Electric gets wrong if {name} is null and the "
+            "list is empty",
+            remedy,
         )
 
 
@@ -157,8 +159,8 @@ def array_column_type(test: TypedList) -> None:
 def _check_type(array: Operand) -> None:
     if array.type not in IN_ARRAYS:
         raise Misread(
-            f"compares an array of {array.type}, which Electric does not do as PostgreSQL does; "
-            "use an array of integers, text, UUIDs or dates"
+            f"compares an array of {array.type}, which Electric does not do as PostgreSQL does",
+            "use an array of integers, text, UUIDs or dates",
         )
 
 
@@ -170,4 +172,6 @@ def array_comparison(comparison: TypedComparison) -> None:
         _check_type(one)
         _check_literal(one)
         if "\\" in (one.literal or ""):
-            raise Misread("compares an array with a \\, which Electric reads as two; leave it out")
+            raise Misread(
+                "compares an array with a \\, which Electric reads as two", "leave it out"
+            )

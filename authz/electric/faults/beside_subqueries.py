@@ -148,6 +148,6 @@ def coalesce_beside_subquery(test: TypedTest) -> None:
     picks = any(isinstance(part, pg.CoalesceExpr | pg.MinMaxExpr) for part in parts)
     if picks and has_subquery(test.clause.condition):
         raise Misread(
-            "has COALESCE, GREATEST or LEAST beside a subquery, where Electric answers 500; "
-            "test for null with IS NULL, or keep the result in a column"
+            "has COALESCE, GREATEST or LEAST beside a subquery, where Electric answers 500",
+            "test for null with IS NULL, or keep the result in a column",
         )

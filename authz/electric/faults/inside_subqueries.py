@@ -16,8 +16,8 @@ def like_in_subquery(test: TypedTest) -> None:
     """Under `LIKE` or `ILIKE` in a subquery, Electric loses a row whose text has a line break."""
     if test.clause.depth and like_in(test.node):
         raise Misread(
-            "has LIKE in a subquery, where Electric loses track of text with a line break; "
-            "compare with =, or keep the outcome in a boolean column"
+            "has LIKE in a subquery, where Electric loses track of text with a line break",
+            "compare with =, or keep the outcome in a boolean column",
         )
 
 
@@ -27,8 +27,9 @@ def inexact_key(test: TypedTest) -> None:
     is_equality = any(isinstance(p, pg.A_Expr) and name_of(p.name) == "=" for p in parts)
     if test.clause.depth and is_equality and any(one.type in INEXACT_KEYS for one in _values(test)):
         raise Misread(
-            "has = on a fraction or a time in a subquery, and Electric's index takes 1 and 1.0 "
-            "to differ; use BETWEEN"
+            "has = on a fraction or a time in a subquery, and Electric's index takes 1 and 1.0 to"
+            " differ",
+            "use BETWEEN",
         )
 
 
@@ -36,8 +37,9 @@ def failing_value(test: TypedTest) -> None:
     """In a subquery, Electric loses a row on which a cast, a division or a date's sum fails."""
     if test.clause.depth and any(one.may_fail and not one.is_constant for one in _values(test)):
         raise Misread(
-            "casts text, divides or moves a date in a subquery, and Electric loses track of a "
-            "row on which that fails; keep the result in a column"
+            "casts text, divides or moves a date in a subquery, and Electric loses track of a row"
+            " on which that fails",
+            "keep the result in a column",
         )
 
 
@@ -74,7 +76,8 @@ def _check_always_read(node: Node, clause: TypedClause) -> None:
         if not (column.is_always_read or (column.type == "enum" and reference in cast)):
             raise Misread(
                 f"reads {column.name} in a subquery, and Electric loses track of a row with a "
-                f"value that it cannot read; {_to_keep_readable(column)}"
+                "value that it cannot read",
+                _to_keep_readable(column),
             )
 
 

@@ -76,21 +76,21 @@ def _after(prefix: str) -> str | None:
 def like_pattern(like: TypedLike) -> None:
     r"""Electric misreads a pattern's `\` and `_`, which a column or a call could also hold."""
     if None in like.pattern.pieces or not like.operand.is_constant or like.operand.is_nullable:
-        raise Misread("has a LIKE pattern that is not plain text; use literals and parameters")
+        raise Misread("has a LIKE pattern that is not plain text", "use literals and parameters")
     if cause := like.pattern.misreading((), like.polarity.unsafe_outcome):
-        raise Misread(f"has a pattern that is misread: {cause}; use %, or compare with =")
+        raise Misread(f"has a pattern that is misread: {cause}", "use %, or compare with =")
 
 
 def like_type(like: TypedLike) -> None:
     """Electric matches as PostgreSQL does only on plain text with a deterministic collation."""
     if like.text.type not in {*TEXTS, UNTYPED} or not like.text.equals_by_bytes:
-        raise Misread(f"uses LIKE on {like.text.name}; make that plain text or varchar")
+        raise Misread(f"uses LIKE on {like.text.name}", "make that plain text or varchar")
 
 
 def ilike_case(like: TypedLike) -> None:
     """Electric's `ILIKE` ignores the case of only A to Z, so it keeps too few rows out."""
     if like.pattern.ignores_case and like.polarity.unsafe_outcome == like.pattern.is_negated:
         raise Misread(
-            "keeps rows out by ILIKE, and Electric ignores the case of only A to Z; "
-            "store the text in one case, and use LIKE"
+            "keeps rows out by ILIKE, and Electric ignores the case of only A to Z",
+            "store the text in one case, and use LIKE",
         )

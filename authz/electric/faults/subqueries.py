@@ -59,7 +59,8 @@ def two_subqueries(clause: TypedClause) -> None:
     if _needs_two(clause.condition, WHOLE_FILTER):
         raise Misread(
             "needs two subqueries to hold at once, and Electric applies a transaction to one and "
-            "then to the other; make one of them a fact"
+            "then to the other",
+            "make one of them a fact",
         )
 
 
@@ -86,7 +87,7 @@ def subquery_as_value(subquery: SubquerySite) -> None:
     """Electric follows a subquery under `AND`, `OR` and `NOT`, but not under `IS TRUE`."""
     parts = walk(subquery.clause.condition, skip="subselect")
     if any(isinstance(part, pg.BooleanTest) and subquery.link in walk(part) for part in parts):
-        raise Misread(AS_A_VALUE)
+        raise Misread(*AS_A_VALUE)
 
 
 def subquery_form(subquery: SubquerySite) -> None:
@@ -94,7 +95,7 @@ def subquery_form(subquery: SubquerySite) -> None:
     link, sources = subquery.link, subquery.link.subselect.select_stmt.from_clause
     is_in = link.sub_link_type == pg.ANY_SUBLINK and not link.oper_name
     if not is_in or len(sources) != 1 or not tables_in(sources[0]):
-        raise Misread(UNKNOWN_FORM)
+        raise Misread(*UNKNOWN_FORM)
 
 
 def nested_subqueries(subquery: SubquerySite) -> None:
@@ -103,8 +104,9 @@ def nested_subqueries(subquery: SubquerySite) -> None:
     has_another = has_subquery(subquery.link.subselect.select_stmt.where_clause)
     if has_another and (is_deepest or not subquery.polarity.outcome):
         raise Misread(
-            "has subqueries three deep, or one inside a NOT IN, and Electric applies a transaction "
-            "to each in turn; make the innermost one a fact"
+            "has subqueries three deep, or one inside a NOT IN, and Electric applies a "
+            "transaction to each in turn",
+            "make the innermost one a fact",
         )
 
 
@@ -113,8 +115,8 @@ def float_lookup(comparison: TypedComparison) -> None:
     floats = [one.name for one in comparison.operands if one.type in FLOATS]
     if comparison.is_lookup and floats:
         raise Misread(
-            f"looks up {floats[0]} in a subquery, where Electric takes 0 and -0 to differ; "
-            "use an integer, text or a UUID"
+            f"looks up {floats[0]} in a subquery, where Electric takes 0 and -0 to differ",
+            "use an integer, text or a UUID",
         )
 
 
@@ -126,7 +128,7 @@ def not_in_null(lookup: TypedLookup) -> None:
     nullable = tested - guarded_columns(clause.condition, link)
     nullable |= selected - never_null(terms_of(lookup.inner.condition))
     if polarity == WHOLE_FILTER.negated and nullable:
+        tests = " and ".join(f"AND {name} IS NOT NULL" for name in sorted(nullable))
         raise Misread(
-            "has NOT IN a subquery, and Electric takes a null to differ from all; add "
-            + " and ".join(f"AND {name} IS NOT NULL" for name in sorted(nullable))
+            "has NOT IN a subquery, and Electric takes a null to differ from all", f"add {tests}"
         )

@@ -11,7 +11,8 @@ def inherited_table(site: TableSite) -> None:
     if site.heirs:
         raise Misread(
             f"Electric reads the rows of {_named(site.heirs)}, which inherits from {site.table}, "
-            "and never learns that they change or go; use partitions, or a table with no heirs"
+            "and never learns that they change or go",
+            "use partitions, or a table with no heirs",
         )
 
 
@@ -19,8 +20,8 @@ def unlogged_table(site: TableSite) -> None:
     """Electric answers 500 for an unlogged table."""
     if site.unlogged:
         raise Misread(
-            f"Electric cannot follow the unlogged {_named(site.unlogged)}; "
-            "run ALTER TABLE ... SET LOGGED"
+            f"Electric cannot follow the unlogged {_named(site.unlogged)}",
+            "run ALTER TABLE ... SET LOGGED",
         )
 
 
@@ -28,8 +29,8 @@ def partition_identity(site: TableSite) -> None:
     """Electric resets every shape when a partition without a full identity is updated."""
     if partitions := _named(site.partitions_without_identity):
         raise Misread(
-            f"an update in the partition {partitions} makes Electric reset every shape; "
-            "run ALTER TABLE ... REPLICA IDENTITY FULL on each partition"
+            f"an update in the partition {partitions} makes Electric reset every shape",
+            "run ALTER TABLE ... REPLICA IDENTITY FULL on each partition",
         )
 
 

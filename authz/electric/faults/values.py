@@ -39,7 +39,7 @@ def outcome_as_value(value: TypedValue) -> None:
     """`LIKE`, `ANY` and subqueries cannot be corrected inside a comparison or `COALESCE`."""
     node = value.node
     if like_in(node) or is_any_or_all(node.a_expr) or kind_of(node) == "sub_link":
-        raise Misread(AS_A_VALUE)
+        raise Misread(*AS_A_VALUE)
 
 
 def generated_column(value: TypedValue) -> None:
@@ -47,7 +47,8 @@ def generated_column(value: TypedValue) -> None:
     if value.result.is_generated:
         raise Misread(
             f"reads {value.result.name}, a generated column, which is null to Electric before "
-            "PostgreSQL 18; fill an ordinary column by a trigger"
+            "PostgreSQL 18",
+            "fill an ordinary column by a trigger",
         )
 
 
@@ -55,13 +56,13 @@ def odd_number(value: TypedValue) -> None:
     """Electric answers 500 for a bare number that is neither of 32 bits nor a plain fraction."""
     constant = value.node.a_const
     if constant.HasField("fval") and not is_plain_fraction(constant.fval.fval):
-        raise Misread(ODD_NUMBER)
+        raise Misread(*ODD_NUMBER)
 
 
 def cast_length(value: TypedValue) -> None:
     """Electric ignores the length or precision of a cast."""
     if value.node.type_cast.type_name.typmods:
-        raise Misread("casts to a length or a precision, which Electric ignores; leave that out")
+        raise Misread("casts to a length or a precision, which Electric ignores", "leave that out")
 
 
 def unlike_cast(value: TypedValue) -> None:
@@ -78,8 +79,8 @@ def unlike_cast(value: TypedValue) -> None:
     )
     if not is_alike or source.is_array != value.result.is_array:
         raise Misread(
-            f"casts {source.name} from {source.type} to {target}, which Electric does differently; "
-            "compare it in its own type"
+            f"casts {source.name} from {source.type} to {target}, which Electric does differently",
+            "compare it in its own type",
         )
 
 
@@ -87,8 +88,8 @@ def letter_case(value: TypedValue) -> None:
     """Electric's `lower` and `upper` follow other rules for some letters."""
     if (name := name_of(value.node.func_call.funcname)) in ("lower", "upper"):
         raise Misread(
-            f"calls {name}, and Electric changes the case of some letters differently; "
-            "store the text in one case, and change a parameter's case in CEL"
+            f"calls {name}, and Electric changes the case of some letters differently",
+            "store the text in one case, and change a parameter's case in CEL",
         )
 
 
@@ -97,8 +98,8 @@ def unknown_function(value: TypedValue) -> None:
     name = name_of(value.node.func_call.funcname)
     if kind_of(value.node) == "func_call" and not (name == "concat" and value.parts):
         raise Misread(
-            f"calls {name}(), which Electric does not run, or may run differently; "
-            "keep its result in a column, or work it out in params"
+            f"calls {name}(), which Electric does not run, or may run differently",
+            "keep its result in a column, or work it out in params",
         )
 
 
@@ -106,15 +107,17 @@ def joined_non_text(value: TypedValue) -> None:
     """Electric joins only text as PostgreSQL does."""
     joins = kind_of(value.node) == "func_call" or name_of(value.node.a_expr.name) == "||"
     if joins and any(one.is_array or one.type not in {*TEXTS, UNTYPED} for one in value.parts):
-        raise Misread("joins a value that is not text or varchar; cast it to text, or store it so")
+        raise Misread(
+            "joins a value that is not text or varchar", "cast it to text, or store it so"
+        )
 
 
 def inexact_arithmetic(value: TypedValue) -> None:
     """Electric rounds arithmetic with fractions, months or a column of intervals differently."""
     if value.result is INEXACT:
         raise Misread(
-            "calculates with fractions, months or intervals, which Electric rounds differently; "
-            "keep the result in a column, or use integers"
+            "calculates with fractions, months or intervals, which Electric rounds differently",
+            "keep the result in a column, or use integers",
         )
 
 
@@ -142,7 +145,8 @@ def unknown_type(comparison: TypedComparison) -> None:
     if unknown := _types(comparison) - _KNOWN_TYPES:
         raise Misread(
             f"compares {_name(comparison)} as {min(unknown)}, which Electric does not do as "
-            "PostgreSQL does; compare a column of a plainer type"
+            "PostgreSQL does",
+            "compare a column of a plainer type",
         )
 
 
@@ -150,7 +154,7 @@ def rounded_real(comparison: TypedComparison) -> None:
     """Electric rounds a `real` differently, which shows beside all but a small, round number."""
     if "float4" in _types(comparison) and not all(map(_suits_float4, comparison.operands)):
         raise Misread(
-            f"compares {_name(comparison)} as real, which Electric rounds; use double precision"
+            f"compares {_name(comparison)} as real, which Electric rounds", "use double precision"
         )
 
 
@@ -164,8 +168,9 @@ def inexact_number(comparison: TypedComparison) -> None:
     if _loses_digits(comparison):
         raise Misread(
             f"compares {_name(comparison)} as a float, as Electric does all fractions, so numbers "
-            f"of over {FLOAT_DIGITS} digits can match their neighbours; use bigint, text, or a "
-            f"precision of {FLOAT_DIGITS} at most, as in numeric({FLOAT_DIGITS}, 2)"
+            f"of over {FLOAT_DIGITS} digits can match their neighbours",
+            f"use bigint, text, or a precision of {FLOAT_DIGITS} at most, as in "
+            f"numeric({FLOAT_DIGITS}, 2)",
         )
 
 
@@ -185,7 +190,7 @@ def odd_time(comparison: TypedComparison) -> None:
     """Electric misreads a time with `AM`, `PM` or more than six decimals."""
     is_time = merged(comparison.operands).type.startswith("time")
     if is_time and any(_ODD_TIME(one.literal or "") for one in comparison.operands):
-        raise Misread("has a time that Electric misreads; use 24 hours, and six decimals at most")
+        raise Misread("has a time that Electric misreads", "use 24 hours, and six decimals at most")
 
 
 def char_padding(comparison: TypedComparison) -> None:
@@ -193,7 +198,8 @@ def char_padding(comparison: TypedComparison) -> None:
     types = _types(comparison)
     if "bpchar" in types and (_needs_equivalents(comparison) or types & TEXTS):
         raise Misread(
-            f"compares {_name(comparison)}, whose padding Electric counts; make it text or varchar"
+            f"compares {_name(comparison)}, whose padding Electric counts",
+            "make it text or varchar",
         )
 
 
@@ -202,7 +208,8 @@ def ignored_collation(comparison: TypedComparison) -> None:
     whole = merged(comparison.operands)
     if not whole.equals_by_bytes and _needs_equivalents(comparison):
         raise Misread(
-            f"compares {whole.name}, whose collation Electric ignores; give it a deterministic one"
+            f"compares {whole.name}, whose collation Electric ignores",
+            "give it a deterministic one",
         )
 
 
@@ -212,6 +219,6 @@ def text_order(comparison: TypedComparison) -> None:
     orders_text = comparison.operator in _ORDERINGS and _types(comparison) <= {*TEXTS, UNTYPED}
     if orders_text and (whole.is_constant or not whole.sorts_by_bytes):
         raise Misread(
-            f"orders {whole.name}, and Electric orders text by its bytes; "
-            'declare the column COLLATE "C"'
+            f"orders {whole.name}, and Electric orders text by its bytes",
+            'declare the column COLLATE "C"',
         )
