@@ -7,13 +7,13 @@ import uvloop
 
 from authz.decision.outcomes import Allow, Record
 from authz.decision.responder import Responder
+from authz.service.check import Service
 from authz.service.runtime import Runtime
 from authz.settings.model import Config
 from authz.settings.values import parse_address
 from authz.transports import ext_authz, grpc_health, grpc_server, http
 from authz.transports.grpc_calls import Metadata, Methods
 from authz.transports.listener import Listener
-from authz.transports.service import Service
 from bench.common import ELECTRIC_SECRET, SIGNED_TARGET
 
 _ALLOW = Allow(
@@ -21,7 +21,7 @@ _ALLOW = Allow(
     Responder(Config()).headers(""),
     Record(),
 )
-_CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {}, Runtime(Config()))
+_CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {})
 _HEADERS = http.header_lines([*_ALLOW.headers, ("x-electric-uri", _ALLOW.target)])
 
 

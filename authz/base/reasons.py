@@ -37,6 +37,7 @@ class Reason(Enum):
     TARGET_TOO_LONG = 414, "target_too_long"
     TOO_MANY_SHAPES = 429, "too_many_shapes"
     TOO_MANY_TENANTS = 429, "too_many_tenants"
+    PROXY_LEFT = 499, "proxy_left"  # only logged, as nobody is there to get it
 
     KEYS_UNAVAILABLE = 503, "keys_unavailable"
     SESSION_UNAVAILABLE = 503, "session_unavailable"
@@ -44,6 +45,7 @@ class Reason(Enum):
     ELECTRIC_UNAVAILABLE = 503, "electric_unavailable"
     UNSAFE_POLICY = 503, "unsafe_policy"
     OVERLOADED = 503, "overloaded"
+    DEADLINE_EXCEEDED = 503, "deadline_exceeded"
     INVALID_PROXY_KEY = 503, "invalid_proxy_key"
     INTERNAL_ERROR = 503, "internal_error"
 

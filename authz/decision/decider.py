@@ -3,19 +3,18 @@
 import contextlib
 
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resources
 from authz.decision.callers import renewal
 from authz.decision.callers.identify import Callers, Identifier
-from authz.decision.grants import find as grants
-from authz.decision.grants import subsets
+from authz.decision.grants import find, subsets
 from authz.decision.grants.closed import Closed, check_is_open, shape_tokens_of
-from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.outcomes import Outcome, Record
 from authz.decision.request import Request
 from authz.decision.responder import Responder
-from authz.decision.upstream import history
-from authz.decision.upstream.admission import Admission
+from authz.decision.upstream.choice import ShapeChooser
 from authz.decision.upstream.electrics import Destination
-from authz.electric import query as queries
-from authz.electric.query import Query
+from authz.decision.upstream.history import earlier_periods
+from authz.electric.query import PROTOCOL_PARAMS, Query, check_length, parse_query
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
 from authz.policy.asking import Authorizers, RequestCache
@@ -32,7 +31,7 @@ class Decider:
         config: Config,
         identifier: Identifier,
         authorizers: Authorizers,
-        admission: Admission | None = None,  # offline, there is none
+        resources: Resources | None = None,  # none, if no proxy acts on the decisions
         closed: Closed | None = None,
     ) -> None:
         self.config = config
@@ -41,15 +40,15 @@ class Decider:
         self.catalog = ShapeCatalog(config, authorizers, facts)
         self.responder = Responder(config)
         self.callers = Callers(config, identifier, Revocations(config, authorizers, facts))
-        self._history = history.History(config)
-        self._admission = admission
+        self.shapes = ShapeChooser(config, resources)
+        self._is_live = resources is not None
         self._destinations = {name: Destination(name, config) for name in config.all_electrics}
         passed = (one.pass_params for one in config.all_electrics.values())
-        self.passed = queries.PROTOCOL_PARAMS.union(*passed)
+        self.passed = PROTOCOL_PARAMS.union(*passed)
 
-    async def decide(self, request: Request, record: Record | None = None) -> Allow | Deny:
+    async def decide(self, request: Request, record: Record | None = None) -> Outcome:
         """A test may begin with a `record` in which some facts are known."""
-        record, unchanged = record or Record(), request.forwarded_unchanged
+        record, max_target = record or Record(), self.config.limits.target
         try:
             # 1. Route.
             path, _, raw_query = request.target.partition("?")
@@ -61,51 +60,45 @@ class Decider:
                 raise Refusal(Reason.METHOD_NOT_ALLOWED, "Use GET, HEAD or POST.")
 
             # 2. Parse the query.
-            self._check_length(request.target, times=4)
-            query = queries.parse_query(raw_query, self.passed)
+            check_length(request.target, max_target, times=4)
+            query = parse_query(raw_query, self.passed)
 
             # 3. Authenticate.
             caller = await self.callers.identify(
                 request, record, lambda: self._ignores_stale_cookie(route, query)
             )
-            if renewal.needs_redirect(query, record):
+            if renewal.was_redirected(query):
+                query, record.renewed = renewal.without_mark(query), ()
+            elif record.renewed and renewal.is_poll(query):
                 return self.responder.redirect(request.origin, renewal.location(raw_query), record)
 
             # 4. Find the grant. One that reads `sync_start` is another for each period.
-            by_period = None
+            earlier = None
             if caller.has_shape_token:
-                record.shape = grants.SHAPE_TOKEN
+                record.shape = find.SHAPE_TOKEN
                 check_is_open(self.closed, shape_tokens_of(caller.issuer))
-                grant = await grants.from_token(caller, route, query, record)
+                grant = await find.from_token(caller, route, query, record)
             else:
                 shape = self.catalog.pick(route, query, caller.is_anonymous)
                 record.shape = shape.name
                 check_is_open(self.closed, shape.name)
-                asked = grants.Asked(query.stated, shape.captured(path), query.others)
-                grant = await grants.from_policy(shape, caller, request, asked, record)
+                requested = find.RequestedShape(query.stated, shape.captured(path), query.others)
+                grant = await find.from_policy(shape, caller, request, requested, record)
                 if shape.reads_sync_start:
-                    by_period = await self._earlier(shape, caller, request, asked, query, record)
-            to = self._destination(grant, request)
-            for name in to.foreign_params:
-                query.protocol.pop(name, None)
+                    earlier = await self._earlier(shape, caller, request, requested, query, record)
+            electric = self._destination(grant, request)
+            query = electric.own_part_of(query)
 
             # 5. Check the subset.
-            if query.has_subset or request.method == "POST" or unchanged:
-                await subsets.check(caller, request, query, grant, self.config)
+            await subsets.check(caller, request, query, grant, self.config)
 
             # 6. Pick the period of its history, count a new shape, and confirm the handle.
-            targets = self._history.targets(grant, query, request, by_period)
-            shape_target = targets.current
-            self._check_length(shape_target)
-            if self._admission:
-                shape_target = await self._admission.admit(
-                    caller, grant.electric, targets, query, unchanged
-                )
+            chosen = await self.shapes.choose(caller, grant, query, request, earlier)
 
             # 7. Rebuild the URL.
-            target = queries.upstream_target(shape_target, query.protocol, to.credentials)
-            self._check_length(target)
-            return Allow(target, self.responder.headers(request.origin), record, to.route)
+            target = electric.target(chosen, query)
+            check_length(target, max_target)
+            return self.responder.allow(request.origin, target, electric.route, record)
         except Exception as error:
             return self.responder.deny(request.origin, error, record)
 
@@ -114,8 +107,8 @@ class Decider:
             message = "The token's shape claim is not valid: its electric is not in electrics."
             raise Refusal(Reason.INVALID_SHAPE_CLAIM, message)
         destination = self._destinations[grant.electric]
-        if self._admission:  # no proxy acts on a decision that is offline, or a shadow's
-            destination.check_proxy(request)
+        if self._is_live:
+            destination.check_proxy(request.proxy)
         return destination
 
     def _ignores_stale_cookie(self, route: Route, query: Query) -> bool:
@@ -128,18 +121,17 @@ class Decider:
         shape: CompiledShape,
         caller: Caller,
         request: Request,
-        asked: grants.Asked,
+        requested: find.RequestedShape,
         query: Query,
         record: Record,
     ) -> dict[int, Grant]:
         """Steps 4 and 5 again, for each earlier period that the handle points to."""
         found = {}
-        for period in history.earlier_periods(query, shape.history, request.now):
+        for period in earlier_periods(query.resumed_handle, shape.history, request.now):
             again = Record(learned=RequestCache(reusable=record.learned.exchanges))
             try:
-                grant = await grants.from_policy(shape, caller, request, asked, again, period)
-                if query.has_subset or request.method == "POST":
-                    await subsets.check(caller, request, query, grant, self.config)
+                grant = await find.from_policy(shape, caller, request, requested, again, period)
+                await subsets.check(caller, request, query, grant, self.config)
                 found[period] = grant
             except Refusal as refusal:  # with no grant for its period, the sync starts afresh
                 if refusal.reason.status >= 500:
@@ -147,13 +139,6 @@ class Decider:
         return found
 
     def check_fits(self, grant: Grant, request: Request) -> None:
-        targets = self._history.targets(grant, queries.parse_query(""), request)
-        self._check_length(targets.current + self._destinations[grant.electric].credentials)
-
-    def _check_length(self, target: str, times: int = 1) -> None:
-        if len(target) > times * (limit := self.config.limits.target):
-            raise Refusal(
-                Reason.TARGET_TOO_LONG,
-                f"The URL for Electric would be over {limit} bytes (limits.target). "
-                "Send a long subset by POST; replace a long list of IDs in a rule with a subquery.",
-            )
+        credentials = self._destinations[grant.electric].credentials
+        target = self.shapes.new_target(grant, request) + credentials
+        check_length(target, self.config.limits.target)

@@ -1,15 +1,14 @@
 """Trading a login for a shape token, by the same policy that decides shape requests."""
 
 import time
-from dataclasses import dataclass, field
 from typing import Any
 
 from authz.base.digests import digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.decision.decider import Decider
 from authz.decision.grants.closed import check_is_open, shape_tokens_of
-from authz.decision.grants.find import Asked, from_policy
-from authz.decision.outcomes import Deny, Headers, Record
+from authz.decision.grants.find import RequestedShape, from_policy
+from authz.decision.outcomes import Deny, Record, Reply
 from authz.decision.request import Request
 from authz.electric import query as queries
 from authz.electric.body import read_object
@@ -25,16 +24,10 @@ from authz.shape_tokens.claim import read_columns, write_claim
 from authz.shape_tokens.signing import sign
 
 _METHODS = "POST, OPTIONS"
+_HEADERS = (("content-type", "application/json"), ("cache-control", "no-store"))
 
 
-@dataclass(slots=True)
-class Issued:
-    document: dict[str, Any] = field(repr=False)
-    headers: Headers
-    record: Record
-
-
-class Gatekeeper:
+class TokenExchange:
     def __init__(self, settings: model.Gatekeeper, prefix: str, decider: Decider) -> None:
         self.path = f"{prefix}/gatekeeper/"
         self.jwks_path = f"{prefix}/.well-known/jwks.json"
@@ -44,8 +37,8 @@ class Gatekeeper:
         self._key = gatekeeper_key(settings)
         self.jwks = {"keys": [write_jwk(verifier_of(self._key))]} if settings.private_key else None
 
-    async def issue(self, request: Request) -> Issued | Deny:
-        decider, record = self._decider, Record()
+    async def issue(self, request: Request, record: Record | None = None) -> Reply | Deny:
+        decider, record = self._decider, record or Record()
         try:
             path, _, raw_query = request.target.partition("?")
             shape = decider.catalog.shapes.get(path.removeprefix(self.path))
@@ -69,11 +62,11 @@ class Gatekeeper:
             record.shape = shape.name
             check_is_open(decider.closed, shape.name)
             check_is_open(decider.closed, self._own_tokens)
-            asked = Asked(stated, _captures(shape, pairs), pairs)
+            asked = RequestedShape(stated, _captures(shape, pairs), pairs)
             grant = await from_policy(shape, caller, request, asked, record)
             decider.check_fits(grant, request)
-            headers = (*decider.responder.headers(request.origin), ("cache-control", "no-store"))
-            return Issued(self._stream_options(grant, caller), headers + record.set_cookies, record)
+            headers = (*decider.responder.headers(request.origin), *_HEADERS, *record.set_cookies)
+            return Reply(200, "token_issued", headers, record, self._stream_options(grant, caller))
         except Exception as error:
             return decider.responder.deny(request.origin, error, record, _METHODS)
 

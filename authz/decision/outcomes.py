@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 from authz.base.reasons import Refusal
 from authz.electric.shape import Grant
@@ -38,15 +39,24 @@ class Record:
 
 @dataclass(slots=True)
 class Allow:
+    """The proxy sends `target` to Electric."""
+
     target: str = field(repr=False)  # holds Electric's secret
     headers: Headers  # to add to Electric's response
     record: Record
     route: str = ""  # goes before the target, to tell the proxy which Electric it is for
+    own_headers: tuple[str, ...] = ()  # of the request, which Electric must not get
+    may_be_reused: bool = True  # by a browser, without asking again
+
+    status: ClassVar[int] = 200
+    reason: ClassVar[str] = "allowed"
+    message: ClassVar[str] = ""
+    body: ClassVar[bytes] = b""
 
 
 @dataclass(slots=True)
 class Deny:
-    """The client gets this and Electric gets nothing: a refusal, redirect or preflight answer."""
+    """The client gets an error, and Electric gets nothing."""
 
     status: int
     reason: str
@@ -58,5 +68,24 @@ class Deny:
     def body(self) -> bytes:
         if self.status == 409:  # as Electric words it
             return b'[{"headers":{"control":"must-refetch"}}]'
-        document = {"error": self.reason, "message": self.message}
-        return b"" if self.status < 400 else json.dumps(document).encode()
+        return json.dumps({"error": self.reason, "message": self.message}).encode()
+
+
+@dataclass(slots=True)
+class Reply:
+    """An answer of the service's own: to a preflight, a redirect, or a token."""
+
+    status: int
+    reason: str
+    headers: Headers = field(repr=False)
+    record: Record
+    document: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    message: ClassVar[str] = ""
+
+    @property
+    def body(self) -> bytes:
+        return json.dumps(self.document).encode() if self.document else b""
+
+
+Outcome = Allow | Deny | Reply

@@ -1,9 +1,9 @@
-"""The headers that clients get, and the answers that never reach Electric."""
+"""Making each outcome, with the headers that the client gets."""
 
 import re
 
 from authz.base.reasons import Reason, Refusal
-from authz.decision.outcomes import Deny, Headers, Record
+from authz.decision.outcomes import Allow, Deny, Headers, Record, Reply
 from authz.decision.request import Request
 from authz.settings.model import Config
 from authz.settings.origins import pattern_of
@@ -33,7 +33,8 @@ def _ways_to_sign_in(config: Config) -> str:
 
 class Responder:
     def __init__(self, config: Config) -> None:
-        self._own_headers = config.own_headers
+        self._own_headers = tuple(config.own_headers)
+        self._may_be_reused = config.max_age != 0
         self._no_credentials = Refusal(
             Reason.MISSING_CREDENTIALS, f"Send {_ways_to_sign_in(config)}."
         )
@@ -50,7 +51,11 @@ class Responder:
             return (*self._for_listed, ("access-control-allow-origin", origin))
         return self._for_others
 
-    def preflight(self, request: Request, methods: str = SHAPE_METHODS) -> Deny:
+    def allow(self, origin: str, target: str, route: str, record: Record) -> Allow:
+        headers = self.headers(origin)
+        return Allow(target, headers, record, route, self._own_headers, self._may_be_reused)
+
+    def preflight(self, request: Request, methods: str = SHAPE_METHODS) -> Reply:
         listed = request.headers.get(b"access-control-request-headers", b"").decode("latin-1")
         asked = (name.strip() for name in listed.lower().replace("\n", ",").split(",")[:32])
         names = ["authorization", "content-type", *self._own_headers]
@@ -62,25 +67,21 @@ class Responder:
             ("access-control-max-age", "7200"),
             ("cache-control", "no-store"),
         )
-        return Deny(204, "preflight", "", headers, Record())
+        return Reply(204, "preflight", headers, Record())
 
-    def redirect(self, origin: str, location: str, record: Record) -> Deny:
+    def redirect(self, origin: str, location: str, record: Record) -> Reply:
         """Hands over the renewed cookies. After a 307, a client keeps its method and body."""
         headers = (("location", location), ("cache-control", "no-store"), *self.headers(origin))
-        return Deny(307, "session_renewed", "", (*headers, *record.set_cookies), record)
+        return Reply(307, "session_renewed", (*headers, *record.set_cookies), record)
 
     def deny(
-        self,
-        origin: str,
-        error: Exception,
-        record: Record | None = None,
-        methods: str = SHAPE_METHODS,
+        self, origin: str, error: Exception, record: Record, methods: str = SHAPE_METHODS
     ) -> Deny:
         """Any exception becomes a denial."""
         if not isinstance(error, Refusal):
             log.bug(error)
             error = Refusal(Reason.INTERNAL_ERROR, "The decision failed; see the service's log.")
-        error, record = error.without_frames(), record or Record()
+        error = error.without_frames()
         if error.reason is Reason.MISSING_CREDENTIALS:
             error = record.stale_cookie or self._no_credentials
         reason = error.reason

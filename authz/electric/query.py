@@ -21,7 +21,7 @@ _POSITION = frozenset(
 PROTOCOL_PARAMS = _POSITION | {"log", "replica"} | {f"subset__{key}" for key in SUBSET_KEYS}
 _DEFAULT_MODES = frozenset({"log=", "log=full", "replica=", "replica=default"})
 _OTHER_MODES = frozenset({"log=changes_only", "replica=full"})
-STARTING_OFFSETS = ("-1", "now")  # with these, Electric ignores the handle
+_STARTING_OFFSETS = ("-1", "now")  # with these, Electric ignores the handle
 NO_SUCH_HANDLE = "handle=0-0"  # Electric answers it with 409 and the shape's true handle
 NEVER_PASSED = SHAPE_PARAMS | {"params", "subset", "secret", "api_secret", "source_id"}
 
@@ -41,6 +41,11 @@ class Query(NamedTuple):
 
     def encoded(self, name: str) -> str:
         return self.protocol.get(name, "")[len(name) + 1 :]
+
+    @property
+    def resumed_handle(self) -> str:
+        """The handle of the sync that this request goes on with, if any."""
+        return "" if self.encoded("offset") in _STARTING_OFFSETS else self.encoded("handle")
 
 
 def encode(text: str) -> str:
@@ -180,6 +185,15 @@ def identity(shape: str, protocol: dict[str, str]) -> str:
             raise Refusal(Reason.INVALID_QUERY, f"Electric has no such {name} mode.")
         chosen.append(pair)
     return "&".join([shape, *sorted(chosen)]) if chosen else shape
+
+
+def check_length(target: str, limit: int, times: int = 1) -> None:
+    if len(target) > times * limit:
+        raise Refusal(
+            Reason.TARGET_TOO_LONG,
+            f"The URL for Electric would be over {limit} bytes (limits.target). "
+            "Send a long subset by POST; replace a long list of IDs in a rule with a subquery.",
+        )
 
 
 def credentials_suffix(source_id: str | None, secret: str | None) -> str:

@@ -1,11 +1,10 @@
 """From a request to a caller. The first place that holds a credential decides."""
 
-import asyncio
 import contextlib
-import itertools
 from collections.abc import Callable, Mapping
 
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resources
 from authz.identity import jws, keys, places
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import invalid
@@ -31,25 +30,26 @@ class Authenticator:
     def __init__(
         self,
         config: Config,
+        resources: Resources,
         databases: Databases,
         key_sources: Mapping[str, KeySource],
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
     ) -> None:
         self._substitutes = substitutes or {}
         self._max_token = config.limits.token
-        self.signatures = Signatures(config.limits.cached_tokens)
+        self.signatures = Signatures(config.limits.cached_tokens, resources)
         self._signers = [
-            Signer(issuer, source=key_sources.get(issuer.name))
+            Signer(issuer, resources, source=key_sources.get(issuer.name))
             for issuer in config.issuers
             if isinstance(issuer, JwtIssuer)
         ]
         if config.gatekeeper:
             key = keys.verifier_of(keys.gatekeeper_key(config.gatekeeper))
-            self._signers.insert(0, Signer(config.gatekeeper.as_issuer, key))
+            self._signers.insert(0, Signer(config.gatekeeper.as_issuer, resources, key))
         self.key_sets = [signer.key_set for signer in self._signers if signer.key_set]
         self.tenant_keys = [signer.tenant_keys for signer in self._signers if signer.tenant_keys]
         self._lookups = [
-            (i, LookedUp(i, _directory(i, databases), config.limits.cached_tokens))
+            (i, resources.own(LookedUp(i, _directory(i, databases), config.limits.cached_tokens)))
             for i in config.issuers
             if isinstance(i, LookupIssuer)
         ]
@@ -94,26 +94,6 @@ class Authenticator:
                     continue
             return place.name if isinstance(place, places.Cookie) else None
         return None
-
-    async def start(self, earlier: "Authenticator | None" = None) -> None:
-        if earlier and earlier.signatures.verified.capacity == self.signatures.verified.capacity:
-            self.signatures.verified = earlier.signatures.verified
-        for key_set in self.key_sets:
-            for old in earlier.key_sets if earlier else ():
-                key_set.inherit(old)
-        for held, before in itertools.product(
-            self.tenant_keys, earlier.tenant_keys if earlier else ()
-        ):
-            held.inherit(before)
-        await asyncio.gather(*(key_set.start() for key_set in self.key_sets))
-
-    async def close(self) -> None:
-        for key_set in self.key_sets:
-            await key_set.close()
-        for held in self.tenant_keys:
-            await held.close()
-        for _, lookup in self._lookups:
-            await lookup.close()
 
 
 def _directory(issuer: LookupIssuer, databases: Databases) -> Directory:

@@ -3,26 +3,38 @@
 import asyncio
 import random
 import time
+from dataclasses import dataclass, field
 
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resource, Resources
 from authz.identity.keys import Key
 from authz.identity.provider import Provider
-from authz.outbound.client import SharedCalls, Unavailable, within
+from authz.outbound.client import Unavailable, within
+from authz.outbound.single_flight import SingleFlight
 from authz.settings.issuers import ProviderIssuer
 from authz.telemetry import log, metrics
 
 REFETCH_PAUSE = 5.0  # seconds after a fruitless fetch in which unknown key IDs cause no other
+# The settings that say which keys these are. One URL may serve each tenant its own, by a header.
+_SOURCE = ("issuer", "keys_url", "jwks_headers", "algorithms", "insecure_http", "ca")
 
 
-class KeySet:
-    def __init__(self, settings: ProviderIssuer) -> None:
+@dataclass
+class Fetched:
+    keys: list[Key] = field(default_factory=list)
+    at: float = 0  # never
+
+
+class KeySet(Resource):
+    def __init__(self, settings: ProviderIssuer, resources: Resources) -> None:
         self.settings = settings
-        self.fetched_at: float | None = None
-        self._keys: list[Key] = []
+        # Keep the keys through a reload, in case the provider is down just then.
+        source = [getattr(settings, name) for name in _SOURCE]
+        self.fetched = resources.keep(("key set", source), Fetched)
         self._failure: str | None = None
         self._paused_until = 0.0
         self._provider = Provider(settings)
-        self._fetches: SharedCalls[None] = SharedCalls()
+        self._fetches = SingleFlight[None, None]()
         self._refresher: asyncio.Task[None] | None = None
 
     @property
@@ -30,9 +42,9 @@ class KeySet:
         return bool(self._failure) or not self.known(None)
 
     def known(self, kid: str | None) -> list[Key]:
-        if not self.fetched_at or time.time() >= self.fetched_at + self.settings.max_stale:
+        if time.time() >= self.fetched.at + self.settings.max_stale:
             return []
-        return [key for key in self._keys if kid is None or key.kid in (kid, None)]
+        return [key for key in self.fetched.keys if kid is None or key.kid in (kid, None)]
 
     async def catch_up(self, kid: str | None) -> None:
         """Fetch once more for an ID that is new. Refuses if the keys are out of reach."""
@@ -40,14 +52,14 @@ class KeySet:
             await self._fetch()
             if not self.known(kid):
                 self._paused_until = time.monotonic() + REFETCH_PAUSE
-        if not self.known(kid) and (self._failure or not self._keys):
+        if not self.known(kid) and (self._failure or not self.fetched.keys):
             cause = self._failure or "its key set has no usable key"
             message = f"The keys of issuer {self.settings.name} are out of reach: {cause}."
             raise Refusal(Reason.KEYS_UNAVAILABLE, message)
 
     async def start(self) -> None:
         self._refresher = asyncio.create_task(self._keep_fresh())
-        if not self._keys:
+        if not self.fetched.keys:
             await self._fetch()
 
     async def close(self) -> None:
@@ -56,19 +68,11 @@ class KeySet:
         self._fetches.cancel()
         await self._provider.close()
 
-    def inherit(self, earlier: "KeySet") -> None:
-        """Start from the keys held before a reload, in case the provider is down right now."""
-        old, new = earlier.settings, self.settings
-        # One URL may serve each tenant its own keys, by a header.
-        source = ("issuer", "keys_url", "jwks_headers", "algorithms", "insecure_http", "ca")
-        if earlier.fetched_at and all(getattr(old, key) == getattr(new, key) for key in source):
-            self.fetched_at, self._keys = earlier.fetched_at, earlier._keys
-
     async def _keep_fresh(self) -> None:
         refresh = self.settings.refresh
         while True:
             await self._fetch()
-            healthy = self._keys and not self._failure
+            healthy = self.fetched.keys and not self._failure
             # Jitter keeps workers and replicas from fetching in step.
             await asyncio.sleep(
                 (refresh if healthy else min(refresh, REFETCH_PAUSE)) * random.uniform(0.8, 1)
@@ -93,4 +97,4 @@ class KeySet:
         if self._failure:
             log.event("info", "key_fetch_recovered", issuer=name)
         metrics.KEY_FETCHES.add(name, "ok")
-        self._failure, self.fetched_at, self._keys = None, time.time(), fresh
+        self._failure, self.fetched.at, self.fetched.keys = None, time.time(), fresh

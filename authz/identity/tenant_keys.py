@@ -14,11 +14,13 @@ from cachetools import LRUCache, TTLCache
 
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resource, Resources
 from authz.identity.jws import Unverified
 from authz.identity.key_set import REFETCH_PAUSE
 from authz.identity.keys import Key
 from authz.identity.provider import Provider
-from authz.outbound.client import SharedCalls, Unavailable, within
+from authz.outbound.client import Unavailable, within
+from authz.outbound.single_flight import SingleFlight
 from authz.settings.issuers import FetchedKeysIssuer, ProviderIssuer
 from authz.telemetry import log, metrics
 
@@ -95,17 +97,25 @@ class _Tenant:
     failure: str | None = None
 
 
-class TenantKeys:
-    def __init__(self, issuer: FetchedKeysIssuer, source: KeySource) -> None:
+class _Proven:
+    """What is known of the tenants whose keys have verified a token."""
+
+    def __init__(self) -> None:
+        self.tenants: LRUCache[str, _Tenant] = LRUCache(MAX_TENANTS)
+        self.names_by_key: LRUCache[bytes, list[str]] = LRUCache(MAX_TENANTS)
+        self.has_worked = False  # some fetch has
+
+
+class TenantKeys(Resource):
+    def __init__(self, issuer: FetchedKeysIssuer, source: KeySource, resources: Resources) -> None:
         self.settings, self._source = issuer, source
         self.is_down = False  # the last fetch for a real tenant failed, or none has ever worked
-        self._real: LRUCache[str, _Tenant] = LRUCache(MAX_TENANTS)
+        self._proven = resources.keep(("tenants' keys", source.settings), _Proven)
+        self._real = self._proven.tenants
         self._on_trial: TTLCache[str, _Tenant] = TTLCache(MAX_ON_TRIAL, 60)
-        self._names_by_key: LRUCache[bytes, list[str]] = LRUCache(MAX_TENANTS)
-        self._has_worked = False
         self._budget = TokenBucket()
         self._turns = {is_real: asyncio.Semaphore(_FETCHES_AT_ONCE) for is_real in (True, False)}
-        self._fetches: SharedCalls[None] = SharedCalls()
+        self._fetches = SingleFlight[str, None]()
 
     def name_of(self, claims: dict[str, Any]) -> str | None:
         return self._source.tenant_of(claims)
@@ -131,11 +141,11 @@ class TenantKeys:
             return
         if self._source.names_per_key < math.inf:
             # An ID can be spelt in many ways, with which one tenant could push the others out.
-            earlier = self._names_by_key.get(key.fingerprint, ())
+            earlier = self._proven.names_by_key.get(key.fingerprint, ())
             names = [one for one in earlier if one in self._real]
             if len(names) >= self._source.names_per_key:
                 return
-            self._names_by_key[key.fingerprint] = [*names, name]
+            self._proven.names_by_key[key.fingerprint] = [*names, name]
         self._real[name] = self._on_trial.pop(name)
         self._budget.give_back()
 
@@ -144,7 +154,7 @@ class TenantKeys:
         if not (name := self._source.tenant_of(token.claims)):
             return
         since = time.monotonic() - self._tenant(name).tried_at
-        if since > min(self._source.refresh, REFETCH_PAUSE) or name in self._fetches:
+        if since > min(self._source.refresh, REFETCH_PAUSE) or self._fetches.is_running(name):
             await self._fetches.run(name, lambda: self._fetch(name, token.claims))
         if cause := self._tenant(name).failure:
             message = f"The keys of issuer {self.settings.name} are out of reach: {cause}."
@@ -166,12 +176,14 @@ class TenantKeys:
             tenant.failure, is_outage = str(error), True
         tenant.tried_at = time.monotonic()
         metrics.KEY_FETCHES.add(issuer, "error" if tenant.failure else "ok")
-        if name in self._real or not self._has_worked:  # later, a stranger must raise no alert
-            is_down = is_outage if self._has_worked else bool(tenant.failure)
+        if (
+            name in self._real or not self._proven.has_worked
+        ):  # later, a stranger must raise no alert
+            is_down = is_outage if self._proven.has_worked else bool(tenant.failure)
             if is_down and not self.is_down:
                 log.event("warning", "key_fetch_failed", issuer=issuer, cause=tenant.failure)
             self.is_down = is_down
-        self._has_worked = self._has_worked or not tenant.failure
+        self._proven.has_worked = self._proven.has_worked or not tenant.failure
         if not (tenant.keys or tenant.failure):  # it has been removed, or never was
             self._real.pop(name, None)
         if name not in self._real:
@@ -192,11 +204,6 @@ class TenantKeys:
             return await within(self.settings.timeout, self._source.keys(claims))
         finally:
             turns.release()
-
-    def inherit(self, earlier: "TenantKeys") -> None:
-        if earlier._source.settings == self._source.settings:
-            self._real, self._names_by_key = earlier._real, earlier._names_by_key
-            self._has_worked = earlier._has_worked
 
     async def close(self) -> None:
         self._fetches.cancel()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from urllib.parse import quote, urlencode
 
 from authz.base.reasons import Refusal
-from authz.decision.outcomes import Allow, Deny
+from authz.decision.outcomes import Allow, Deny, Outcome
 from authz.electric.query import parse_query
 from authz.electric.shape import Grant
 from authz.inspection.people import Person
@@ -23,7 +23,7 @@ Inputs = tuple[tuple[str, str], ...]
 
 @dataclass
 class ShapeResult:
-    outcome: Allow | Deny | None  # None if the policy cannot have this caller, or needs inputs
+    outcome: Outcome | None  # None if the policy cannot have this caller, or needs inputs
     message: str = ""
 
     @property

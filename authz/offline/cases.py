@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import AwareDatetime, Field, model_validator
 
-from authz.decision.outcomes import Allow, Deny
+from authz.decision.outcomes import Allow, Deny, Outcome
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text
@@ -89,7 +89,7 @@ class CaseResult:
 
 
 # Decides a case again in a database, and adds to its result. It also gets the first outcome.
-Compare = Callable[[CaseResult, Request, Scenario, Allow | Deny], Awaitable[None]]
+Compare = Callable[[CaseResult, Request, Scenario, Outcome], Awaitable[None]]
 
 
 def _as_in_json(_: Document, __: Location, node: yaml.ScalarNode) -> Any:
@@ -123,7 +123,7 @@ def _wanted(expect: Expected) -> dict[str, Any]:
     return wanted
 
 
-def _failures(wanted: dict[str, Any], outcome: Allow | Deny) -> list[str]:
+def _failures(wanted: dict[str, Any], outcome: Outcome) -> list[str]:
     is_undecided = isinstance(outcome, Deny) and outcome.status >= 500
     if is_undecided and wanted.get("status") == 200:  # the rest would only differ as a result
         wanted = {"status": 200}

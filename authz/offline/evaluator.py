@@ -10,7 +10,7 @@ from authz.base.reasons import Reason, Refusal
 from authz.decision.callers import renewal
 from authz.decision.decider import Decider
 from authz.decision.grants.closed import Closed
-from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.outcomes import Outcome, Record
 from authz.decision.request import Request
 from authz.identity.caller import Caller
 from authz.offline.scenario import Scenario
@@ -103,14 +103,14 @@ class Evaluator:
             if database and isinstance(settings, PostgresAuthorizer)
         }
         self._has_database = bool(database)
-        self._databases = database or Databases(config.limits.database_connections)
-        self._real = {
-            name: RemoteAuthorizer(name, config.authorizers[name], self._databases)
+        databases = database or Databases(config.limits.database_connections)
+        self._resources = databases.resources
+        real = {
+            name: self._resources.own(RemoteAuthorizer(name, config.authorizers[name], databases))
             for name in self.on_database.union(live)
         }
         self._authorizers = {
-            name: OfflineAuthorizer(name, config, self._real.get(name))
-            for name in config.authorizers
+            name: OfflineAuthorizer(name, config, real.get(name)) for name in config.authorizers
         }
         self._runtime: Runtime | None = None  # only a real credential needs keys and lookups
         self._decider = Decider(config, self, self._authorizers, closed=closed)
@@ -125,7 +125,7 @@ class Evaluator:
 
     async def refresh(self) -> None:
         """Connects, and forgets what the real authorizers have answered."""
-        await self._databases.start()
+        await self._resources.start()
         for authorizer in self._authorizers.values():
             authorizer.forget()
 
@@ -137,11 +137,9 @@ class Evaluator:
     async def close(self) -> None:
         if self._runtime:
             await self._runtime.close()
-        for authorizer in self._real.values():
-            await authorizer.close()
-        self._databases.close()
+        await self._resources.close()
 
-    async def decide(self, request: Request, scenario: Scenario) -> Allow | Deny:
+    async def decide(self, request: Request, scenario: Scenario) -> Outcome:
         if not scenario.caller:  # no cookie is kept here, so go past the redirect that renews one
             request = replace(request, target=f"{request.target}&{renewal.MARK}")
         answers = {k: v for k, v in scenario.answers.items() if k not in self.on_database}
@@ -168,7 +166,7 @@ class Evaluator:
         """The holder of the request's credential. Raises Refusal."""
         if not self._runtime:
             self._runtime = Runtime(self.config)
-            await self._runtime.databases.start()
+            await self._runtime.start()
         return await self._runtime.authenticator.authenticate(request)
 
     # These two are the decider's `Identifier`.

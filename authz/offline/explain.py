@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from authz.decision.grants.find import SHAPE_TOKEN
-from authz.decision.outcomes import Allow, Deny, Record
+from authz.decision.outcomes import Allow, Deny, Outcome, Record
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import time_text
@@ -39,7 +39,7 @@ def _as_text(value: object) -> str:
     return time_text(value) if isinstance(value, datetime) else str(value)
 
 
-def rules_tried(config: Config, outcome: Allow | Deny) -> list[dict[str, Any]]:
+def rules_tried(config: Config, outcome: Outcome) -> list[dict[str, Any]]:
     """Each rule of the shape, if the decision got as far as one of the policy's shapes."""
     record, rules = outcome.record, []
     shape, results = config.shapes.get(record.shape), iter(record.outcomes)

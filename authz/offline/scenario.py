@@ -78,4 +78,4 @@ def request_with(url: str, headers: Iterable[tuple[str, str]] = (), **fields: An
         parts = urlsplit(url)
     except ValueError:  # its text quotes the URL's password
         raise ValueError("URL is not valid; give its path and query, such as /shapes/a") from None
-    return Request(target=f"{parts.path}?{parts.query}", headers=raw, can_route=True, **fields)
+    return Request(target=f"{parts.path}?{parts.query}", headers=raw, **fields)

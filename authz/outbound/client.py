@@ -1,10 +1,10 @@
-"""Calls to providers and authorizers: pooled, bounded, and shared where that is allowed."""
+"""Calls to providers and authorizers: pooled and bounded."""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Mapping
 from importlib.metadata import version
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import aiohttp
 from yarl import URL
@@ -135,37 +135,3 @@ async def within(seconds: float, work: Awaitable[T]) -> T:
             return await work
     except TimeoutError:
         raise Unavailable(f"it gave no answer in {seconds:g}s") from None
-
-
-class SharedCalls(Generic[T]):
-    """Concurrent callers with one key wait for one call."""
-
-    def __init__(self) -> None:
-        self._running: dict[Hashable, asyncio.Future[T]] = {}
-
-    def __len__(self) -> int:
-        return len(self._running)
-
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._running
-
-    def cancel(self) -> None:
-        for call in self._running.values():
-            call.cancel()
-
-    async def run(self, key: Hashable, start: Callable[[], Awaitable[T]]) -> T:
-        # One caller that leaves does not cancel the others.
-        return await asyncio.shield(self.start(key, start))
-
-    def start(self, key: Hashable, start: Callable[[], Awaitable[T]]) -> asyncio.Future[T]:
-        call = self._running.get(key)
-        if call is None or call.done():  # a finished one stays here until its callback has run
-            call = self._running[key] = asyncio.ensure_future(start())
-            call.add_done_callback(lambda finished: self._finish(key, finished))
-        return call
-
-    def _finish(self, key: Hashable, call: asyncio.Future[T]) -> None:
-        if self._running.get(key) is call:
-            del self._running[key]
-        if not call.cancelled():
-            call.exception()  # marks it as seen, in case every caller has left

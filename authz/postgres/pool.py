@@ -13,6 +13,7 @@ from typing import Any
 import psycopg
 from psycopg.pq.abc import PGresult
 
+from authz.base.resources import Resource
 from authz.outbound.client import Unavailable, within
 from authz.postgres.errors import cause_of
 from authz.postgres.options import options_for
@@ -24,10 +25,10 @@ _SECONDS_FOR_EACH_HOST = 4  # TLS and a password take about seven round trips
 _SECONDS_AT_START = 2  # no longer, as the rest of a reload waits for it
 
 
-class ConnectionPool:
+class ConnectionPool(Resource):
     def __init__(self, url: str, size: int) -> None:
         self.size = size
-        self.owners = 0  # a reload shares it between two configurations
+        self._is_closed = False
         self._url = url
         self._open = 0
         self._idle: list[Connection] = []
@@ -36,9 +37,8 @@ class ConnectionPool:
 
     async def start(self) -> None:
         """Try for a first connection. A database that is down is no error here."""
-        if self.owners == 1:
-            with contextlib.suppress(Unavailable):
-                self._hand_on(await within(_SECONDS_AT_START, self._take()))
+        with contextlib.suppress(Unavailable):
+            self._hand_on(await within(_SECONDS_AT_START, self._take()))
 
     async def run(self, commands: Sequence[Command]) -> list[PGresult]:
         """Each command's result. They must only read, as they may be sent twice."""
@@ -76,10 +76,10 @@ class ConnectionPool:
         while self._waiting:
             if not (turn := self._waiting.popleft()).done():
                 return turn.set_result(connection)
-        if self.owners:
-            self._idle.append(connection)
-        else:
+        if self._is_closed:
             self._drop(connection)
+        else:
+            self._idle.append(connection)
 
     def _drop(self, connection: Connection) -> None:
         connection.pgconn.finish()
@@ -87,7 +87,7 @@ class ConnectionPool:
         self._connect_if_needed()
 
     def _connect_if_needed(self) -> None:
-        wanted = len(self._waiting) or int(self.owners and not self._open)  # one is kept ready
+        wanted = len(self._waiting) or int(not (self._is_closed or self._open))  # one is kept ready
         if len(self._attempts) < min(wanted, self.size - self._open):
             self._attempts.add(asyncio.create_task(self._connect()))
 
@@ -106,10 +106,9 @@ class ConnectionPool:
         self._open += 1
         self._hand_on(connection)
 
-    def release(self) -> None:
-        self.owners -= 1
-        if not self.owners:
-            for attempt in self._attempts:
-                attempt.cancel()
-            while self._idle:
-                self._drop(self._idle.pop())
+    async def close(self) -> None:
+        self._is_closed = True
+        for attempt in self._attempts:
+            attempt.cancel()
+        while self._idle:
+            self._drop(self._idle.pop())

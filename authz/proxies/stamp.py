@@ -5,10 +5,10 @@ each check. The last release's files hold stamps too, so do not rename or respel
 """
 
 import hashlib
-import math
 from collections.abc import Collection
 from typing import NamedTuple
 
+from authz.decision.deadline import proxy_timeout
 from authz.decision.upstream.electrics import route_key
 from authz.settings.model import Config
 
@@ -44,7 +44,7 @@ class FromPolicy(NamedTuple):
             prefix=config.prefix,
             paths=sorted({config.shape_path, *map(config.path_of, config.shapes)}),
             cookies=config.uses_cookies,
-            timeouts=math.ceil(max(config.longest_decision, 3)) + 2,
+            timeouts=proxy_timeout(config),
             gatekeeper=0 if not gatekeeper else 2 if gatekeeper.private_key else 1,
             proxy_key=1 if config.listen.proxy_key else 0,
             posts=config.paths_without_subsets,

@@ -13,7 +13,7 @@ from typing import Any
 import psycopg
 from psycopg import sql
 
-from authz.decision.outcomes import Allow, Deny
+from authz.decision.outcomes import Allow, Deny, Outcome
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.shape import Grant
@@ -85,7 +85,7 @@ class Comparison:
         self._url, self._limit, self._needs_rows = url, limit, needs_rows
 
     async def __call__(
-        self, result: CaseResult, request: Request, scenario: Scenario, first: Allow | Deny
+        self, result: CaseResult, request: Request, scenario: Scenario, first: Outcome
     ) -> None:
         # A connection for each: a setting that was once set is never null again.
         with read_only(self._url, self._limit) as db:

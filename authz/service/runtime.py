@@ -1,13 +1,17 @@
-"""Everything that one configuration needs at run time. A reload swaps it whole."""
+"""Everything that one policy needs at run time. A reload swaps it whole."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
+from typing import Self
 
+from authz.base.resources import Resources
 from authz.decision.callers.key_from import KeysFromAuthorizer
+from authz.decision.deadline import deadline
 from authz.decision.decider import Decider
-from authz.decision.gatekeeper import Gatekeeper
+from authz.decision.gatekeeper import TokenExchange
 from authz.decision.grants.closed import Closed
-from authz.decision.upstream.admission import Admission
+from authz.decision.outcomes import Outcome, Record
+from authz.decision.request import Request
 from authz.identity.authenticator import Authenticator
 from authz.identity.issuers.verifier import Verifier
 from authz.policy.authorizers.remote import RemoteAuthorizer
@@ -18,20 +22,23 @@ from authz.settings.section import reveal
 
 
 class Runtime:
+    """A check holds it with `with`, so that it is not closed under that check."""
+
     def __init__(
         self,
         config: Config,
-        earlier: Databases | None = None,
+        earlier: "Runtime | None" = None,  # the one that this replaces
+        closed: Closed | None = None,
         label: str = "",  # goes before its authorizers' names in metrics
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
-        closed: Closed | None = None,
     ) -> None:
         self.config = config
+        self.deadline = deadline(config)
         self.proxy_key = (reveal(config.listen.proxy_key) or "").encode()
-        self.own_headers = [name.encode() for name in config.own_headers]
-        self.databases = Databases(config.limits.database_connections, earlier)
+        self.resources: Resources = Resources(earlier.resources if earlier else None)
+        databases = Databases(config.limits.database_connections, self.resources)
         self.authorizers = {
-            name: RemoteAuthorizer(label + name, settings, self.databases)
+            name: self.resources.own(RemoteAuthorizer(label + name, settings, databases))
             for name, settings in config.authorizers.items()
         }
         key_sources = {
@@ -39,22 +46,39 @@ class Runtime:
             for issuer in config.issuers
             if isinstance(issuer, KeyFromIssuer)
         }
-        self.authenticator = Authenticator(config, self.databases, key_sources, substitutes)
-        self.admission = Admission(config)
-        self.decider = Decider(config, self.authenticator, self.authorizers, self.admission, closed)
-        self.gatekeeper = None
-        if config.gatekeeper:
-            self.gatekeeper = Gatekeeper(config.gatekeeper, config.prefix, self.decider)
+        self.authenticator = Authenticator(
+            config, self.resources, databases, key_sources, substitutes
+        )
+        self.decider = self._make_decider(closed)
+        self.gatekeeper = config.gatekeeper and TokenExchange(
+            config.gatekeeper, config.prefix, self.decider
+        )
+        self._open_checks = 0
+        self._last_check_ended: asyncio.Event | None = None
 
-    async def start(self, earlier: "Runtime | None" = None) -> None:
-        if earlier:
-            self.admission.inherit(earlier.admission)
-        keys = self.authenticator.start(earlier.authenticator if earlier else None)
-        await asyncio.gather(keys, self.databases.start())
+    def _make_decider(self, closed: Closed | None) -> Decider:
+        return Decider(self.config, self.authenticator, self.authorizers, self.resources, closed)
+
+    def decide(self, request: Request, record: Record) -> Awaitable[Outcome]:
+        if request.is_for_gatekeeper and self.gatekeeper:
+            return self.gatekeeper.issue(request, record)
+        return self.decider.decide(request, record)
+
+    def __enter__(self) -> Self:
+        self._open_checks += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open_checks -= 1
+        if self._last_check_ended and not self._open_checks:
+            self._last_check_ended.set()
+
+    async def start(self) -> None:
+        await self.resources.start()
 
     async def close(self) -> None:
-        await self.authenticator.close()
-        await self.admission.close()
-        for authorizer in self.authorizers.values():
-            await authorizer.close()
-        self.databases.close()
+        """Waits for the checks that are under way."""
+        if self._open_checks:
+            self._last_check_ended = asyncio.Event()
+            await self._last_check_ended.wait()
+        await self.resources.close()

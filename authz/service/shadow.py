@@ -1,6 +1,6 @@
 """`serve --shadow`: deciding live requests again by another policy, once they are answered.
 
-It has no admission, so it never calls Electric. It is given only spare time, and only small work.
+It never calls Electric. It is given only spare time, and only small work.
 """
 
 import asyncio
@@ -10,12 +10,12 @@ import time
 from dataclasses import dataclass
 
 from authz.base.reasons import Reason, Refusal
+from authz.base.shadowing import is_shadow
 from authz.decision.callers.identify import Identifier
 from authz.decision.decider import Decider
-from authz.decision.gatekeeper import Gatekeeper, Issued
-from authz.decision.grants import sql_queue
+from authz.decision.grants.closed import Closed
 from authz.decision.grants.differences import aspects
-from authz.decision.outcomes import Allow, Deny
+from authz.decision.outcomes import Outcome, Record
 from authz.decision.request import Request
 from authz.identity.caller import Caller
 from authz.identity.places import Credential
@@ -24,14 +24,12 @@ from authz.settings.issuers import GATEKEEPER_ISSUER, Issuer, KeyFromIssuer, Ses
 from authz.settings.model import Config
 from authz.telemetry import log, metrics
 
-Outcome = Allow | Issued | Deny
-
 _MOST_AT_ONCE = 32
 _BUSY = 0.3  # of a core; a worker that uses more has no time to spare
 _LOOK_SECONDS = 0.25
 _LINES_FOR_EACH_LOOK = 5
 # What the live service answered says nothing about its policy.
-_NOT_BY_POLICY = (307, 409, 429, 503)
+_NOT_BY_POLICY = (204, 307, 409, 429, 503)
 _live_caller = contextvars.ContextVar[Caller | None]("live_caller")
 
 
@@ -70,36 +68,45 @@ def _verifying(issuer: Issuer, config: Config) -> object:
     return issuer, key_from, config.gatekeeper if issuer.issuer == GATEKEEPER_ISSUER else None
 
 
-class Shadow:
-    def __init__(self, config: Config, share: float, live: Config) -> None:
+def _shadow_context() -> contextvars.Context:
+    """It is a new one, so that no span of the live check is in it."""
+    context = contextvars.Context()
+    context.run(is_shadow.set, True)
+    return context
+
+
+class Shadow(Runtime):
+    def __init__(
+        self, config: Config, share: float, live: Config, earlier: "Shadow | None" = None
+    ) -> None:
         old, new = ([_verifying(one, side) for one in side.all_issuers] for side in (live, config))
         sessions = {
             one.name: _NoLookup(one.name, _verifying(one, config) in old)
             for one in config.issuers
             if isinstance(one, SessionIssuer)
         }
-        self.runtime = Runtime(config, label="shadow:", substitutes=sessions)
+        self._has_same_logins = old == new and live.limits.token == config.limits.token
+        super().__init__(config, earlier, label="shadow:", substitutes=sessions)
         self._share, self._histories = share, (live.history, config.history)
-        own = self.runtime.authenticator
-        is_same = old == new and live.limits.token == config.limits.token
-        logins: Identifier = _SameLogins(own) if is_same else own
-        self._decider = Decider(config, logins, self.runtime.authorizers)
-        self._gatekeeper = config.gatekeeper and Gatekeeper(
-            config.gatekeeper, config.prefix, self._decider
-        )
         self._tasks: set[asyncio.Task[None]] = set()
         self._looked = time.monotonic(), time.process_time()
         self._is_busy, self._lines = False, 0
         self._failing_shapes: set[str] = set()
 
+    def _make_decider(self, closed: Closed | None) -> Decider:
+        logins = _SameLogins(self.authenticator) if self._has_same_logins else self.authenticator
+        return Decider(self.config, logins, self.authorizers)
+
+    async def start(self) -> None:
+        await asyncio.create_task(super().start(), context=_shadow_context())
+
     def offer(self, request: Request, live: Outcome, request_id: str) -> None:
-        is_by_policy = not isinstance(live, Deny) or live.status not in _NOT_BY_POLICY
-        if not is_by_policy or random.random() >= self._share:
+        if live.status in _NOT_BY_POLICY or random.random() >= self._share:
             return
         if self._has_no_room():
             return metrics.SHADOW.add(live.record.shape, "dropped")
-        untraced = contextvars.Context()
-        task = asyncio.create_task(self._compare(request, live, request_id), context=untraced)
+        comparing = self._compare(request, live, request_id)
+        task = asyncio.create_task(comparing, context=_shadow_context())
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
@@ -113,15 +120,10 @@ class Shadow:
         return self._is_busy or len(self._tasks) >= room
 
     async def _compare(self, request: Request, live: Outcome, request_id: str) -> None:
-        sql_queue.is_optional.set(True)
         caller = live.record.caller
         is_known = caller and not (caller.is_anonymous or live.record.stale_cookie)
         _live_caller.set(caller if is_known else None)
-        other: Outcome
-        if self._gatekeeper and request.target.startswith(self._gatekeeper.path):
-            other = await self._gatekeeper.issue(request)
-        else:
-            other = await self._decider.decide(request)
+        other = await self.decide(request, Record())
         result, changed = self._judged(live, other)
         shape = live.record.shape or other.record.shape
         if result == "error":
@@ -139,16 +141,16 @@ class Shadow:
                 shape=shape,
                 result=result,
                 changed=changed or None,
-                reason=_reason(live),
+                reason=live.reason,
                 rule=live.record.rule,
-                shadow_reason=_reason(other),
+                shadow_reason=other.reason,
                 shadow_rule=other.record.rule,
             )
 
     def _judged(self, live: Outcome, other: Outcome) -> tuple[str, list[str]]:
-        if isinstance(other, Deny) and other.status >= 500:
+        if other.status >= 500:
             return "dropped" if other.reason == Reason.OVERLOADED.code else "error", []
-        old, new = (None if isinstance(one, Deny) else one.record.grant for one in (live, other))
+        old, new = (one.record.grant if one.status == 200 else None for one in (live, other))
         if old and new:
             changed = aspects(old, new, self._histories)
             return "changed" if changed else "same", changed
@@ -157,8 +159,4 @@ class Shadow:
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        await self.runtime.close()
-
-
-def _reason(outcome: Outcome) -> str:
-    return outcome.reason if isinstance(outcome, Deny) else "allowed"
+        await super().close()

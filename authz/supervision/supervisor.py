@@ -10,6 +10,7 @@ from pathlib import Path
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from authz.decision.deadline import deadline
 from authz.loader import risks
 from authz.loader.document import ConfigError
 from authz.loader.load import Loaded
@@ -67,7 +68,7 @@ class Supervisor:
         )
         self._pool = WorkerPool(
             self._first_commands,
-            lambda: _HEARTBEAT_SECONDS + self._config.longest_decision,
+            lambda: _HEARTBEAT_SECONDS + deadline(self._config),
             self._take,
         )
         self._log = LogWriter(sys.stdout.fileno())
@@ -141,7 +142,7 @@ class Supervisor:
         if not self._pool.reports:  # they are still starting, and have nothing to finish
             self._pool.kill()
         if self._tasks:
-            await asyncio.wait(self._tasks, timeout=self._config.longest_decision + 5)
+            await asyncio.wait(self._tasks, timeout=deadline(self._config) + 3)
         self._pool.kill()
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:

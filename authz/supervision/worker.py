@@ -9,11 +9,14 @@ import signal
 import socket
 import sys
 import time
+from collections.abc import Coroutine
+from typing import Any
 
 import uvloop
 
 from authz.identity.key_set import KeySet
 from authz.identity.tenant_keys import TenantKeys
+from authz.service.check import Service
 from authz.service.runtime import Runtime
 from authz.service.shadow import Shadow
 from authz.settings.model import Config
@@ -24,7 +27,6 @@ from authz.transports.certificates import Certificates, CurrentTls
 from authz.transports.forward_auth import ForwardAuth
 from authz.transports.gatekeeper import GatekeeperRoutes
 from authz.transports.listener import Listener
-from authz.transports.service import Service
 
 _REPORT_SECONDS = 0.1
 
@@ -37,6 +39,7 @@ class Worker:
         self._service = Service(Runtime(first.config, closed=first.closed))
         self._grpc: grpc_calls.Server | None = None
         self._listeners: list[Listener] = []
+        self._background: set[asyncio.Task[None]] = set()
         self._changing_shadow = asyncio.Lock()
 
     async def run(self) -> None:
@@ -45,7 +48,7 @@ class Worker:
         gc.freeze()  # keeps the modules out of every later collection
         sys.setswitchinterval(0.0005)  # how long the loop waits for the thread that checks long SQL
         async with asyncio.TaskGroup() as tasks:
-            background = {tasks.create_task(self._keep_reporting())}
+            self._in_background(tasks, self._keep_reporting())
             while (command := await self._channel.receive()) and not isinstance(command, Stop):
                 if isinstance(command, Drain):
                     self._service.draining = True
@@ -53,18 +56,20 @@ class Worker:
                         listener.drain_connections()
                 elif isinstance(command, Certificates) and self._tls:
                     self._tls.renew(command)
+                elif isinstance(command, ServeShadow):
+                    self._in_background(tasks, self._replace_shadow(command))
                 else:
-                    is_shadow = isinstance(command, ServeShadow)
-                    rest = (
-                        self._shadow(command) if is_shadow else _retire(await self._reload(command))
-                    )
-                    background.add(task := tasks.create_task(rest))
-                    task.add_done_callback(background.discard)
+                    replaced = await self._reload(command)
+                    self._in_background(tasks, replaced.close())
             await self._finish_open_checks()
-            for task in background:
+            for task in self._background:
                 task.cancel()
         with contextlib.suppress(ConnectionError, RuntimeError):  # the supervisor may be gone
             await self._report()
+
+    def _in_background(self, tasks: asyncio.TaskGroup, work: Coroutine[Any, Any, None]) -> None:
+        self._background.add(task := tasks.create_task(work))
+        task.add_done_callback(self._background.discard)
 
     async def _listen(self, config: Config) -> None:
         listen, tls = config.listen, self._tls
@@ -98,18 +103,18 @@ class Worker:
 
     async def _reload(self, command: Serve) -> Runtime:
         old = self._service.runtime
-        new = Runtime(command.config, old.databases, closed=command.closed)
-        await new.start(old)
+        new = Runtime(command.config, old, command.closed)
+        await new.start()
         self._service.runtime, self._generation = new, command.generation
         return old
 
-    async def _shadow(self, command: ServeShadow) -> None:
+    async def _replace_shadow(self, command: ServeShadow) -> None:
         """Runs in the background and raises nothing, so that the live policy never waits."""
         try:
             async with self._changing_shadow:
                 old, self._service.shadow = self._service.shadow, None
-                new = Shadow(command.config, command.share, self._service.runtime.config)
-                await new.runtime.start(old.runtime if old else None)
+                new = Shadow(command.config, command.share, self._service.runtime.config, old)
+                await new.start()
                 self._service.shadow = new
                 if old:
                     await old.close()
@@ -117,7 +122,7 @@ class Worker:
             log.bug(error)
 
     async def _finish_open_checks(self) -> None:
-        grace = self._service.runtime.config.longest_decision + 2
+        grace = self._service.runtime.deadline + 0.5
         stops = [listener.stop(grace) for listener in self._listeners]
         await asyncio.gather(*stops, *([self._grpc.stop(grace)] if self._grpc else []))
 
@@ -132,12 +137,12 @@ class Worker:
         authenticator = runtime.authenticator
         gauges: dict[metrics.Series, float] = {
             metrics.CACHE_ENTRIES.series("token"): len(authenticator.signatures.verified),
-            metrics.CACHE_ENTRIES.series("handle"): len(runtime.admission.confirmed),
+            metrics.CACHE_ENTRIES.series("handle"): len(runtime.decider.shapes.confirmed),
         }
         waiting = []
         for key_set in authenticator.key_sets:
-            if key_set.fetched_at:
-                age = time.time() - key_set.fetched_at
+            if key_set.fetched.at:
+                age = time.time() - key_set.fetched.at
                 gauges[metrics.KEY_AGE.series(key_set.settings.name)] = age
             else:
                 waiting.append(key_set.settings.name)
@@ -150,11 +155,6 @@ class Worker:
             WorkerReport(metrics.take(), log.take(), gauges, self._generation, waiting, outdated)
         )
         await self._channel.flush()
-
-
-async def _retire(runtime: Runtime) -> None:
-    await asyncio.sleep(runtime.config.longest_decision + 1)  # for decisions under way
-    await runtime.close()
 
 
 async def _main(descriptor: int) -> None:

@@ -5,7 +5,7 @@ import importlib.util
 import os
 import re
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,14 +106,14 @@ def flush() -> None:
         thread.join(1)
 
 
-def decision(headers: Mapping[bytes, bytes]) -> contextlib.AbstractContextManager[None]:
-    """A span in the trace that the headers name."""
+def decision(traceparent: bytes) -> contextlib.AbstractContextManager[None]:
+    """A span in the trace that this header names."""
     if tracer is None:
         return _OFF
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
     # Not tracestate, which is any text that a client likes.
-    sent = {"traceparent": headers.get(b"traceparent", b"").decode("latin-1")}
+    sent = {"traceparent": traceparent.decode("latin-1")}
     return _span("decide", "SERVER", TraceContextTextMapPropagator().extract(sent))
 
 

@@ -1,27 +1,25 @@
 """Envoy's ext_authz filter in gRPC mode."""
 
-from time import perf_counter
+from functools import partial
 
 from google.protobuf.message import DecodeError
 
 from authz.base.cache import cached
-from authz.decision.outcomes import Allow, Deny, Headers
-from authz.decision.request import Request
+from authz.decision.outcomes import Allow, Deny, Headers, Reply
+from authz.decision.request import PLAIN_PROXY, Proxy, Request
 from authz.decision.upstream.electrics import address_key
 from authz.proxies.headers import FOR_ELECTRIC, FOR_ENVOY
-from authz.service.runtime import Runtime
-from authz.telemetry import tracing
+from authz.service.check import Service
 from authz.transports import ext_authz_pb2 as pb
-from authz.transports.grpc_calls import Metadata
-from authz.transports.service import (
+from authz.transports.decoding import (
     PROXY_KEY,
     RawHeaders,
-    Service,
     body_from_envoy,
     merge_headers,
-    note_electrics,
     read_request,
+    rewriting_proxy,
 )
+from authz.transports.grpc_calls import Metadata
 
 SERVICE_NAME = "envoy.service.auth.v3.Authorization"
 CHECK = f"/{SERVICE_NAME}/Check"
@@ -48,23 +46,22 @@ def _header(name: str, value: str, append: bool = False) -> pb.HeaderOption:
 
 
 @cached
-def _allow_template(headers: Headers, removed: tuple[bytes, ...], never_reused: bool) -> bytes:
+def _allow_template(headers: Headers, own_headers: tuple[str, ...], may_be_reused: bool) -> bytes:
     added = [_header(name, value, append=name == "vary") for name, value in headers]
     # Istio and Envoy Gateway cannot shorten a lifetime, but this much they can add.
-    caching = "private, no-cache" if never_reused else "private"
+    caching = "private" if may_be_reused else "private, no-cache"
     added.append(_header("cache-control", caching, append=True))
     ok = pb.OkResponse(
         headers=[_header(":path", "")],
-        headers_to_remove=[*_ALWAYS_REMOVED, *removed],
+        headers_to_remove=[*_ALWAYS_REMOVED, *(name.encode() for name in own_headers)],
         response_headers_to_add=added,
     )
     return pb.CheckResponse(status=pb.Code(code=0), ok_response=ok).SerializeToString()
 
 
-def allow_response(outcome: Allow, headers: RawHeaders, runtime: Runtime) -> bytes:
-    removed = tuple(runtime.own_headers)
-    never_reused = runtime.config.max_age == 0
-    response = pb.CheckResponse.FromString(_allow_template(outcome.headers, removed, never_reused))
+def allow_response(outcome: Allow, headers: RawHeaders) -> bytes:
+    template = _allow_template(outcome.headers, outcome.own_headers, outcome.may_be_reused)
+    response = pb.CheckResponse.FromString(template)
     response.ok_response.headers[0].header.value = (outcome.route + outcome.target).encode()
     if outcome.record.renewed:
         added = response.ok_response.response_headers_to_add
@@ -76,7 +73,8 @@ def allow_response(outcome: Allow, headers: RawHeaders, runtime: Runtime) -> byt
     return response.SerializeToString()
 
 
-def deny_response(outcome: Deny) -> bytes:
+def direct_response(outcome: Deny | Reply) -> bytes:
+    """Envoy sends this to the client, and nothing to Electric."""
     denied = pb.DeniedResponse(
         status=pb.Code(code=outcome.status),
         headers=[_header(name, value) for name, value in outcome.headers],
@@ -100,43 +98,37 @@ def _parse(message: bytes) -> tuple[pb.Attributes | None, RawHeaders]:
     return attributes, merge_headers([(h.key, h.raw_value or h.value) for h in sent])
 
 
-def _read(attributes: pb.Attributes | None, headers: RawHeaders, runtime: Runtime) -> Request:
-    if attributes is None:
-        raise ValueError("not a CheckRequest")
-    http, body = attributes.request.http, None
-    if http.method == "POST":
-        content = http.raw_body or http.body
-        # This is the client's own Content-Length, which Envoy enforces.
-        empty = not content and headers.get(b"content-length") == b"0"
-        body = b"" if empty else body_from_envoy(headers, content, runtime.config.limits.body)
-    request = read_request(http.method, http.path, headers, body)
-    if url := attributes.context_extensions.get(_ELECTRIC_URL):
-        request.default_keys = [address_key(url.decode())]
-    return request
-
-
 class Authorization:
     def __init__(self, service: Service) -> None:
         self._service = service
 
     async def check(self, message: bytes, sent: Metadata) -> bytes:
-        service, started = self._service, perf_counter()
-        runtime = service.runtime
-        metadata = _raw(sent)
-        (attributes, headers), request = _parse(message), None
-        # Envoy's own span is in the metadata, and the caller's in the headers.
-        with tracing.decision(metadata if b"traceparent" in metadata else headers):
-            try:
-                service.check_proxy_key(metadata.get(PROXY_KEY, b""))
-                request = _read(attributes, headers, runtime)
-                if keys := metadata.get(_ROUTES) or metadata.get(_DEFAULT):
-                    note_electrics(request, _ROUTES in metadata, keys)
-                outcome = await runtime.decider.decide(request)
-            except Exception as error:
-                outcome = service.refuse(headers, error)
-            service.record(outcome, headers, started, request)
-        return (
-            allow_response(outcome, headers, runtime)
-            if isinstance(outcome, Allow)
-            else deny_response(outcome)
+        metadata, (attributes, headers) = _raw(sent), _parse(message)
+        outcome = await self._service.check(
+            headers,
+            partial(self._decode, attributes, headers, metadata),
+            metadata.get(PROXY_KEY, b""),
+            metadata.get(b"traceparent"),  # Envoy's own span; the client's is in the headers
         )
+        if isinstance(outcome, Allow):
+            return allow_response(outcome, headers)
+        return direct_response(outcome)
+
+    def _decode(
+        self, attributes: pb.Attributes | None, headers: RawHeaders, metadata: RawHeaders
+    ) -> Request:
+        if attributes is None:
+            raise ValueError("not a CheckRequest")
+        http, body = attributes.request.http, None
+        if http.method == "POST":
+            content, limit = http.raw_body or http.body, self._service.runtime.config.limits.body
+            # This is the client's own Content-Length, which Envoy enforces.
+            empty = not content and headers.get(b"content-length") == b"0"
+            body = b"" if empty else body_from_envoy(headers, content, limit)
+        if keys := metadata.get(_ROUTES) or metadata.get(_DEFAULT):
+            proxy = rewriting_proxy(_ROUTES in metadata, keys)
+        elif url := attributes.context_extensions.get(_ELECTRIC_URL):
+            proxy = Proxy(default_keys=(address_key(url.decode()),))
+        else:
+            proxy = PLAIN_PROXY
+        return read_request(http.method, http.path, headers, body, proxy)

@@ -3,27 +3,25 @@
 import base64
 import re
 from functools import partial
-from time import perf_counter
 
 from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
-from authz.decision.outcomes import Allow, Deny, Headers, Record
-from authz.decision.request import Body, Request
+from authz.decision.outcomes import Allow, Deny, Headers, Record, Reply
+from authz.decision.request import PLAIN_PROXY, Body, Proxy, Request
 from authz.electric.body import too_large
 from authz.electric.query import SHAPE_PATH
 from authz.proxies import stamp
 from authz.proxies.rendering import SECRET_REFUSED, SECRET_REFUSED_ROUTE
-from authz.telemetry import tracing
-from authz.transports.http import Answer, Incoming, header_lines, text_answer
-from authz.transports.service import (
+from authz.service.check import Service
+from authz.transports.decoding import (
     PROXY_KEY,
     RawHeaders,
-    Service,
     body_from_envoy,
     merge_headers,
-    note_electrics,
     read_request,
+    rewriting_proxy,
 )
+from authz.transports.http import Answer, Incoming, header_lines, text_answer
 
 UNCHANGED = b"/forward-auth"
 REWRITE = b"/forward-auth/rewrite"
@@ -60,67 +58,66 @@ class ForwardAuth:
         self._service = service
 
     async def __call__(self, incoming: Incoming) -> Answer:
+        service, proxy = self._service, PLAIN_PROXY
         if prefix := ROUTE_PREFIX.match(incoming.target):
             incoming.target = incoming.target[prefix.end() :]
-        service, started, route = self._service, perf_counter(), incoming.path
+            proxy = rewriting_proxy(prefix[1] == b"routing", prefix[2])
         if incoming.target.startswith(_STAMPED):
             service.proxy_files.note(incoming.target.partition(b"=")[2].decode("latin-1"))
+        route = incoming.path
         if route == b"/healthz":  # fails while draining, so that proxies turn to another replica
             return text_answer(503, "draining") if service.draining else text_answer(200, "ok")
         headers = merge_headers(incoming.headers)
-        request = None
-        with tracing.decision(headers):
-            try:
-                if route == REFUSED:  # needs no key, as it gives nothing away
-                    raise Refusal(Reason.ELECTRIC_UNAVAILABLE, SECRET_REFUSED)
-                service.check_proxy_key(headers.get(PROXY_KEY, b""))
-                request = self._read(route, incoming, headers)
-                if prefix and route != UNCHANGED:
-                    note_electrics(request, prefix[1] == b"routing", prefix[2])
-                outcome = await service.runtime.decider.decide(request)
-            except Exception as error:
-                outcome = service.refuse(headers, error)
-            service.record(outcome, headers, started, request)
-        if not isinstance(outcome, Allow):
-            for_nginx = (*_for_nginx(route, outcome), *_numbered_cookies(route, outcome.record))
-            is_masked = outcome.status == 503 and headers.get(_OUTAGE_STATUS) == b"424"
-            status = 424 if is_masked and route.startswith(ENVOY) else outcome.status
-            return status, header_lines((*outcome.headers, *for_nginx)), outcome.body
-        lines = _recall_lines(outcome.headers)
-        # Traefik copies our headers to Electric, unless its file was printed for renewed cookies.
-        if outcome.record.renewed and (route != UNCHANGED or b"renewed-" in incoming.target):
-            cookies = (*outcome.record.set_cookies, *_numbered_cookies(route, outcome.record))
-            lines += header_lines((*cookies, ("cache-control", "no-store")))
-        if route == UNCHANGED:
-            return 200, lines, b""
-        target = (outcome.route + outcome.target).encode()
-        return 200, b"%bx-electric-uri: %b\r\n" % (lines, target), b""
+        key = None if route == REFUSED else headers.get(PROXY_KEY, b"")  # that gives nothing away
+        decode = partial(self._decode, route, incoming, headers, proxy)
+        outcome = await service.check(headers, decode, key)
+        if isinstance(outcome, Allow):
+            return _allow_answer(route, incoming, outcome)
+        for_nginx = (*_for_nginx(route, outcome), *_numbered_cookies(route, outcome.record))
+        is_masked = outcome.status == 503 and headers.get(_OUTAGE_STATUS) == b"424"
+        status = 424 if is_masked and route.startswith(ENVOY) else outcome.status
+        return status, header_lines((*outcome.headers, *for_nginx)), outcome.body
 
-    def _read(self, route: bytes, incoming: Incoming, headers: RawHeaders) -> Request:
+    def _decode(
+        self, route: bytes, incoming: Incoming, headers: RawHeaders, proxy: Proxy
+    ) -> Request:
         limit = self._service.runtime.config.limits.body
         body: Body = None
         if route.startswith(ENVOY + b"/"):
             if incoming.method == "POST" and incoming.body is not None:
                 body = body_from_envoy(headers, incoming.body, limit)
-            return read_request(incoming.method, incoming.target[len(ENVOY) :], headers, body)
+            target = incoming.target[len(ENVOY) :]
+            return read_request(incoming.method, target, headers, body, proxy)
+        if route == REFUSED:
+            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, SECRET_REFUSED)
         if route not in (REWRITE_WITH_BODY, REWRITE, UNCHANGED):
             raise Refusal(Reason.NOT_FOUND, "The proxy asked an unknown route of electric-authz.")
         method = headers.get(b"x-forwarded-method", b"").decode("latin-1")
-        target = headers.get(b"x-forwarded-uri")
+        target = headers.get(b"x-forwarded-uri", b"")
         if not method or not target:
             message = "The proxy must send X-Forwarded-Method and X-Forwarded-Uri."
             raise Refusal(Reason.INVALID_FORWARD_REQUEST, message)
-        if method == "POST" and route == REWRITE_WITH_BODY:
-            body = partial(_body_from_header, headers, limit)
-        elif method == "POST" and route == UNCHANGED:
+        if route == UNCHANGED:
+            proxy = Proxy(can_rewrite=False)
             # An empty body here may just as well be one that the proxy kept back.
             body = incoming.body or None
-        request = read_request(method, target, headers, body)
-        request.forwarded_unchanged = route == UNCHANGED
-        return request
+        elif route == REWRITE_WITH_BODY:
+            body = partial(_body_from_header, headers, limit)
+        return read_request(method, target, headers, body if method == "POST" else None, proxy)
 
 
-def _for_nginx(route: bytes, outcome: Deny) -> Headers:
+def _allow_answer(route: bytes, incoming: Incoming, outcome: Allow) -> Answer:
+    lines = _recall_lines(outcome.headers)
+    # Traefik copies our headers to Electric, unless its file was printed for renewed cookies.
+    if outcome.record.renewed and (route != UNCHANGED or b"renewed-" in incoming.target):
+        cookies = (*outcome.record.set_cookies, *_numbered_cookies(route, outcome.record))
+        lines += header_lines((*cookies, ("cache-control", "no-store")))
+    if route != UNCHANGED:
+        lines += b"x-electric-uri: %b\r\n" % (outcome.route + outcome.target).encode()
+    return 200, lines, b""
+
+
+def _for_nginx(route: bytes, outcome: Deny | Reply) -> Headers:
     """auth_request drops a denial's body, and forwards a preflight because 204 is a success."""
     if route not in (REWRITE, REWRITE_WITH_BODY):
         return ()

@@ -32,6 +32,7 @@ class CoreServer:
         self._unary = {name.encode(): method for name, method in methods.unary.items()}
         self._streaming = {name.encode(): method for name, method in methods.streaming.items()}
         self._loop, self._tasks = asyncio.get_running_loop(), set[asyncio.Task[None]]()
+        self._new_calls: list[tuple[Any, asyncio.Task[None]]] = []
         self._is_stopping, self._stopped = False, asyncio.Event()
         self._may_wait = threading.Lock()
         self._queue, self._server = cygrpc.CompletionQueue(), cygrpc.Server(tuple(options), False)
@@ -51,6 +52,7 @@ class CoreServer:
             self._loop.call_soon_threadsafe(self._handle_events, self._queue.poll())
 
     def _handle_events(self, first: Any = None) -> None:
+        self._watch_slow_calls()
         for count in range(_MOST_AT_ONCE):
             event = first if first and not count else self._queue.poll(0)
             if event.completion_type != cygrpc.CompletionType.operation_complete:
@@ -77,9 +79,18 @@ class CoreServer:
             call.call.cancel()
             return
         serve = self._stream if name in self._streaming else self._answer
-        task = self._loop.create_task(serve(call, name, message))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._new_calls.append((call, self._loop.create_task(serve(call, name, message))))
+
+    def _watch_slow_calls(self) -> None:
+        """Ends each when its client leaves. Most calls are over in one turn of the loop, and are
+        spared the event that this takes."""
+        for call, task in self._new_calls:
+            if not task.done():
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
+                closed = [cygrpc.ReceiveCloseOnServerOperation(0)]
+                call.call.start_server_batch(closed, _cancelling(task))
+        self._new_calls.clear()
 
     async def _answer(self, call: Any, name: bytes, message: bytes) -> None:
         steps, status = [cygrpc.SendInitialMetadataOperation(None, 0)], _Status.unimplemented
@@ -90,22 +101,22 @@ class CoreServer:
                 status = _Status.ok
         except NotFound:
             status = _Status.not_found
-        except (Exception, asyncio.CancelledError) as error:  # a reload can cancel a shared call
+        except asyncio.CancelledError:
+            status = _Status.unavailable
+        except Exception as error:
             log.bug(error)
             status = _Status.unavailable
         steps.append(cygrpc.SendStatusFromServerOperation(None, status, b"", 0))
         call.call.start_server_batch(steps, _nothing)
 
     async def _stream(self, call: Any, name: bytes, message: bytes) -> None:
-        """Until the client leaves."""
-        task, start = asyncio.current_task(), call.call.start_server_batch
-        start([cygrpc.ReceiveCloseOnServerOperation(0)], lambda _: task and task.cancel())
         steps = [cygrpc.SendInitialMetadataOperation(None, 0)]
         try:
             async for answer in self._streaming[name](message, call.invocation_metadata):
                 sent = asyncio.Event()
-                start([*steps, cygrpc.SendMessageOperation(answer, 0)], _setting(sent))
-                steps.clear()
+                steps.append(cygrpc.SendMessageOperation(answer, 0))
+                call.call.start_server_batch(steps, _setting(sent))
+                steps = []
                 await sent.wait()
         finally:
             call.call.cancel()
@@ -125,6 +136,10 @@ class CoreServer:
 
 def _setting(event: asyncio.Event) -> Callable[[Any], None]:
     return lambda _: event.set()
+
+
+def _cancelling(task: asyncio.Task[None]) -> Callable[[Any], object]:
+    return lambda _: task.cancel()
 
 
 def _nothing(_: Any) -> None:

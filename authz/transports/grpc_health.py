@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
 from authz.proxies import stamp
+from authz.service.check import Service
 from authz.transports.ext_authz import SERVICE_NAME
 from authz.transports.grpc_calls import Metadata, NotFound
-from authz.transports.service import Service
 
 CHECK, WATCH = "/grpc.health.v1.Health/Check", "/grpc.health.v1.Health/Watch"
 

@@ -53,15 +53,15 @@ def _announces_a_body(header: tuple[bytes, bytes]) -> bool:
     return header[0] in (b"content-length", b"transfer-encoding") and header[1] != b"0"
 
 
-class Connection(asyncio.Protocol):
+class HttpConnection(asyncio.Protocol):
     _transport: Any
 
     def __init__(
-        self, handler: Handler, max_head: int, max_body: int, open_ones: set["Connection"]
+        self, handler: Handler, max_head: int, max_body: int, connections: set["HttpConnection"]
     ) -> None:
         self._handler = handler
         self._max_head, self._max_body = max_head, max_body
-        self._open_ones = open_ones
+        self._connections = connections
         self._loop = asyncio.get_running_loop()
         self._parser = httptools.HttpRequestParser(self)
         self._waiting: deque[Incoming] = deque()
@@ -73,13 +73,15 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = transport
-        self._open_ones.add(self)
+        self._connections.add(self)
         self._idle_check = self._loop.call_later(_IDLE_SECONDS, self._close_if_idle)
 
     def connection_lost(self, _: Exception | None) -> None:
-        self._open_ones.discard(self)
+        self._connections.discard(self)
         self._idle_check.cancel()
         self._waiting.clear()
+        if self._task:  # nobody is left to answer
+            self._task.cancel()
         del self._parser  # it refers back to us
 
     def _close_if_idle(self) -> None:
@@ -139,7 +141,8 @@ class Connection(asyncio.Protocol):
     def on_headers_complete(self) -> None:
         self._head = self._headers.copy()  # trailers come by on_header too
         if not self._max_body and any(map(_announces_a_body, self._head)):
-            raise ValueError("or a client could hold the connection, by never sending the body")
+            # A client could otherwise hold the connection, by never sending the body.
+            raise ValueError("this listener takes no body")
 
     def on_body(self, chunk: bytes) -> None:
         if self._body_size <= self._max_body:
@@ -159,8 +162,9 @@ class Connection(asyncio.Protocol):
             while self._waiting and not self._transport.is_closing():
                 request = self._waiting.popleft()
                 self._send(await self._handler(request), request.method, request.keep_alive)
-        except (Exception, asyncio.CancelledError) as error:  # a reload can cancel a shared call
-            log.bug(error)
+        except (Exception, asyncio.CancelledError) as error:
+            if not (isinstance(error, asyncio.CancelledError) and self._transport.is_closing()):
+                log.bug(error)
             self._send(text_answer(503, "It failed; see the service's log."), "GET", False)
         self._task = None
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from authz.settings.values import Address
-from authz.transports.http import Connection, Handler
+from authz.transports.http import Handler, HttpConnection
 
 
 def bind(address: Address, shared: bool) -> socket.socket:
@@ -23,11 +23,11 @@ class Listener:
     tls: ssl.SSLContext | None = None
     max_body: int = 0
     max_head: int = 256 * 1024
-    _connections: set[Connection] = field(default_factory=set)
+    _connections: set[HttpConnection] = field(default_factory=set)
     _servers: list[asyncio.Server] = field(default_factory=list)
 
-    def _connect(self) -> Connection:
-        return Connection(self.handler, self.max_head, self.max_body, self._connections)
+    def _connect(self) -> HttpConnection:
+        return HttpConnection(self.handler, self.max_head, self.max_body, self._connections)
 
     async def start(self) -> None:
         loop = asyncio.get_running_loop()

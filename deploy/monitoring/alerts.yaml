@@ -6,9 +6,9 @@ groups:
       - alert: ElectricAuthzUnavailable
         expr: |
           sum by (job, reason) (
-            increase(electric_authz_decisions_total{reason=~".*_unavailable|overloaded|unsafe_policy|invalid_proxy_key|internal_error"}[5m]) > 0
+            increase(electric_authz_decisions_total{reason=~".*_unavailable|overloaded|deadline_exceeded|unsafe_policy|invalid_proxy_key|internal_error"}[5m]) > 0
             or (
-              electric_authz_decisions_total{reason=~".*_unavailable|overloaded|unsafe_policy|invalid_proxy_key|internal_error"}
+              electric_authz_decisions_total{reason=~".*_unavailable|overloaded|deadline_exceeded|unsafe_policy|invalid_proxy_key|internal_error"}
               unless electric_authz_decisions_total offset 5m
             )
           )

@@ -41,9 +41,8 @@ SERVICE = core(**POLICY)
 @given(requests(), st.booleans())
 def test_any_request_is_denied_or_means_exactly_the_grant(drawn, unchanged):
     who, request = drawn
-    request.forwarded_unchanged = unchanged
-    outcome = SERVICE.now(target=request.target, **{
-        key: getattr(request, key) for key in ("method", "authorization", "body", "forwarded_unchanged")
+    outcome = SERVICE.now(target=request.target, can_rewrite=not unchanged, **{
+        key: getattr(request, key) for key in ("method", "authorization", "body")
     })  # fmt: skip
     event(reason(outcome))
     if not isinstance(outcome, Allow):

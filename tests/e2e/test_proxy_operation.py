@@ -20,7 +20,7 @@ from tests.support.certs import Authority
 from tests.support.core import API, ROOT, items, query, token
 from tests.support.deployment import ITEMS, Electric, Proxy, Service, eventually, need, send
 from tests.support.node import Peer
-from tests.support.remote import Reply
+from tests.support.remote import Reply, slow_facts
 
 REWRITING = ["envoy", "envoy-http", "caddy", "nginx"]
 PROXY_KEY = "proxy-key-0123456789"
@@ -191,6 +191,20 @@ def test_the_proxy_waits_for_a_slow_authorizer_and_asks_once(stack, standin, rem
     assert re.search(r"timeout:? 12s", proxy.text)
     assert proxy.send("/shapes/items?offset=-1", token()).status == 200
     assert len(remote.requests) == 1
+
+
+def test_a_decision_that_is_too_slow_is_a_503_for_the_client_and_in_the_log(stack, standin, remote):
+    service = Service(stack, standin, **slow_facts(remote, count=12, seconds=0.85, table=ITEMS))
+    fronts = [Proxy(stack, kind, service) for kind in REWRITING]
+    with ThreadPoolExecutor() as pool:
+        sent = [pool.submit(front.send, "/shapes/items?offset=-1", token()) for front in fronts]
+    answers = [(one.result().status, one.result().json["error"]) for one in sent]
+    assert answers == [(503, "deadline_exceeded")] * len(fronts)
+
+    def logged():
+        return [line["reason"] for line in service.events("decision") if "subject" in line]
+
+    eventually(lambda: logged() == ["deadline_exceeded"] * len(fronts))
 
 
 def test_envoys_few_connections_still_reach_every_worker(stack, standin):

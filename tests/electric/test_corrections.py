@@ -93,7 +93,7 @@ def test_a_proxy_that_cannot_rewrite_gets_only_the_corrected_form():
 
     def ask(where):
         target = "/v1/shape?" + query(table="items", where=where, p1="a").replace("+", "%20")
-        return reason(service.now(token(org="a"), target, forwarded_unchanged=True))
+        return reason(service.now(token(org="a"), target, can_rewrite=False))
 
     assert ask(BRACKETS) == "rewrite_required"
     assert ask(sent(by_rule(BRACKETS, "a"))["where"]) == "allowed"

@@ -15,7 +15,7 @@ LONG = "a" * 90_000
 @pytest.fixture(autouse=True)
 def patience(monkeypatch):
     """On a busy machine the queue would give up first, and answer 503."""
-    monkeypatch.setattr(sql_queue, "_PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(sql_queue, "_MAX_WAIT_SECONDS", 60)
 
 
 def listed(count, form="{}"):

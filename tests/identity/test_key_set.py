@@ -3,7 +3,7 @@ import asyncio
 import jwt
 import pytest
 
-from tests.support.core import API, KeyPair, core, items, reason, running, token
+from tests.support.core import API, Core, KeyPair, config, items, reason, running, token
 from tests.support.remote import Remote, Reply
 
 pytestmark = pytest.mark.anyio
@@ -106,8 +106,8 @@ async def test_a_reload_during_an_outage_keeps_the_keys_of_the_same_source_only(
     async with running(**policy(remote)) as before:
         remote.stop()
         for change, expected in (({}, "allowed"), ({"jwks_url": remote.url}, "keys_unavailable")):
-            after = core(**policy(remote, **change))
-            await after.start(before)
+            after = Core(config(**policy(remote, **change)), before)
+            await after.start()
             assert reason(await after.get(OLD.token(aud="api"))) == expected
             await after.close()
 
@@ -159,8 +159,8 @@ async def test_a_reload_gives_no_issuer_the_keys_that_another_got_by_its_headers
     sections = {"issuers": [issuer("a"), issuer("b")], "shapes": items({"all_rows": True})}
     async with running(**sections) as before:
         remote.routes["/jwks"] = Reply(status=500)
-        after = core(**sections)
-        await after.start(before)
+        after = Core(config(**sections), before)
+        await after.start()
         tried = [(OLD, "a"), (NEW, "b"), (NEW, "a")]
         outcomes = [reason(await after.get(pair.token(aud=aud))) for pair, aud in tried]
         await after.close()

@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from authz.base.resources import Resources
 from authz.identity import jws, keys
 from authz.identity.issuers.signed import Signatures
 from tests.support.core import API, LOGIN_SECRET, SECRET, KeyPair, core, items, reason, token
@@ -118,7 +119,7 @@ def test_the_cache_is_bounded():
 
 
 def test_a_signature_that_one_key_made_is_not_remembered_for_another():
-    signatures, signed = Signatures(10), jws.read(token())
+    signatures, signed = Signatures(10, Resources()), jws.read(token())
     own, other = keys.secret_key(SECRET), keys.secret_key(SECRET[::-1])
     assert [signatures.is_by(key, signed) for key in (own, other, other)] == [True, False, False]
 

@@ -2,7 +2,7 @@ import contextvars
 
 import pytest
 
-from authz.decision.request import Request
+from authz.decision.request import Proxy, Request
 from authz.decision.upstream.electrics import address_key
 from authz.loader.document import ConfigError
 from authz.service.shadow import Shadow
@@ -157,7 +157,7 @@ def test_a_shadow_policy_may_name_another_electric_than_the_proxy_has():
         config(electric={"url": url}, shapes=items()) for url in ("http://a", "http://b")
     )
     bearer, keys = f"Bearer {token(org_id='a')}", [address_key("http://a")]
-    request = Request("GET", "/shapes/items", bearer, default_keys=keys)
+    request = Request("GET", "/shapes/items", bearer, proxy=Proxy(default_keys=keys))
     metrics.take()
     comparing = Shadow(other, 1, live)._compare(request, Core(live).now(token(org_id="a")), "id")
     contextvars.Context().run(finish, comparing)  # it marks its context as a shadow's

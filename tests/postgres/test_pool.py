@@ -40,8 +40,8 @@ async def test_a_connection_that_takes_longer_than_a_caller_waits_is_made_and_ke
     assert reason(await first.get(ANN)) == "authorizer_unavailable"
     assert await comes_to_allow(first)
 
-    reloaded, before = Core(settings, first.databases), far.connections
-    await reloaded.start(first)
+    reloaded, before = Core(settings, first), far.connections
+    await reloaded.start()
     await first.close()
     assert (reason(await reloaded.get(ANN)), far.connections) == ("allowed", before)
     await reloaded.close()

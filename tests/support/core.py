@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from authz.decision.outcomes import Allow
-from authz.decision.request import Request
+from authz.decision.request import Proxy, Request
 from authz.loader.load import load
 from authz.service.runtime import Runtime
 
@@ -80,15 +80,22 @@ class Core(Runtime):
     async def get(self, bearer=None, target="/shapes/items", method="GET", **request):
         authorization = f"Bearer {bearer}" if bearer else request.pop("authorization", "")
         request["headers"] = {k.encode(): v.encode() for k, v in request.get("headers", {}).items()}
-        return await self.decider.decide(Request(method, target, authorization, **request))
+        proxy = Proxy(**{name: request.pop(name) for name in Proxy._fields if name in request})
+        return await self.decider.decide(
+            Request(method, target, authorization, proxy=proxy, **request)
+        )
 
     def now(self, *args, **options):
         """Inside a running loop, for decisions that wait for nothing."""
         try:
             asyncio.get_running_loop()
         except RuntimeError:
-            return _LOOP.run_until_complete(self.get(*args, **options))
+            return run(self.get(*args, **options))
         return finish(self.get(*args, **options))
+
+
+def run(coroutine):
+    return _LOOP.run_until_complete(coroutine)
 
 
 def finish(coroutine):
@@ -104,8 +111,9 @@ def core(**sections):
 
 
 @contextlib.asynccontextmanager
-async def running(**sections):
-    runtime = core(**sections)
+async def running(earlier=None, **sections):
+    """With `earlier`, it is as after a reload."""
+    runtime = Core(config(**sections), earlier)
     await runtime.start()
     try:
         yield runtime

@@ -102,3 +102,17 @@ class Remote:
         for connection in self._connections:
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
+
+
+def slow_facts(remote, count, seconds, table="items"):
+    """A policy whose only rule waits for one fact after another."""
+    remote.routes["/fact"] = Reply({"ok": True}, delay=seconds)
+    names = [f"f{number}" for number in range(count)]
+    facts = {n: {"authorizer": "slow", "input": f'["{n}"]', "value": "answer.ok"} for n in names}
+    rule = {"when": " && ".join(f"facts.{name}" for name in names), "all_rows": True}
+    shapes = {"items": {"table": table, "rules": [rule]}}
+    return {
+        "authorizers": {"slow": {"url": f"{remote.url}/fact"}},
+        "facts": facts,
+        "shapes": shapes,
+    }

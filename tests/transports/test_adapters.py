@@ -5,13 +5,13 @@ import json
 
 import pytest
 
+from authz.service.check import Service
 from authz.telemetry import log
 from authz.transports import ext_authz_pb2 as pb
 from authz.transports.ext_authz import Authorization
 from authz.transports.forward_auth import ForwardAuth
 from authz.transports.http import Incoming, header_lines
-from authz.transports.service import Service
-from tests.support.core import core, finish, query, token
+from tests.support.core import core, query, run, token
 
 KEY = "proxy-key-0123456789"
 STATED = "/v1/shape?" + query(table="items", where="a")
@@ -23,7 +23,7 @@ def by_http(route="/forward-auth/rewrite", service=OPEN, body=b"", **headers):
     given = {"x-forwarded-method": "GET", "x-forwarded-uri": STATED, **SIGNED_IN}
     given |= {f"x-{name.replace('_', '-')}": value for name, value in headers.items()}
     pairs = [(name.encode(), value.encode()) for name, value in given.items()]
-    status, _, answer = finish(
+    status, _, answer = run(
         ForwardAuth(service)(Incoming("GET", route.encode(), pairs, body, True))
     )
     return "allowed" if status == 200 else json.loads(answer)["error"]
@@ -35,7 +35,7 @@ def by_grpc(service=OPEN, metadata=(), headers=(), **http):
     ]
     request = pb.HttpRequest(**{"method": "GET", "path": STATED.encode(), "headers": sent, **http})
     message = pb.CheckRequest(attributes={"request": {"http": request}}).SerializeToString()
-    answer = pb.CheckResponse.FromString(finish(Authorization(service).check(message, metadata)))
+    answer = pb.CheckResponse.FromString(run(Authorization(service).check(message, metadata)))
     return (
         "allowed" if answer.status.code == 0 else json.loads(answer.denied_response.body)["error"]
     )
@@ -86,5 +86,5 @@ def test_a_header_cannot_span_lines():
 
 def test_a_message_that_is_no_check_is_logged_as_such():
     log.take()
-    answer = pb.CheckResponse.FromString(finish(Authorization(OPEN).check(b"\xff\xff", ())))
+    answer = pb.CheckResponse.FromString(run(Authorization(OPEN).check(b"\xff\xff", ())))
     assert (answer.denied_response.status.code, "ValueError" in log.take()) == (503, True)

@@ -9,12 +9,12 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from authz.loopback.network import free_address
+from authz.service.proxy_files import ProxyFiles
 from authz.settings.model import Tls
 from authz.telemetry import log
 from authz.transports import grpc_core, grpc_health, grpc_server
 from authz.transports.certificates import Certificates, CurrentTls
 from authz.transports.grpc_calls import Methods
-from authz.transports.proxy_files import ProxyFiles
 from tests.support.certs import Authority
 
 pytestmark = pytest.mark.anyio

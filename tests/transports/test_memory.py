@@ -11,6 +11,7 @@ from aiohttp import test_utils
 from authz.base import cache
 from authz.identity.issuers import lookup
 from authz.policy.authorizers import remote
+from authz.service.check import Service
 from authz.service.runtime import Runtime
 from authz.settings.model import Config, Limits
 from authz.telemetry import log
@@ -19,7 +20,6 @@ from authz.transports.ext_authz import Authorization
 from authz.transports.forward_auth import ForwardAuth
 from authz.transports.gatekeeper import GatekeeperRoutes
 from authz.transports.http import Incoming
-from authz.transports.service import Service
 from bench import refusals
 from bench.refusals import Sent
 

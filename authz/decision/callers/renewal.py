@@ -6,7 +6,6 @@ change of the session that the user had made meanwhile.
 
 from urllib.parse import quote
 
-from authz.decision.outcomes import Record
 from authz.electric.query import Query, form_pairs
 
 # An app may set its cookie in every lookup, so a request with this mark is not redirected again.
@@ -14,12 +13,18 @@ MARK = "authz_renewed=1"
 (_PAIR,) = form_pairs(MARK)
 
 
-def needs_redirect(query: Query, record: Record) -> bool:
-    """After a redirect it takes the mark out of the query, and any new cookie out of the record."""
-    if _PAIR in query.others:
-        query.others.remove(_PAIR)
-        record.renewed = ()
-    return bool(record.renewed) and query.encoded("live") not in ("", "false")
+def was_redirected(query: Query) -> bool:
+    return _PAIR in query.others
+
+
+def without_mark(query: Query) -> Query:
+    others = query.others.copy()
+    others.remove(_PAIR)
+    return query._replace(others=others)
+
+
+def is_poll(query: Query) -> bool:
+    return query.encoded("live") not in ("", "false")
 
 
 def location(raw_query: str) -> str:

@@ -27,7 +27,7 @@ _corrections: Cache[str, Correction] = Cache()  # of shape tokens' filters
 
 
 @dataclass(slots=True)
-class Asked:
+class RequestedShape:
     """What a request's URL, or a gatekeeper's body, says of the shape that it wants."""
 
     stated: ClientShape
@@ -73,14 +73,14 @@ async def from_policy(
     shape: CompiledShape,
     caller: Caller,
     request: Request,
-    asked: Asked,
+    requested: RequestedShape,
     record: Record,
     period: int | None = None,  # in which the sync began, if not in this one
 ) -> Grant:
-    settings, stated = shape.settings, asked.stated
+    settings, stated = shape.settings, requested.stated
     if caller.is_anonymous and not settings.anonymous:
         raise no_credentials()
-    grant = await _by_rules(shape, caller, request, asked, record, period)
+    grant = await _by_rules(shape, caller, request, requested, record, period)
     # A credential that names nobody may be public, as Supabase's anon key is. So having one is not
     # enough: it counts only for a rule that looks at what it says.
     names_nobody = not (caller.subject or caller.is_anonymous)
@@ -93,7 +93,7 @@ async def from_policy(
                 f"{shape.name} must test one of its claims, as in when: has(claims.user_id).",
             )
         record.outcomes, record.learned = [], RequestCache(reusable=record.learned.exchanges)
-        grant = await _by_rules(shape, ANONYMOUS, request, asked, record, period)
+        grant = await _by_rules(shape, ANONYMOUS, request, requested, record, period)
     record.grant = grant
     if settings.client_columns == "ignore":
         stated = stated._replace(columns=None)
@@ -108,16 +108,16 @@ async def _by_rules(
     shape: CompiledShape,
     caller: Caller,
     request: Request,
-    asked: Asked,
+    requested: RequestedShape,
     record: Record,
     period: int | None,
 ) -> Grant:
     query, headers = shape.settings.query, shape.settings.headers
     variables = caller.variables | {
         "facts": record.learned.facts,
-        "path": asked.captures,
-        "params": asked.stated.params,
-        "query": inputs.read_query(query, asked.other_parameters) if query else {},
+        "path": requested.captures,
+        "params": requested.stated.params,
+        "query": inputs.read_query(query, requested.other_parameters) if query else {},
         "headers": inputs.read_headers(headers, request.headers) if headers else {},
     }
     if shape.reads_today:

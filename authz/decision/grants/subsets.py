@@ -15,6 +15,8 @@ from authz.settings.model import Config
 async def check(
     caller: Caller, request: Request, query: Query, grant: Grant, config: Config
 ) -> None:
+    if not (query.has_subset or request.method == "POST") and request.proxy.can_rewrite:
+        return
     body = request.whole_body(config.limits.body) if request.method == "POST" else b""
 
     def work() -> None:
@@ -22,7 +24,7 @@ async def check(
         has_subset = query.has_subset or bool(posted)
         if has_subset and not grant.subsets:
             raise Refusal(Reason.SUBSETS_NOT_ALLOWED, "This shape does not allow subsets.")
-        if request.forwarded_unchanged:
+        if not request.proxy.can_rewrite:
             check_safe_unchanged(request.target, query, grant, has_subset)
         if has_subset:
             electric = config.electrics[grant.electric] if grant.electric else config.electric

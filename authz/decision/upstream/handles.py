@@ -14,8 +14,10 @@ from cachetools import TTLCache
 
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resource
 from authz.electric.query import credentials_suffix, encode
-from authz.outbound.client import Client, SharedCalls, Unavailable, within
+from authz.outbound.client import Client, Unavailable, within
+from authz.outbound.single_flight import SingleFlight
 from authz.settings.model import Electric
 from authz.settings.section import reveal
 from authz.telemetry import metrics, tracing
@@ -25,22 +27,23 @@ _MAX_HANDLE = 40  # a longer one is made up, and could make the URL too long
 _NO_CACHE = {"cache-control": "no-cache"}
 
 
-class Handles:
+class Handles(Resource):
     def __init__(self, name: str, settings: Electric, confirmed: Digests) -> None:
         self._name = name
         self._settings = settings
         self._url = (settings.url or "").rstrip("/")
         self._credentials = credentials_suffix(settings.source_id, reveal(settings.secret))
         self._client = Client(max_connections=32, ca=settings.ca)
-        self._calls: SharedCalls[tuple[float, str]] = SharedCalls()
+        self._calls = SingleFlight[str, str](pause=self._seconds_paused)
         # A handle is never given to a second shape, so a confirmation does not expire.
-        self.confirmed = confirmed  # shared with other Electrics, and told apart by this:
+        self._confirmed = confirmed
+        # This tells its confirmations from those of other Electrics.
         self.identity = digest_of(f"{self._url} {self._credentials}".encode())
         self._refused: TTLCache[bytes, str] = TTLCache(10_000, 10)
         self._paused: TTLCache[bytes, float] = TTLCache(10_000, PAUSE)
 
     def is_confirmed(self, shape: str, handle: str) -> bool:
-        return self._key(shape, handle) in self.confirmed
+        return self._key(shape, handle) in self._confirmed
 
     def recalls(self, shape: str, handle: str) -> bool:
         """As `is_confirmed`, and counted as a hit of the cache."""
@@ -58,7 +61,9 @@ class Handles:
             return known
         with tracing.call("confirm handle"):
             async with self.deadline():
-                handle = await self._inquire(shape, claimed)
+                # An older answer that differs may be from before the shape got a new handle.
+                confirm = partial(self._confirm, shape, claimed)
+                handle = await self._calls.run(shape, confirm, lambda older: older == claimed)
         if handle and handle != claimed:
             self._refused[key] = handle
         return handle
@@ -73,28 +78,21 @@ class Handles:
             message = f"Electric could not confirm the handle: {cause}. Try again shortly."
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
 
-    async def _inquire(self, shape: str, claimed: str) -> str:
-        arrived, ask = time.monotonic(), partial(self._ask_in_turn, shape, claimed)
-        while True:
-            asked_at, handle = await self._calls.run(shape, ask)
-            # An earlier answer that differs may be from before the shape got a new handle.
-            if handle == claimed or asked_at >= arrived:
-                return handle
+    def _seconds_paused(self, shape: str) -> float:
+        return self._paused.get(digest_of(shape.encode()), 0) - time.monotonic()
 
-    async def _ask_in_turn(self, shape: str, claimed: str) -> tuple[float, str]:
-        key = digest_of(shape.encode())
-        await asyncio.sleep(self._paused.get(key, 0) - time.monotonic())
-        asked_at, result, is_new = time.monotonic(), "error", False
+    async def _confirm(self, shape: str, claimed: str) -> str:
+        result, is_new = "error", False
         try:
             handle = await within(self._settings.timeout, self._ask(shape, claimed))
             result, is_new = "ok", bool(handle) and not self.is_confirmed(shape, handle)
             if is_new:
-                self.confirmed.add(self._key(shape, handle))
-            return asked_at, handle
+                self._confirmed.add(self._key(shape, handle))
+            return handle
         finally:
             metrics.HANDLE_CALLS.add(self._name, result)
             if not is_new:
-                self._paused[key] = time.monotonic() + PAUSE
+                self._paused[digest_of(shape.encode())] = time.monotonic() + PAUSE
 
     async def _ask(self, shape: str, claimed: str) -> str:
         # With a handle that it knows, Electric counts this among running syncs, of which it admits

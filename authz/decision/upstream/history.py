@@ -12,7 +12,7 @@ from typing import NamedTuple
 from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
-from authz.electric.query import STARTING_OFFSETS, Query, shape_target, stated_target
+from authz.electric.query import shape_target, stated_target
 from authz.electric.shape import Grant
 from authz.electric.sql import bare
 from authz.settings.model import Config
@@ -39,14 +39,9 @@ class History:
         self._keys = {name: (reveal(e.secret) or "").encode() for name, e in electrics if e.url}
 
     def targets(
-        self,
-        grant: Grant,
-        query: Query,
-        request: Request,
-        earlier: Mapping[int, Grant] | None = None,
+        self, grant: Grant, handle: str, request: Request, earlier: Mapping[int, Grant] | None
     ) -> Targets:
-        """`earlier` has the grants of earlier periods, if they are not the same as this one."""
-        now, unchanged = request.now, request.forwarded_unchanged
+        now, unchanged = request.now, not request.proxy.can_rewrite
         length, grant = grant.history or self._default, grant.for_electric
         if not length:
             return Targets(stated_target(grant) if unchanged else shape_target(grant))
@@ -57,7 +52,7 @@ class History:
             message = "This shape has a history, so the service needs electric.url."
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message)
 
-        current, periods = int(now // length), _periods_of(query, length)
+        current, periods = int(now // length), _periods_of(handle, length)
         target = self._target(grant, length, current)
         resumable = []
         for period in periods:
@@ -75,18 +70,16 @@ class History:
         return shape_target(grant.filtered(_marked(grant.where, len(params)), params))
 
 
-def earlier_periods(query: Query, length: float, now: float) -> list[int]:
+def earlier_periods(handle: str, length: float, now: float) -> list[int]:
     """Those that `sync_start` may be in. A client can make a handle up, and confirming it has
     Electric take a snapshot of that period's window, so it must not reach far back."""
     oldest = (now - max(_DAY, _SYNC_START_PERIODS * length)) // length
-    return [period for period in _periods_of(query, length) if oldest <= period < now // length]
+    return [period for period in _periods_of(handle, length) if oldest <= period < now // length]
 
 
-def _periods_of(query: Query, length: float) -> list[int]:
-    made_at = _MADE_AT(query.encoded("handle"))
-    if not made_at or query.encoded("offset") in STARTING_OFFSETS:
-        return []
-    return _periods_around(int(made_at[1]) / 1e6, length)
+def _periods_of(handle: str, length: float) -> list[int]:
+    made_at = _MADE_AT(handle)
+    return _periods_around(int(made_at[1]) / 1e6, length) if made_at else []
 
 
 def _periods_around(moment: float, length: float) -> list[int]:

@@ -1,4 +1,4 @@
-"""What the issuers of opaque credentials share: one call at a time for each, and a cache."""
+"""What the issuers of opaque credentials share: reading an answer, and caching it."""
 
 import contextlib
 import math
@@ -7,10 +7,9 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, Protocol
 
-from cachetools import TTLCache
-
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resource
 from authz.identity.caller import Caller
 from authz.identity.claims import (
     MILLISECONDS_FROM,
@@ -22,7 +21,8 @@ from authz.identity.claims import (
     without_unverified,
 )
 from authz.identity.places import Credential
-from authz.outbound.client import SharedCalls, Unavailable, within
+from authz.outbound.client import Unavailable, within
+from authz.outbound.single_flight import SingleFlight
 from authz.settings.issuers import LookupIssuer
 from authz.telemetry import metrics, tracing
 
@@ -52,9 +52,8 @@ class Directory(Protocol):
     async def close(self) -> None: ...
 
 
-class _Known(NamedTuple):
-    caller: Caller
-    kibibytes: int
+def _kibibytes(header: tuple[str, str], caller: Caller) -> int:
+    return 1 + size_of(header, caller.claims, caller.renewed) // 1024
 
 
 def _expiry(value: Any) -> float:
@@ -98,27 +97,29 @@ def _rejected() -> Refusal:
     return Refusal(Reason.INVALID_SESSION, "The session or token is not active; sign in again.")
 
 
-class LookedUp:
+class LookedUp(Resource):
     def __init__(self, issuer: LookupIssuer, directory: Directory, capacity: int) -> None:
         self._issuer = issuer
         self._lookup = lookup = issuer.lookup
         self._directory = directory
-        self._shared: SharedCalls[Caller] = SharedCalls()
-        self._known: TTLCache[tuple[str, str], _Known] = TTLCache(
-            min(capacity, _MAX_CACHED_KIB), lookup.cache, getsizeof=lambda known: known.kibibytes
-        )
+        size = min(capacity, _MAX_CACHED_KIB)
+        self._calls = SingleFlight[tuple[str, str], Caller](lookup.cache, size, _kibibytes)
 
     async def identify(self, credential: Credential) -> Caller:
-        known = self._known.get(credential.header)
-        if known and time.time() < known.caller.expires:
-            metrics.CACHE.add("token", "hit")
-            return known.caller
+        header = credential.header
+        if cached := self._calls.cached(header):
+            caller = cached.answer
+            if time.time() < caller.expires:
+                metrics.CACHE.add("token", "hit")
+                # A renewed cookie is only for those who waited for it, as it may be stale by now.
+                return replace(caller, renewed=()) if caller.renewed else caller
+            self._calls.invalidate(header)
         metrics.CACHE.add("token", "miss")
-        if not (credential.header[1].isascii() and credential.header[1].isprintable()):
+        if not (header[1].isascii() and header[1].isprintable()):
             raise _rejected()
         if not self._lookup.cache:  # a call already under way may predate a revocation
-            return await self._look_up(credential)
-        return await self._shared.run(credential.header, lambda: self._look_up(credential))
+            return await self._calls.run_alone(self._look_up(credential))
+        return await self._calls.run(header, lambda: self._look_up(credential))
 
     async def _look_up(self, credential: Credential) -> Caller:
         name = self._issuer.name
@@ -130,9 +131,6 @@ class LookedUp:
             metrics.SESSION_ERRORS.add(name)
             message = f"The session lookup of issuer {name} is unavailable: {error}."
             raise Refusal(Reason.SESSION_UNAVAILABLE, message) from None
-        size = 1 + size_of(credential.header, caller.claims) // 1024
-        if size <= self._known.maxsize:
-            self._known[credential.header] = _Known(caller, size)
         return replace(caller, renewed=found.renewed)
 
     def _read(self, claims: Any) -> Caller:
@@ -158,4 +156,5 @@ class LookedUp:
         return Caller(issuer.name, claims, subject, issuer.shape_tokens, expires)
 
     async def close(self) -> None:
+        self._calls.cancel()
         await self._directory.close()

@@ -8,6 +8,7 @@ from typing import Any
 
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resources
 from authz.identity import jws, keys
 from authz.identity.caller import SCOPE_CLAIM, Caller
 from authz.identity.claims import (
@@ -36,8 +37,8 @@ _GUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 class Signatures:
     """Which key has been seen to sign which token."""
 
-    def __init__(self, capacity: int) -> None:
-        self.verified = Digests(capacity)
+    def __init__(self, capacity: int, resources: Resources) -> None:
+        self.verified = resources.keep(("signatures", capacity), lambda: Digests(capacity))
 
     def is_by(self, key: keys.Key, token: jws.Unverified) -> bool:
         fact = digest_of(key.fingerprint + token.text)
@@ -72,7 +73,11 @@ class Signer:
     """One issuer of JWTs."""
 
     def __init__(
-        self, settings: JwtIssuer, key: keys.Key | None = None, source: KeySource | None = None
+        self,
+        settings: JwtIssuer,
+        resources: Resources,
+        key: keys.Key | None = None,
+        source: KeySource | None = None,
     ) -> None:
         self.settings = settings
         self._fixed = [key] if key else keys.fixed_keys(settings)
@@ -81,13 +86,13 @@ class Signer:
         usual: Sequence[str] = keys.PUBLIC_ALGORITHMS
         if isinstance(settings, KeyFromIssuer):
             assert source
-            self.tenant_keys = TenantKeys(settings, source)
+            self.tenant_keys = resources.own(TenantKeys(settings, source, resources))
             usual = ["HS256"] if settings.key_from.secret else usual
         elif isinstance(settings, ProviderIssuer):
             if settings.fetches_for_each_tenant:
-                self.tenant_keys = TenantKeys(settings, Realms(settings))
+                self.tenant_keys = resources.own(TenantKeys(settings, Realms(settings), resources))
             else:
-                self.key_set = KeySet(settings)
+                self.key_set = resources.own(KeySet(settings, resources))
         own = [algorithm for key in self._fixed for algorithm in key.algorithms]
         self.algorithms = keys.with_aliases(own or settings.algorithms or usual)
         self._for_any_tenant = settings.is_for_any_entra_tenant

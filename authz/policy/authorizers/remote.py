@@ -7,14 +7,15 @@ import asyncio
 import json
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-from cachetools import TTLCache
 
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resource
 from authz.electric.literals import time_text
-from authz.outbound.client import SharedCalls, Unavailable, within
+from authz.outbound.client import Unavailable, within
+from authz.outbound.single_flight import SingleFlight
 from authz.policy.authorizers.backends import backend_for
 from authz.policy.expressions import Failed
 from authz.policy.results import abridged
@@ -33,61 +34,50 @@ def as_json(question: Any) -> bytes:
         raise Failed("it cannot be written as JSON") from None
 
 
-class RemoteAuthorizer:
+def _size_in_cache(key: bytes, answer: Any) -> int | None:
+    return None if isinstance(answer, Failed) else 512 + size_of(key, answer)
+
+
+class RemoteAuthorizer(Resource):
     def __init__(self, name: str, settings: Authorizer, databases: Databases) -> None:
         self._name = name
         self._settings = settings
         self._backend = backend_for(settings, databases)
         self._slots = asyncio.Semaphore(settings.max_concurrent)
         self._room = min(settings.max_concurrent, databases.for_one_statement)
-        self._shared: SharedCalls[Any] = SharedCalls()
-        self._answers: TTLCache[bytes, tuple[Any, int]] = TTLCache(
-            _CACHE_BYTES, settings.cache, getsizeof=lambda entry: entry[1]
-        )
+        self._calls = SingleFlight[bytes, Any](settings.cache, _CACHE_BYTES, _size_in_cache)
 
     @property
     def is_busy(self) -> bool:
-        return len(self._shared) >= self._room
+        return len(self._calls) >= self._room
 
     async def ask(self, question: Any) -> Any:
         if self._settings.cache:
             return await self.ask_coalesced(question, lambda: None)
-        return await self._call(question)
+        return await self._calls.run_alone(self._call(question))
 
     async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
-        key = self._key_of(question)
-        if self._settings.cache:
-            try:
-                answer, _ = self._answers[key]
-            except KeyError:
-                metrics.CACHE.add("authorizer", "miss")
-            else:
-                metrics.CACHE.add("authorizer", "hit")
-                return answer
-        arrived = time.monotonic()
-        prefetch()
-        while True:
-            asked_at, answer = await self._shared.run(key, lambda: self._remember(key, question))
-            # A call that was under way may predate a revocation, so latecomers share the next.
-            if asked_at >= arrived or self._settings.cache:
-                if isinstance(answer, Failed):
-                    raise Failed(*answer.args)
-                return answer
-
-    def _key_of(self, question: Any) -> bytes:
         # Settings hold whole claims, in the token's own order, and repr is quicker than JSON.
-        return repr(question).encode() if self._settings.extra_inputs else as_json(question)
+        key = repr(question).encode() if self._settings.extra_inputs else as_json(question)
+        has_cache = bool(self._settings.cache)
+        if has_cache:
+            cached = self._calls.cached(key)
+            metrics.CACHE.add("authorizer", "hit" if cached else "miss")
+            if cached:
+                return cached.answer
+        prefetch()
+        # A call that was under way may predate a revocation, so latecomers share the next.
+        call = partial(self._answer_or_failure, question)
+        answer = await self._calls.run(key, call, accepts_older=lambda _: has_cache)
+        if isinstance(answer, Failed):
+            raise Failed(*answer.args)
+        return answer
 
-    async def _remember(self, key: bytes, question: Any) -> tuple[float, Any]:
-        asked_at = time.monotonic()
+    async def _answer_or_failure(self, question: Any) -> Any:
         try:
-            answer = abridged(await self._call(question))
-        except Failed as refusal:  # which can be out of date, as an answer can
-            return asked_at, refusal
-        size = 512 + size_of(key, answer)
-        if self._settings.cache and size <= _CACHE_BYTES:
-            self._answers[key] = answer, size
-        return asked_at, answer
+            return abridged(await self._call(question))
+        except Failed as failure:  # which can be out of date, as an answer can
+            return failure
 
     async def _call(self, question: Any) -> Any:
         as_json(question)  # raises Failed, so no kind of authorizer gets what JSON cannot hold
@@ -109,4 +99,5 @@ class RemoteAuthorizer:
             return await self._backend.call(prepared)
 
     async def close(self) -> None:
+        self._calls.cancel()
         await self._backend.close()

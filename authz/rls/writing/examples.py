@@ -4,7 +4,7 @@ import asyncio
 import copy
 from typing import Any
 
-from authz.decision.outcomes import Allow, Deny
+from authz.decision.outcomes import Allow, Outcome
 from authz.offline.evaluator import Evaluator
 from authz.offline.scenario import Scenario, caller_with, request_with
 from authz.rls.conditions.values import EXAMPLES, cel_of
@@ -28,7 +28,7 @@ def tests_for(files: Files, policy: str) -> str:
 async def _cases(files: Files, config: Config) -> list[Case]:
     evaluator, cases = Evaluator(config), []
 
-    async def decide(path: str, given: Case) -> Allow | Deny:
+    async def decide(path: str, given: Case) -> Outcome:
         caller = caller_with(config, given.get("claims"), None)
         request = request_with(path, given.get("headers", {}).items())
         return await evaluator.decide(request, Scenario(caller, facts=given.get("facts", {})))

@@ -30,5 +30,5 @@ async def test_only_what_is_closed_is_503_by_every_way_to_it(closed, refused):
         "shape token": await service.get(token(shape={"table": "a"}), "/v1/shape?table=a"),
         "gatekeeper": await service.gatekeeper.issue(exchange),
     }
-    reasons = {way: one.reason for way, one in outcomes.items() if hasattr(one, "reason")}
+    reasons = {way: one.reason for way, one in outcomes.items() if one.status != 200}
     assert reasons == dict.fromkeys(refused, "unsafe_policy")

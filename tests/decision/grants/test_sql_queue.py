@@ -4,6 +4,7 @@ import threading
 import pytest
 
 from authz.base.reasons import Refusal
+from authz.base.shadowing import is_shadow
 from authz.decision.grants import sql_queue
 from authz.identity.caller import Caller
 
@@ -26,7 +27,7 @@ async def test_a_callers_long_work_waits_behind_its_own_and_not_before_anothers(
 
 
 async def test_work_that_waits_too_long_is_turned_away(monkeypatch):
-    monkeypatch.setattr(sql_queue, "_PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(sql_queue, "_MAX_WAIT_SECONDS", 0.01)
     may_go_on = threading.Event()
     with pytest.raises(Refusal, match="waiting"):
         await sql_queue.run(Caller("app", {}), 10**6, lambda: may_go_on.wait(10))
@@ -34,9 +35,9 @@ async def test_work_that_waits_too_long_is_turned_away(monkeypatch):
 
 
 async def test_a_shadows_long_work_is_never_queued():
-    earlier = sql_queue.is_optional.set(True)
+    earlier = is_shadow.set(True)
     try:
         with pytest.raises(Refusal, match="shadow"):
             await sql_queue.run(Caller("app", {}), 10**6, lambda: None)
     finally:
-        sql_queue.is_optional.reset(earlier)
+        is_shadow.reset(earlier)

@@ -14,9 +14,9 @@ def answer_with(remote, handle, **options):
     remote.routes["*"] = Reply(headers={"electric-handle": handle}, **options)
 
 
-def service_for(remote, **limits):
+def service_for(remote, earlier=None, **limits):
     electric = {"url": remote.url, "secret": ELECTRIC_SECRET}
-    return running(electric=electric, shapes=items(), limits=limits)
+    return running(earlier, electric=electric, shapes=items(), limits=limits)
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ async def test_a_call_that_has_just_finished_is_not_waited_for_again(service, mo
     async def answer(*_):
         return "1-1"
 
-    monkeypatch.setattr(service.admission.handles[None], "_ask", answer)
+    monkeypatch.setattr(service.decider.shapes.handles[None], "_ask", answer)
     monkeypatch.setattr(handles, "PAUSE", 0)
     polls = []
     for number in range(40):  # one arrives in each turn of the loop
@@ -123,21 +123,18 @@ async def test_a_shape_that_electric_refuses_goes_on_without_the_handle(service,
 
 async def test_confirmations_are_bounded_and_outlast_a_reload(remote):
     answer_with(remote, "1-1")
-    async with (
-        service_for(remote, cached_handles=5) as old,
-        service_for(remote, cached_handles=5) as new,
-    ):
+    async with service_for(remote, cached_handles=5) as old:
         for number in range(20):
             await poll(old, "1-1", token(org_id=str(number)))
-        assert len(old.admission.confirmed) == 5
-        await new.start(old)
-        assert await passed(new, "1-1", token(org_id="19")) == "1-1"
-        assert len(remote.requests) == 20
+        assert len(old.decider.shapes.confirmed) == 5
+        async with service_for(remote, old, cached_handles=5) as new:
+            assert await passed(new, "1-1", token(org_id="19")) == "1-1"
+    assert len(remote.requests) == 20
 
 
 async def test_a_proxy_that_cannot_rewrite_gets_a_409_for_a_wrong_handle(service):
     target = "/v1/shape?table=items&where=org_id%20%3D%20%241&params%5B1%5D=a&offset=0_0&handle=9-9"
-    outcome = await service.get(ANN, target, forwarded_unchanged=True)
+    outcome = await service.get(ANN, target, can_rewrite=False)
     assert (outcome.reason, dict(outcome.headers)["electric-handle"]) == ("wrong_handle", "1-1")
 
 

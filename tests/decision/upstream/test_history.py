@@ -3,7 +3,7 @@ from urllib.parse import parse_qsl
 import pytest
 
 from authz.decision import request
-from authz.decision.upstream import admission, handles
+from authz.decision.upstream import choice, handles
 from tests.support.core import ELECTRIC_SECRET, core, items, reason, running, sent, token
 from tests.support.remote import Reply
 
@@ -113,7 +113,7 @@ async def test_a_made_up_handle_resyncs_in_the_current_period(service, upstream,
 async def test_made_up_handles_create_few_shapes(service, upstream, clock):
     for days in range(1, 200):
         await poll(service, f"9-{int((clock.now - days * DAY) * 1e6)}")
-    assert len(upstream.shapes) == 1 + 8 + admission.MAX_MISSES
+    assert len(upstream.shapes) == 1 + 8 + choice.MAX_MISSES
 
 
 async def test_one_callers_misses_do_not_stop_anothers_sync(service, upstream, clock):
@@ -167,7 +167,7 @@ async def test_a_shape_or_a_token_can_have_its_own_history(remote, upstream, clo
 
 async def test_a_proxy_that_cannot_rewrite_is_refused(service):
     target = "/v1/shape?table=items&where=org_id+%3D+%241&params[1]=a&offset=-1"
-    assert reason(await service.get(ANN, target, forwarded_unchanged=True)) == "rewrite_required"
+    assert reason(await service.get(ANN, target, can_rewrite=False)) == "rewrite_required"
 
 
 def test_a_tokens_history_is_not_ignored_without_electrics_url():

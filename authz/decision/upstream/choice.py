@@ -1,0 +1,136 @@
+"""Choosing the shape in Electric that serves a grant: its period, and its handle."""
+
+import asyncio
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from authz.base.digests import Digests, digest_of
+from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resources
+from authz.decision.request import Request
+from authz.decision.upstream.handles import Handles
+from authz.decision.upstream.history import History, Targets
+from authz.decision.upstream.quota import Quota
+from authz.electric.query import Query, check_length, identity
+from authz.electric.shape import Grant
+from authz.identity.caller import Caller
+from authz.settings.model import Config
+
+MAX_MISSES = 3
+_CALLERS_WITH_MISSES = 5000  # of about 1 kB each
+
+
+class ChosenShape(NamedTuple):
+    target: str
+    has_wrong_handle: bool = False  # the client's handle must not reach Electric
+
+
+@dataclass
+class _Misses:
+    """Earlier periods that one caller's handles for one shape have pointed to in vain."""
+
+    asked: set[bytes] = field(default_factory=set)
+    answered: set[bytes] = field(default_factory=set)
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+class ShapeChooser:
+    def __init__(self, config: Config, resources: Resources | None) -> None:
+        """With no `resources` it never calls Electric, and counts nothing."""
+        self._history, self._max_target = History(config), config.limits.target
+        self.handles: dict[str | None, Handles] = {}
+        self._quota = None
+        if resources is None:
+            return
+        capacity = config.limits.cached_handles
+        # Keep confirmed handles, so that a reload does not make every client ask Electric again.
+        self.confirmed = resources.keep(("handles", capacity), lambda: Digests(capacity))
+        self._misses = resources.keep(
+            "missed periods", lambda: LRUCache[bytes, _Misses](_CALLERS_WITH_MISSES)
+        )
+        for name, electric in config.all_electrics.items():
+            if electric.url:
+                self.handles[name] = resources.own(Handles(name or "", electric, self.confirmed))
+        if per_minute := config.limits.shapes_per_minute:
+            self._quota = Quota(per_minute, capacity, resources)
+
+    def new_target(self, grant: Grant, request: Request) -> str:
+        """The target for a sync that starts now."""
+        return self._history.targets(grant, "", request, None).current
+
+    async def choose(
+        self,
+        caller: Caller,
+        grant: Grant,
+        query: Query,
+        request: Request,
+        earlier: Mapping[int, Grant] | None,
+    ) -> ChosenShape:
+        """`earlier` has the grants of earlier periods, if they are not the same as this one."""
+        targets = self._history.targets(grant, query.resumed_handle, request, earlier)
+        check_length(targets.current, self._max_target)
+        handles, claimed = self.handles.get(grant.electric), query.encoded("handle")
+        if not (handles or self._quota):
+            return ChosenShape(targets.current)
+
+        # A steady poll ends here, with a handle that was confirmed before.
+        for target in targets.resumable or (targets.current,):
+            if handles and handles.recalls(identity(target, query.protocol), claimed):
+                return ChosenShape(target)
+
+        if handles and targets.resumable:
+            async with handles.deadline():
+                resumed = await self._resume(caller, handles, targets, query)
+                if resumed:
+                    return ChosenShape(resumed)
+                true_handle = await self._admit(caller, handles, targets.current, query)
+        else:
+            true_handle = await self._admit(caller, handles, targets.current, query)
+        if true_handle != claimed and not request.proxy.can_rewrite:
+            named = [("electric-handle", true_handle)] if true_handle else []
+            raise Refusal(Reason.WRONG_HANDLE, "The handle is not this shape's.", *named)
+        return ChosenShape(targets.current, true_handle != claimed)
+
+    async def _admit(
+        self, caller: Caller, handles: Handles | None, target: str, query: Query
+    ) -> str:
+        """Counts the shape if it is new. Returns the client's handle, or the true one if that is
+        wrong."""
+        shape, claimed = identity(target, query.protocol), query.encoded("handle")
+        if self._quota:
+            await self._quota.admit(caller, handles, shape, claimed)
+        return await handles.current(shape, claimed) if handles and claimed else claimed
+
+    async def _resume(
+        self, caller: Caller, handles: Handles, targets: Targets, query: Query
+    ) -> str | None:
+        """The target whose handle the client has. Asking creates a shape, so misses are bounded."""
+        claimed, current = query.encoded("handle"), identity(targets.current, query.protocol)
+        for target in targets.resumable:
+            shape = identity(target, query.protocol)
+            if shape == current:
+                if await self._admit(caller, handles, target, query) == claimed:
+                    return target
+                continue
+            key = digest_of(caller.key + handles.identity + current.encode())
+            misses, period = self._misses.setdefault(key, _Misses()), digest_of(shape.encode())
+            # Callers with no credentials share one count, so it spares the likeliest periods.
+            counted = set() if targets.is_recent else {period}
+            async with misses.turn:
+                if handles.is_confirmed(shape, claimed):
+                    return target
+                is_one_too_many = counted and len(misses.asked | counted) > MAX_MISSES
+                if period in misses.answered or is_one_too_many:
+                    continue
+                misses.asked |= counted  # it stays if the call fails
+                if await self._admit(caller, handles, target, query) == claimed:
+                    misses.asked -= counted
+                    return target
+                misses.answered.add(period)
+        if targets.may_be_early:  # another replica's clock may be ahead of ours
+            message = "The handle is from a period that has not begun here. Try again shortly."
+            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message)
+        return None

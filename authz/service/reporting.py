@@ -1,0 +1,68 @@
+"""What a check leaves behind: its metrics, its span's attributes and its line in the log."""
+
+import itertools
+import json
+import os
+import random
+import re
+from collections.abc import Mapping
+
+from authz.decision.outcomes import Allow, Outcome
+from authz.settings.model import Log
+from authz.telemetry import log, metrics, tracing
+
+_PLAIN_ID = re.compile(rb"[A-Za-z0-9._:-]{1,64}").fullmatch
+_ID_PREFIX = os.urandom(6).hex()
+_ids = itertools.count(1)
+
+
+def report(outcome: Outcome, headers: Mapping[bytes, bytes], seconds: float, settings: Log) -> str:
+    """Returns the request's ID."""
+    record, status, grant = outcome.record, outcome.status, outcome.record.grant
+    metrics.DECISION_SECONDS.observe(seconds)
+    metrics.DECISIONS.add(record.shape, outcome.reason)
+    if grant and grant.electric and isinstance(outcome, Allow):
+        metrics.ROUTED.add(grant.electric)
+    trace_id = _describe_span(outcome) if tracing.tracer else None
+    given = headers.get(b"x-request-id", b"")
+    request_id = given.decode() if _PLAIN_ID(given) else f"{_ID_PREFIX}-{next(_ids)}"
+    if status >= 400 or random.random() < settings.sample_allows:
+        log.event(
+            "error" if status >= 500 else "info",
+            "decision",
+            request_id=request_id,
+            trace_id=trace_id,
+            status=status,
+            reason=outcome.reason,
+            issuer=record.issuer or None,
+            subject=record.subject,
+            shape=record.shape,
+            table=grant and str(grant.table),
+            rule=record.rule,
+            electric=grant and grant.electric,
+            stale_cookie=record.stale_cookie and record.stale_cookie.reason.code,
+            micros=int(seconds * 1e6),
+            message=outcome.message or None,
+        )
+    return request_id
+
+
+def _describe_span(outcome: Outcome) -> str:
+    """Returns the ID of its trace."""
+    record = outcome.record
+    return tracing.describe(
+        failed=outcome.status >= 500,
+        status=outcome.status,
+        reason=outcome.reason,
+        issuer=record.issuer,
+        shape=record.shape,
+        rule=record.rule,
+        **{f"fact.{name}": _outline(value) for name, value in record.learned.facts.items()},
+    )
+
+
+def _outline(fact: object) -> str:
+    """A fact may hold a claim or a secret, so a trace gets only its outline."""
+    if isinstance(fact, list | dict):
+        return f"{len(fact)} items"
+    return json.dumps(fact) if fact is None or isinstance(fact, bool) else "a value"
