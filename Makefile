@@ -38,7 +38,7 @@ bench: .venv/.dev $(NODE_MODULES)
 
 # A test fails when one of these files is stale.
 generated:
-	mkdir -p $(OUT)/envoy $(OUT)/caddy
+	mkdir -p $(OUT)/envoy $(OUT)/caddy $(OUT)/docs
 	$(BIN)/python -m grpc_tools.protoc -Iprotos --python_out=$(OUT) --pyi_out=$(OUT) \
 		authz/transports/ext_authz.proto authz/policy/cel_tree.proto
 	$(PROXY_CONFIG) envoy > $(OUT)/envoy/envoy.yaml
@@ -47,6 +47,7 @@ generated:
 	$(PROXY_CONFIG) caddy > $(OUT)/caddy/Caddyfile
 	$(PROXY_CONFIG) caddy $(IN_COMPOSE) --authz authz:9192 > $(OUT)/caddy/Caddyfile.compose
 	$(BIN)/electric-authz init --schema > $(OUT)/electric-authz.schema.json
+	$(BIN)/python -m harness.faults $(OUT)/docs/filters.md
 	for file in $(VERSIONED); do \
 		text=$$(sed -E 's/^( *(version|appVersion|newTag)): .*/\1: $(VERSION)/' $$file) && \
 		mkdir -p $(OUT)/$$(dirname $$file) && printf '%s\n' "$$text" > $(OUT)/$$file; \

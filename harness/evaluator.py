@@ -1,7 +1,11 @@
-"""The stand-in as tests run it: live changes are filtered by SQL that errs as Electric does."""
+"""The stand-in as tests run it: live changes are filtered by SQL that errs as Electric does.
 
-from collections.abc import Iterator
-from typing import Any
+It is a witness against the service, so it uses none of the service's code for SQL. Each imitation
+only names the passes of `authz.electric.faults` that make up for it.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import postgast
 from postgast import pg_query_pb2 as pg
@@ -10,6 +14,8 @@ from psycopg import sql
 from authz.standin import server
 from authz.standin.connection import SharedConnection
 
+F = TypeVar("F")
+IMITATED = {"lost_brackets"}  # which authz/standin/dialect.py does; `_imitates` adds the others
 _COLUMNS = """
 select attname, typname, attgenerated <> '' as is_generated, format_type(t.oid, null) as spelled
 from pg_attribute join pg_type t on t.oid = atttypid
@@ -40,6 +46,12 @@ _CASED = {  # by Unicode's full rules, in which these two become two characters
 }
 
 
+def _imitates(*passes: str) -> Callable[[F], F]:
+    IMITATED.update(passes)
+    return lambda function: function
+
+
+@_imitates("unreadable_value")
 async def as_electric_runs(db: SharedConnection, table: tuple[str, str], where: str) -> str:
     condition = postgast.parse(f"SELECT WHERE {where}").stmts[0].stmt.select_stmt.where_clause
     columns = {column["attname"]: column for column in await db.fetch(_COLUMNS, *table)}
@@ -52,37 +64,55 @@ async def as_electric_runs(db: SharedConnection, table: tuple[str, str], where: 
             readable.append(_sql(_READS_IF[column["typname"]], node))
         if node.HasField("sub_link"):
             node.CopyFrom(await _subquery(db, node.sub_link))
-        elif changed := _changed(node, column):
+        elif changed := _column(node, column) or _cast(node) or _cased(node) or _test(node.a_expr):
             node.CopyFrom(changed)
     for test in readable:
         condition.CopyFrom(_sql("_a AND _b", condition, test))
     return _text(condition)
 
 
-def _changed(node: pg.Node, column: dict[str, Any]) -> pg.Node | None:
-    test, operator, function = node.a_expr, _name(node.a_expr.name), _name(node.func_call.funcname)
+@_imitates("generated_column", "inexact_number", "inexact_arithmetic", "rounded_real")
+@_imitates("text_order", "ignored_collation", "char_padding", "text_in_array")
+def _column(node: pg.Node, column: dict[str, Any]) -> pg.Node | None:
     if column.get("is_generated"):
         return _sql(f"NULL::{column['spelled']}")
-    if column.get("typname") in _READ_AS:
-        return _sql(_READ_AS[column["typname"]], node)
-    if node.HasField("type_cast"):
-        return _cast(node)
-    if function in _CASED:
-        return _sql(_CASED[function], *node.func_call.args)
+    return _sql(_READ_AS[column["typname"]], node) if column.get("typname") in _READ_AS else None
+
+
+@_imitates("letter_case")
+def _cased(node: pg.Node) -> pg.Node | None:
+    function = _name(node.func_call.funcname)
+    return _sql(_CASED[function], *node.func_call.args) if function in _CASED else None
+
+
+def _test(test: pg.A_Expr) -> pg.Node | None:
+    operator = _name(test.name)
     if test.kind in (pg.AEXPR_OP_ANY, pg.AEXPR_OP_ALL):
-        is_all = test.kind == pg.AEXPR_OP_ALL
-        fold, of_null = "bool_and" if is_all else "bool_or", operator in ("<>", "<", "<=")
-        text = _OVER_ARRAY.format(fold=fold, operator=operator, of_null=of_null, of_none=is_all)
-        array = test.rexpr
-        if array.HasField("a_const"):  # it takes its type from the value beside it
-            array = _sql("coalesce(_b, ARRAY[_a])", test.lexpr, array)
-        return _sql(text, test.lexpr, array)
-    if "~~" in operator:
-        return _sql(_LIKE.replace("OPERATOR", operator.replace("~~", "~")), test.lexpr, test.rexpr)
-    return None
+        return _over_array(test, operator)
+    return _like(test, operator) if "~~" in operator else None
 
 
+@_imitates("array_membership", "any_over_column", "list_literal", "null_over_empty_list")
+def _over_array(test: pg.A_Expr, operator: str) -> pg.Node:
+    is_all = test.kind == pg.AEXPR_OP_ALL
+    fold, of_null = "bool_and" if is_all else "bool_or", operator in ("<>", "<", "<=")
+    text = _OVER_ARRAY.format(fold=fold, operator=operator, of_null=of_null, of_none=is_all)
+    array = test.rexpr
+    if array.HasField("a_const"):  # it takes its type from the value beside it
+        array = _sql("coalesce(_b, ARRAY[_a])", test.lexpr, array)
+    return _sql(text, test.lexpr, array)
+
+
+@_imitates("like_line_breaks", "like_prefix_underscores", "like_pattern", "like_in_subquery")
+@_imitates("ilike_case")
+def _like(test: pg.A_Expr, operator: str) -> pg.Node:
+    return _sql(_LIKE.replace("OPERATOR", operator.replace("~~", "~")), test.lexpr, test.rexpr)
+
+
+@_imitates("cast_length", "unlike_cast", "list_backslashes")
 def _cast(node: pg.Node) -> pg.Node | None:
+    if not node.HasField("type_cast"):
+        return None
     to = node.type_cast.type_name
     to.ClearField("typmods")
     name = ("_" if to.array_bounds else "") + _name(to.names[-1:])
@@ -97,6 +127,7 @@ def _cast(node: pg.Node) -> pg.Node | None:
     return None
 
 
+@_imitates("column_order", "null_matches_null", "not_in_null")
 async def _subquery(db: SharedConnection, link: pg.SubLink) -> pg.Node:
     """Its columns come in the order of their names, it has no LIMIT, and null equals null."""
     select = link.subselect.select_stmt
@@ -123,6 +154,7 @@ def _text(node: pg.Node) -> str:
     return str(postgast.deparse(tree)).removeprefix("SELECT WHERE ")
 
 
+@_imitates("null_branch")
 def _without_nulls(condition: pg.Node) -> None:
     """Beside a subquery, each test under AND, OR and NOT is true or false."""
     test, cast = condition.a_expr, condition.type_cast.arg

@@ -28,7 +28,7 @@ def run(program, *args, **env):
 def test_generated_files_are_fresh(tmp_path):
     run("make", "generated", f"OUT={tmp_path}", f"BIN={sysconfig.get_path('scripts')}")
     files = [path.relative_to(tmp_path) for path in tmp_path.rglob("*") if path.is_file()]
-    assert len(files) == 12
+    assert len(files) == 13
     stale = [str(f) for f in files if (tmp_path / f).read_bytes() != (ROOT / f).read_bytes()]
     assert stale == [], "run `make generated`"
 

@@ -5,13 +5,18 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.support.live import Trial
+from authz.electric import faults
+from authz.electric.corrections import Correction
+from authz.electric.shape import Grant
+from harness.evaluator import IMITATED
+from tests.support.live import Trial, spelled
 
 COLUMNS = """id int primary key, n int, m int, big int8, acct numeric, ratio float8, small float4,
     title text, pad char(3), done bool, day date, tags text[], nums int[]"""
 
 
 class Case(NamedTuple):
+    name: str  # of the pass that stops it
     where: str
     row: str  # that is given wrongly, as `columns = values`
     params: tuple = ()
@@ -21,55 +26,106 @@ class Case(NamedTuple):
 
 LINES = r"title = E'[private] a\nb'"
 CORRECTED = {
-    "% stops at a line break": Case("title NOT LIKE '[private]%'", LINES),
-    "% stops at a line break, in a parameter": Case("NOT title LIKE $1", LINES, ["%b"]),
-    "a pattern ends before a last line break": Case("title LIKE 'a'", r"title = E'a\n'"),
-    "a null element differs from all": Case("NOT ('ann' = ANY(tags))", "tags = '{bob,NULL}'"),
-    "a null element differs from all, under ALL": Case("1 <> ALL(nums)", "nums = '{2,NULL}'"),
-    "a nested array holds everything": Case("$1 = ANY(tags) OR done", "tags = '{{b},{c}}'", ["a"]),
-    "a backslash in a list is two": Case("title = ANY($1)", r"title = 'a\\b'", [["a\\b"]]),
+    "% stops at a line break": Case("like_line_breaks", "title NOT LIKE '[private]%'", LINES),
+    "% stops at a line break, in a parameter": Case(
+        "like_line_breaks", "NOT title LIKE $1", LINES, ["%b"]
+    ),
+    "a pattern ends before a last line break": Case(
+        "like_line_breaks", "title LIKE 'a'", r"title = E'a\n'"
+    ),
+    "a null element differs from all": Case(
+        "array_membership", "NOT ('ann' = ANY(tags))", "tags = '{bob,NULL}'"
+    ),
+    "a null element differs from all, under ALL": Case(
+        "array_membership", "1 <> ALL(nums)", "nums = '{2,NULL}'"
+    ),
+    "a nested array holds everything": Case(
+        "array_membership", "$1 = ANY(tags) OR done", "tags = '{{b},{c}}'", ["a"]
+    ),
+    "a backslash in a list is two": Case(
+        "list_backslashes", "title = ANY($1)", r"title = 'a\\b'", [["a\\b"]]
+    ),
     "null is in a subquery that has one": Case(
-        "n IN (SELECT n FROM OTHER)", "n = null", others=["n = null"]
+        "null_matches_null", "n IN (SELECT n FROM OTHER)", "n = null", others=["n = null"]
     ),
     "a subquery's columns are sorted": Case(
-        "(n, m) IN (SELECT n, m FROM OTHER)", "n, m = 2, 1", others=["n, m = 1, 2"]
+        "column_order", "(n, m) IN (SELECT n, m FROM OTHER)", "n, m = 2, 1", others=["n, m = 1, 2"]
     ),
 }
 NAMED = {
     "numeric is a float": Case(
-        "acct = $1", "acct = 1234567890123456790", ["1234567890123456789"], remedy="use bigint"
+        "inexact_number",
+        "acct = $1",
+        "acct = 1234567890123456790",
+        ["1234567890123456789"],
+        remedy="use bigint",
     ),
-    "real is read as double": Case("small = 0.1", "small = 0.1", remedy="double precision"),
-    "fractions are added as floats": Case("acct + 0.2 > 0.3", "acct = 0.1", remedy="use integers"),
+    "real is read as double": Case(
+        "rounded_real", "small = 0.1", "small = 0.1", remedy="double precision"
+    ),
+    "fractions are added as floats": Case(
+        "inexact_arithmetic", "acct + 0.2 > 0.3", "acct = 0.1", remedy="use integers"
+    ),
     "a length is ignored": Case(
-        "title::varchar(1) <> 'a'", "title = 'ab'", remedy="leave that out"
+        "cast_length", "title::varchar(1) <> 'a'", "title = 'ab'", remedy="leave that out"
     ),
-    "padding counts": Case("pad <> 'a'", "pad = 'a'", remedy="text or varchar"),
-    "a boolean prints as t": Case("done::text <> 'true'", "done = true", remedy="own type"),
-    "_ is a byte": Case("title NOT LIKE '_'", "title = 'é'", remedy="use %"),
-    "an escape is text": Case(r"title NOT LIKE 'a\%'", "title = 'a%'", remedy="use %"),
-    "upper follows other rules": Case("upper(title) = 'SS'", "title = 'ß'", remedy="one case"),
-    "a null in a list differs from all": Case("n <> ALL('{1,NULL}')", "n = 2", remedy="plain list"),
-    "any of a nested array is true": Case("1 > ANY(nums)", "nums = '{{2}}'", remedy="use &&"),
+    "padding counts": Case("char_padding", "pad <> 'a'", "pad = 'a'", remedy="text or varchar"),
+    "a boolean prints as t": Case(
+        "unlike_cast", "done::text <> 'true'", "done = true", remedy="own type"
+    ),
+    "_ is a byte": Case("like_pattern", "title NOT LIKE '_'", "title = 'é'", remedy="use %"),
+    "an escape is text": Case(
+        "like_pattern", r"title NOT LIKE 'a\%'", "title = 'a%'", remedy="use %"
+    ),
+    "upper follows other rules": Case(
+        "letter_case", "upper(title) = 'SS'", "title = 'ß'", remedy="one case"
+    ),
+    "a null in a list differs from all": Case(
+        "list_literal", "n <> ALL('{1,NULL}')", "n = 2", remedy="plain list"
+    ),
+    "any of a nested array is true": Case(
+        "any_over_column", "1 > ANY(nums)", "nums = '{{2}}'", remedy="use &&"
+    ),
     "a backslash in an array is two": Case(
-        "title = ANY(tags)", r"title, tags = 'a\\b', ARRAY['a\b']", remedy="look for a parameter"
+        "text_in_array",
+        "title = ANY(tags)",
+        r"title, tags = 'a\\b', ARRAY['a\b']",
+        remedy="look for a parameter",
     ),
     "null over an empty list is null": Case(
-        "(n <> ALL($1)) IS NOT TRUE", "n = null", [[]], remedy="AND n IS NOT NULL"
+        "null_over_empty_list",
+        "(n <> ALL($1)) IS NOT TRUE",
+        "n = null",
+        [[]],
+        remedy="AND n IS NOT NULL",
     ),
     "null is not in a subquery": Case(
-        "n NOT IN (SELECT id FROM OTHER)", "n = null", others=["n = 1"], remedy="AND n IS NOT NULL"
+        "not_in_null",
+        "n NOT IN (SELECT id FROM OTHER)",
+        "n = null",
+        others=["n = 1"],
+        remedy="AND n IS NOT NULL",
     ),
     "a subquery's null keeps nothing out": Case(
-        "id NOT IN (SELECT n FROM OTHER)", "n = 1", others=["n = null"], remedy="AND n IS NOT NULL"
+        "not_in_null",
+        "id NOT IN (SELECT n FROM OTHER)",
+        "n = 1",
+        others=["n = null"],
+        remedy="AND n IS NOT NULL",
     ),
     "infinity keeps nothing out": Case(
+        "unreadable_value",
         "id NOT IN (SELECT id FROM OTHER WHERE day > '2020-01-01')",
         "n = 1",
         others=["day = 'infinity'"],
         remedy="add CHECK (day BETWEEN",
     ),
 }
+SHOWN_BY_THEIR_OWN_TESTS = {
+    *("null_branch", "like_in_subquery", "like_prefix_underscores", "lost_brackets"),
+    "generated_column",
+}
+NEED_ANOTHER_LOCALE = {"ilike_case", "text_order", "ignored_collation"}  # the database's may be C
 
 
 def insert(trial, table, number, row):
@@ -110,6 +166,20 @@ def test_the_check_fails_and_names_a_remedy(trial, case):
     assert ours.catch_up() == {1}
     (fault,) = trial.faults(*rule)
     assert case.remedy in fault
+    assert {one.name for one in trial.misreadings(rule[0])} == {case.name}
+
+
+@pytest.mark.parametrize("case", CORRECTED.values(), ids=CORRECTED)
+def test_a_case_is_corrected_by_the_pass_that_it_names(case, monkeypatch):
+    monkeypatch.setattr(faults, "PASSES", [p for p in faults.PASSES if p.name == case.name])
+    grant = Grant(None, case.where, tuple(spelled(case.params)))
+    assert Correction(case.where).applied_to(grant).corrected
+
+
+def test_the_stand_in_errs_for_just_the_passes_that_are_shown_here():
+    shown = {case.name for case in (*CORRECTED.values(), *NAMED.values())}
+    shown |= SHOWN_BY_THEIR_OWN_TESTS | NEED_ANOTHER_LOCALE
+    assert shown == IMITATED <= {one.name for one in faults.PASSES}
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,9 @@ class Trial:
         shape = {"table": self.table, "subsets": False, "rules": [rule]}
         return config(shapes={"it": shape}, electric={"secret": self.electric.secret})
 
+    def misreadings(self, where):
+        return self._live.misreadings(Table("public", self.table), where)
+
     def is_misread(self, where):
         """A part of `faults` that is quick to ask."""
         return bool(self._live.filter_faults(Table("public", self.table), where))

@@ -44,7 +44,7 @@ def _unfindable(params: Sequence[str], number: int, backslashes: str) -> str | N
 
 
 def list_parameter(test: WrittenTest) -> None:
-    """Electric finds anything in a nested list, and takes a null in a list to differ from all."""
+    """Electric finds anything in a nested list, and a null there is safe only under `= ANY`."""
     expression = test.node.a_expr
     if number := list_number(expression):
         is_plain_any = is_membership(expression) and expression.kind == pg.AEXPR_OP_ANY

@@ -20,7 +20,7 @@ _INDEXED = ("=", "@>", "<@")
 
 
 def empty_list(test: TestSite) -> None:
-    """Beside a subquery, Electric answers 500 for an empty list."""
+    """Beside a subquery, Electric answers 500 for an empty list, and still does in other forms."""
     if not test.whole.has_subquery:
         return
     test.whole.redo_if(_has_empty_list)

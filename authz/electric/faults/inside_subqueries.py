@@ -34,7 +34,7 @@ def inexact_key(test: TypedTest) -> None:
 
 
 def failing_value(test: TypedTest) -> None:
-    """In a subquery, Electric loses a row on which a cast, a division or a date's sum fails."""
+    """In a subquery, Electric loses a row on which a cast, a division or a date's `+` fails."""
     if test.clause.depth and any(one.may_fail and not one.is_constant for one in _values(test)):
         raise Misread(
             "casts text, divides or moves a date in a subquery, and Electric loses track of a row"

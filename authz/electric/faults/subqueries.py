@@ -55,7 +55,7 @@ def null_matches_null(test: TestSite) -> None:
 
 
 def two_subqueries(clause: TypedClause) -> None:
-    """Electric updates two subqueries under `AND` in turn, and sends rows that fit no state."""
+    """Electric updates two different subqueries in turn, and sends rows that fit no state."""
     if _needs_two(clause.condition, WHOLE_FILTER):
         raise Misread(
             "needs two subqueries to hold at once, and Electric applies a transaction to one and "

@@ -66,7 +66,7 @@ def cast_length(value: TypedValue) -> None:
 
 
 def unlike_cast(value: TypedValue) -> None:
-    """Electric casts most columns otherwise, but for an enum, integer, UUID or date to text."""
+    """Most casts of a column differ in Electric, but not an enum, integer, UUID or date to text."""
     if kind_of(value.node) != "type_cast" or value.parts[0].type == UNTYPED:
         return
     source, target = value.parts[0], value.result.type
@@ -151,7 +151,7 @@ def unknown_type(comparison: TypedComparison) -> None:
 
 
 def rounded_real(comparison: TypedComparison) -> None:
-    """Electric rounds a `real` differently, which shows beside all but a small, round number."""
+    """Electric rounds a `real` differently, which is safe only beside a small, round number."""
     if "float4" in _types(comparison) and not all(map(_suits_float4, comparison.operands)):
         raise Misread(
             f"compares {_name(comparison)} as real, which Electric rounds", "use double precision"
@@ -164,7 +164,7 @@ def _suits_float4(operand: Operand) -> bool:
 
 
 def inexact_number(comparison: TypedComparison) -> None:
-    """Electric compares a `numeric` as a float, which fails one of over 15 digits or any length."""
+    """Electric compares floats, too short for a `numeric` of over 15 digits or of no precision."""
     if _loses_digits(comparison):
         raise Misread(
             f"compares {_name(comparison)} as a float, as Electric does all fractions, so numbers "

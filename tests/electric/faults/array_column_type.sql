@@ -1,0 +1,2 @@
+1 = ANY(ratios)
+-- array_column_type: compares an array of float8, which Electric does not do as PostgreSQL does; use an array of integers, text, UUIDs or dates

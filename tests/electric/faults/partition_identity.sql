@@ -1,0 +1,5 @@
+partitioned
+-- partition_identity: an update in the partition items_1 makes Electric reset every shape; run ALTER TABLE ... REPLICA IDENTITY FULL on each partition
+
+plain
+-- passes as it is
