@@ -1,7 +1,7 @@
 """Breaks each check in turn, as its module is imported, and requires `make quick` to notice.
 
-A check is a `raise`, one alternative of the `or` that guards it, or an entry of `SILENT_CHECKS`.
-For each, only the quick tests that reach its line are run.
+A check is a `raise`, one alternative of the `or` that guards it, a pass of authz/electric/faults/,
+or an entry of `SILENT_CHECKS`. For each, only the quick tests that reach its line are run.
 """
 
 import ast
@@ -25,9 +25,12 @@ import pytest
 from harness.silent_checks import SILENT_CHECKS
 
 _ROOT = Path(__file__).parents[1]
-_PACKAGES = ("identity", "policy", "decision", "service", "transports")
+_PACKAGES = ("electric", "identity", "policy", "decision", "service", "transports")
 _QUICK = ["-q", "-m", "not server", "-p", "no:cacheprovider"]
 _LIBRARIES = ["pytest", "hypothesis", "aiohttp", "jwt", "psycopg", "postgast", "pydantic", "yaml"]
+_LIBRARIES += ["coverage", "jinja2", "prometheus_client", "cel_expr_python.cel"]
+_HUNG_AFTER = 60  # seconds
+_PASSES = Path("authz/electric/faults")
 
 
 class Break(NamedTuple):
@@ -35,6 +38,9 @@ class Break(NamedTuple):
     line: int  # that a test must reach
     label: str
     source: str
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}  {self.label}"
 
 
 def _without(source: str, node: ast.stmt | ast.expr, replacement: str) -> str:
@@ -55,34 +61,39 @@ def _breaks_in(file: Path) -> Iterator[Break]:
                 yield Break(file, last.lineno, ast.unparse(part), _without(source, part, "False"))
 
 
+def _passes_in(file: Path) -> Iterator[Break]:
+    """Each is made to do nothing. Only to take it off the list would be noticed by its file."""
+    source = (_ROOT / file).read_text()
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+            docstring, first, *_ = node.body
+            yield Break(file, first.lineno, node.name, _without(source, docstring, "return"))
+
+
 def _breaks() -> Iterator[Break]:
     for package in _PACKAGES:
         for path in sorted((_ROOT / "authz" / package).rglob("*.py")):
             yield from _breaks_in(path.relative_to(_ROOT))
+    for path in sorted((_ROOT / _PASSES).glob("[!_]*.py")):
+        yield from _passes_in(path.relative_to(_ROOT))
     for name, old, new in SILENT_CHECKS:
         source = (_ROOT / "authz" / name).read_text()
         line = source[: source.index(old)].count("\n") + 1
         yield Break(Path("authz", name), line, old.strip(), source.replace(old, new, 1))
 
 
-def _tests_by_line(directory: str) -> coverage.CoverageData:
-    data = coverage.CoverageData(f"{directory}/coverage")
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        *_QUICK,
-        "-n2",
-        "--dist=loadfile",
-        "--cov",
-        "--cov-context=test",
-        "--cov-report=",
-    ]
-    subprocess.run(
-        command, cwd=_ROOT, env={**os.environ, "COVERAGE_FILE": data.data_filename()}, check=True
-    )
-    data.read()
-    return data
+def _tests_reaching(breaks: list[Break], among: list[str]) -> list[list[str]]:
+    """Only the packages with a break are traced, as tracing is what makes this slow."""
+    traced = {f"--cov={Path(*broken.file.parts[:2])}" for broken in breaks}
+    options = ["-n2", "--dist=loadfile", *traced, "--cov-context=test", "--cov-report="]
+    with tempfile.TemporaryDirectory() as directory:
+        data = coverage.CoverageData(f"{directory}/coverage")
+        env = {**os.environ, "COVERAGE_FILE": data.data_filename()}
+        command = [sys.executable, "-m", "pytest", *_QUICK, *options, *among]
+        subprocess.run(command, cwd=_ROOT, env=env, check=True)
+        data.read()
+        lines = cache(data.contexts_by_lineno)
+        return [lines(str(_ROOT / broken.file)).get(broken.line, []) for broken in breaks]
 
 
 def _run_broken(broken: Break, tests: list[str]) -> None:
@@ -105,15 +116,21 @@ def _is_noticed(broken: Break, reaching: list[str]) -> bool:
     tests = sorted(
         cases, key=lambda test: ("any_request" in test, broken.file.parts[1] not in test)
     )
+    if not tests:
+        return False
     run = multiprocessing.Process(target=_run_broken, args=(broken, tests))
-    if tests:
-        run.start()
-        run.join(30)
+    run.start()
+    run.join(_HUNG_AFTER)
+    if hung := run.is_alive():
         run.kill()
-    is_noticed = bool(tests) and run.exitcode in (pytest.ExitCode.TESTS_FAILED, None)  # or it hung
-    if not is_noticed:
-        print(f"not noticed: {broken.file}:{broken.line}  {broken.label}", flush=True)
-    return is_noticed
+        print(f"hung, which counts as noticed: {broken}", flush=True)
+    return hung or run.exitcode == pytest.ExitCode.TESTS_FAILED
+
+
+def _unnoticed(breaks: list[Break], among: list[str]) -> list[Break]:
+    with ThreadPoolExecutor(2) as pool:
+        noticed = pool.map(_is_noticed, breaks, _tests_reaching(breaks, among))
+        return [broken for broken, is_so in zip(breaks, noticed, strict=True) if not is_so]
 
 
 def main(only: list[str]) -> int:
@@ -123,12 +140,15 @@ def main(only: list[str]) -> int:
     breaks = [
         b for b in _breaks() if not only or any(part in f"{b.file}:{b.line}" for part in only)
     ]
-    with tempfile.TemporaryDirectory() as directory, ThreadPoolExecutor(2) as pool:
-        lines = cache(_tests_by_line(directory).contexts_by_lineno)
-        reaching = [lines(str(_ROOT / b.file)).get(b.line, []) for b in breaks]
-        noticed = list(pool.map(_is_noticed, breaks, reaching))
-    print(f"{sum(noticed)} of {len(breaks)} broken checks were noticed.")
-    return 0 if all(noticed) else 1
+    # A package's own tests notice most, so the others run only for what is left.
+    own = sorted({f"tests/{broken.file.parts[1]}" for broken in breaks})
+    missed = breaks
+    for among in (own, [f"--ignore={folder}" for folder in own]):
+        missed = missed and _unnoticed(missed, among)
+    for broken in missed:
+        print(f"not noticed: {broken}")
+    print(f"{len(breaks) - len(missed)} of {len(breaks)} broken checks were noticed.")
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":
