@@ -48,6 +48,7 @@ _ENDED_STATUSES = (
 )
 _SET_WHEN_ENDED = spellings(*_ENDED_STATUSES, *(f"{status}_at" for status in _ENDED_STATUSES))
 _SET_WHEN_ENDED |= _MFA_PENDING
+_FALSE = (False, "false")
 _NOT_SET = ("false", "no", "0", "0001-01-01t00:00:00z")  # the last is Go's zero time
 
 
@@ -65,33 +66,37 @@ def other_kind(caller: Caller, tested: Tested) -> str | None:
     if is_odd and not ("typ" in tested.words and typ in tested.words):
         return f"the typ in its header is {quoted(typ)}"
     for name in _ALL.intersection(caller.claims):
-        value = caller.claims[name]
-        if name in _FALSE_UNTIL_SIGNED_IN:
-            if _is_false(name, value, caller.claims) and name not in tested.claims:
-                return f"its {name} is false"
-            continue
-        if name in _MFA_REQUIRED and any(caller.claims.get(one) is True for one in _MFA_PASSED):
-            continue
-        value = value[0] if isinstance(value, list) and len(value) == 1 else value
-        is_text = isinstance(value, str) and name not in _FLAGS
-        if not value or (name in tested.claims and (not is_text or value in tested.words)):
-            continue
-        if _is_another_kind(name, value, caller.has_shape_token):
-            # A flag's value may be the secret of the link that it came in.
-            return f"its {name} is {quoted(value)}" if is_text else f"it has the claim {name}"
+        if (sign := _other_kind_by(name, caller, tested)) and not _is_excused(name, caller.claims):
+            return sign
     return None
 
 
-def _is_false(name: str, value: object, claims: dict[str, Any]) -> bool:
-    """A second factor that was not passed does not count, if the user has none."""
-    return value in (False, "false") and not (name in _MFA_PASSED and _has_no_mfa(claims))
+def _other_kind_by(name: str, caller: Caller, tested: Tested) -> str | None:
+    """The words by which one claim shows it to be no login."""
+    value = caller.claims[name]
+    if name in _FALSE_UNTIL_SIGNED_IN:
+        return f"its {name} is false" if value in _FALSE and name not in tested.claims else None
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    is_text = isinstance(value, str) and name not in _FLAGS
+    is_tested = name in tested.claims and (not is_text or value in tested.words)
+    if not value or is_tested or not _is_another_kind(name, value, caller.has_shape_token):
+        return None
+    # A flag's value may be the secret of the link that it came in.
+    return f"its {name} is {quoted(value)}" if is_text else f"it has the claim {name}"
+
+
+def _is_excused(name: str, claims: dict[str, Any]) -> bool:
+    """A second factor is not due if it has been passed, or if the user has none."""
+    if name in _MFA_REQUIRED:
+        return any(claims.get(one) is True for one in _MFA_PASSED)
+    return name in _MFA_PASSED and _has_no_mfa(claims)
 
 
 def _has_no_mfa(claims: dict[str, Any]) -> bool:
     holders = [claims, *_inner(claims).values()]
     enabled = [one[name] for one in holders for name in _MFA_ENABLED.intersection(one)]
     required = [one[name] for one in holders for name in _MFA_REQUIRED.intersection(one)]
-    is_off = any(flag in (False, "false") for flag in enabled)
+    is_off = any(flag in _FALSE for flag in enabled)
     return is_off and not any(map(_is_set, enabled + required))
 
 
@@ -134,7 +139,7 @@ def ended(answer: dict[str, Any], tested: Tested) -> str | None:
 def _ends(holder: dict[str, Any], answer: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Each such member, and the word that `require` must have to take it over."""
     for name in _TRUE_WHILE_GOOD.intersection(holder):
-        if _is_false(name, holder[name], answer):
+        if holder[name] in _FALSE and not _is_excused(name, answer):
             yield name, name
     for name in _SET_WHEN_ENDED.intersection(holder):
         is_whom_they_blocked = name == "blocked" and isinstance(holder[name], list)

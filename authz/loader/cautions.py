@@ -2,15 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-from pydantic import SecretStr
-
 from authz.base.key_text import trimmed
 from authz.electric.filters import has_exists, subquery_columns
 from authz.policy.expressions import Expression, Failed
-from authz.settings.findings import Location, Problems
-from authz.settings.issuers import IntrospectionIssuer
+from authz.settings.fields import describe
+from authz.settings.findings import Location, Problems, under
 from authz.settings.model import Config
-from authz.settings.section import reveal
+from authz.settings.section import Mark, reveal
 from authz.settings.shapes import Rule, Shape
 
 
@@ -28,44 +26,36 @@ def warnings(config: Config) -> Problems:
                 "has no history, so any visitor can read rows that have since been hidden, "
                 "edited or deleted; set one, such as history: 1d",
             )
-        for index, rule in enumerate(shape.rules):
-            at = config.rule_location(name, index)
-            is_last = index == len(shape.rules) - 1
-            if not (is_last or rule.when or (rule.ask and rule.ask.allow)):
-                yield at, "has no when, so the rules after it are never tried"
-            when = rule.when if shape.anonymous else None
-            if when and (not is_last or "null" in when) and _fails_for_visitors(when):
-                yield (
-                    (*at, "when"),
-                    "reads a claim that a visitor lacks, so visitors get 401 and no later rule; "
-                    "test for it with has(), as in !has(claims.sub)",
-                )
-            if subject and ("claims", "sub") in Expression(rule.when or "true").names:
-                yield (*at, "when"), f"reads claims.sub, but your users' ID is claims.{subject}"
-            yield from (((*at, "where"), message) for message in _where(rule, shape))
+        for index in range(len(shape.rules)):
+            yield from under(config.rule_location(name, index), _rule(shape, index, subject))
+
+
+def _rule(shape: Shape, index: int, subject: str | None) -> Problems:
+    """`subject` is the claim that holds the user's ID, if no issuer has it in `sub`."""
+    rule, is_last = shape.rules[index], index == len(shape.rules) - 1
+    if not (is_last or rule.when or (rule.ask and rule.ask.allow)):
+        yield (), "has no when, so the rules after it are never tried"
+    when = rule.when if shape.anonymous else None
+    if when and (not is_last or "null" in when) and _fails_for_visitors(when):
+        yield (
+            ("when",),
+            "reads a claim that a visitor lacks, so visitors get 401 and no later rule; "
+            "test for it with has(), as in !has(claims.sub)",
+        )
+    if subject and ("claims", "sub") in Expression(rule.when or "true").names:
+        yield ("when",), f"reads claims.sub, but your users' ID is claims.{subject}"
+    yield from ((("where",), message) for message in _where(rule, shape))
 
 
 def _stray_characters(config: Config) -> Problems:
     """They may be meant, if the other side was given the same."""
-    secrets: dict[Location, SecretStr | None] = {("electric", "secret"): config.electric.secret}
-    secrets |= {("electrics", name, "secret"): e.secret for name, e in config.electrics.items()}
     for index, issuer in enumerate(config.issuers):
-        secrets["issuers", index, "secret"] = issuer.given("secret")
         for key, names in (("issuer", [issuer.issuer or ""]), ("audience", issuer.audience or [])):
             if any(name != trimmed(name) for name in names):
                 yield ("issuers", index, key), "has quotes or spaces around it, as no claim will"
-        if isinstance(issuer, IntrospectionIssuer):
-            at = ("issuers", index, "introspection", "client_secret")
-            secrets[at] = issuer.introspection.client_secret
-    secrets |= {
-        ("authorizers", name, "token"): a.given("token") for name, a in config.authorizers.items()
-    }
-    for location, secret in secrets.items():
+    for at, secret in describe(Config).values_marked(Mark.SHARED, config):
         if (text := reveal(secret)) and text != trimmed(text):
-            yield (
-                location,
-                "has quotes, spaces or a line end around it; check the environment file",
-            )
+            yield at, "has quotes, spaces or a line end around it; check the environment file"
 
 
 def _plain_stars(config: Config) -> Problems:

@@ -40,8 +40,8 @@ def _listen(listen: Listen) -> Problems:
             )
     if not (listen.grpc or listen.http):
         yield (), "turn on the grpc listener, the http one, or both"
-    addresses = [a for a in (listen.grpc, listen.http, listen.admin, listen.public) if a]
-    if len({address.port for address in addresses}) < len(addresses):
+    ports = [one.port for one in (listen.grpc, listen.http, listen.admin, listen.public) if one]
+    if len(set(ports)) < len(ports):
         yield (), "two listeners share a port; give each its own"
     key = reveal(listen.proxy_key)
     if key and not re.fullmatch(r"[\w+/=.~-]{16,}", key, re.ASCII):

@@ -1,6 +1,5 @@
 """Reading a YAML file into plain data that remembers its lines."""
 
-import codecs
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,12 +11,6 @@ import yaml
 from authz.base import paths
 from authz.settings.findings import Location
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # first, as it starts like UTF-16's mark
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _MAX_NODES = 500_000  # aliases can multiply a small file
 _MAX_DEPTH = 40
 _MAX_MERGES = 5  # side by side, and one inside another
@@ -47,19 +40,25 @@ class ConfigError(Exception):
 
 
 def read_text(path: Path) -> str:
-    """A file's text, however an editor marked it. Raises ValueError with the cause."""
+    """A file's text, in the encodings that PyYAML reads. Raises ValueError with the cause."""
     try:
         data = path.read_bytes()
+        text: str = yaml.reader.Reader(data).buffer
     except OSError as error:
         raise ValueError(f"cannot be read: {paths.cause_of(error)}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data:
-        raise ValueError("has NUL bytes, like UTF-16 with no byte-order mark; save it as UTF-8")
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not valid Unicode text; save it as UTF-8") from None
+    except yaml.reader.ReaderError as error:
+        raise ValueError(_why_not_text(data, error)) from None
+    # The reader keeps the byte-order mark, and ends the text with a NUL.
+    return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff").removesuffix("\0"))
+
+
+def _why_not_text(data: bytes, error: yaml.reader.ReaderError) -> str:
+    if b"\0" in data:
+        return "has NUL bytes, like UTF-32, or UTF-16 with no byte-order mark; save it as UTF-8"
+    if error.encoding == "unicode":  # it was decoded
+        return "has a control character"
+    line = data.count(b"\n", 0, error.position) + 1
+    return f"line {line} is not valid Unicode text; save it as UTF-8"
 
 
 @dataclass
@@ -181,8 +180,13 @@ def _pairs(mapping: yaml.Node, depth: int = 0) -> list[tuple[yaml.Node, yaml.Nod
     """Its own keys and values, then those that it takes from other mappings by `<<`."""
     pairs = [(key, value) for key, value in mapping.value if key.tag != _MERGE]
     merges = [value for key, value in mapping.value if key.tag == _MERGE]
-    if not merges:
-        return pairs
+    for source in _merged(mapping, merges, depth) if merges else ():
+        taken = [key.value for key, _ in pairs]
+        pairs += [pair for pair in _pairs(source, depth + 1) if pair[0].value not in taken]
+    return pairs
+
+
+def _merged(mapping: yaml.Node, merges: list[yaml.Node], depth: int) -> list[yaml.Node]:
     sources = merges[0].value if isinstance(merges[0], yaml.SequenceNode) else merges
     are_mappings = all(isinstance(source, yaml.MappingNode) for source in sources)
     if len(merges) > 1 or not are_mappings or depth > _MAX_MERGES or len(sources) > _MAX_MERGES:
@@ -190,7 +194,4 @@ def _pairs(mapping: yaml.Node, depth: int = 0) -> list[tuple[yaml.Node, yaml.Nod
             f"has a wrong << near line {mapping.start_mark.line + 1}; give one for each mapping, "
             f"with up to {_MAX_MERGES} other mappings, as in <<: [*first, *second]"
         )
-    for source in sources:
-        taken = [key.value for key, _ in pairs]
-        pairs += [pair for pair in _pairs(source, depth + 1) if pair[0].value not in taken]
-    return pairs
+    return sources

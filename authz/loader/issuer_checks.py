@@ -95,10 +95,7 @@ def _session(issuer: SessionIssuer, config: Config) -> Problems:
             yield (key,), "has no effect, as this issuer has no cookie; name one"
     for other in config.issuers:
         if other.cookie in issuer.session.cookies:
-            yield (
-                ("cookies",),
-                f"{other.cookie} is the cookie of issuer {other.name}; remove it",
-            )
+            yield ("cookies",), f"{other.cookie} is the cookie of issuer {other.name}; remove it"
 
 
 def take_the_same_tokens(one: Issuer, other: Issuer) -> bool:

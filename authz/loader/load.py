@@ -120,8 +120,7 @@ def _from_environment(environment: Environment) -> Config:
     data = {"electric": electric, "issuers": [issuer], "listen": _listen_from(environment)}
     config, errors = validation.validate(Config, data)
     if config is None:
-        message = errors[0]["msg"].removeprefix("Value error, ")
-        raise ConfigError([document.problem(("ELECTRIC_URL",), message)])
+        raise ConfigError([document.problem(("ELECTRIC_URL",), validation.message_of(errors[0]))])
     for at, message in checks.problems(config):
         document.report((_WITHOUT_A_FILE[at],) if at in _WITHOUT_A_FILE else at, message)
     document.raise_problems()

@@ -41,10 +41,7 @@ def _paths(config: Config) -> Problems:
         captures = captures_of(path)
         at_gatekeeper = f"{path}/".startswith(f"{config.prefix}/gatekeeper/")
         if at_gatekeeper or path.startswith("/{") or (captures and reserved.overlapping(path)):
-            yield (
-                at,
-                "cannot be under /gatekeeper, start with a capture, or capture /v1/shape",
-            )
+            yield at, "cannot be under /gatekeeper, start with a capture, or capture /v1/shape"
         if len(set(captures)) < len(captures):
             yield at, "two captures have the same name"
         for other in (other for names in routes.overlapping(path) for other in names):
@@ -71,10 +68,8 @@ def _shape(shape: Shape, config: Config) -> Problems:
     if not _within(shape.columns, shape.queryable_columns):
         yield ("queryable_columns",), "must include every one of columns, as Electric requires"
     if shape.client_where == "narrow" and not config.electric.url:
-        yield (
-            ("client_where",),
-            "needs electric.url: it lets callers make shapes whose handles collide",
-        )
+        message = "needs electric.url: it lets callers make shapes whose handles collide"
+        yield ("client_where",), message
     if shape.stale_cookie == "ignore" and not shape.anonymous:
         yield ("stale_cookie",), "makes a caller anonymous, so it needs anonymous: true"
     for key, names in (("query", shape.query), ("match", shape.match)):
@@ -141,7 +136,7 @@ def _where(where: str | None, params: list[str]) -> Problems:
 
 
 def _rule_in_shape(rule: Rule, shape_name: str, config: Config) -> Problems:
-    shape, path = config.shapes[shape_name], config.path_of(shape_name)
+    shape = config.shapes[shape_name]
     if not _within(rule.columns, shape.columns or shape.queryable_columns):
         yield ("columns",), "a rule can only narrow its shape's columns"
     if not _within(rule.queryable_columns, shape.queryable_columns or shape.columns):
@@ -156,6 +151,10 @@ def _rule_in_shape(rule: Rule, shape_name: str, config: Config) -> Problems:
             "a subquery cannot go with client_where: narrow, as a client's filter could then stall "
             "Electric or learn of others' rows; make the IDs a fact instead",
         )
+    yield from _undeclared_inputs(rule, shape, config.path_of(shape_name), config)
+
+
+def _undeclared_inputs(rule: Rule, shape: Shape, path: str, config: Config) -> Problems:
     declared = {"path": captures_of(path), "query": shape.query, "headers": shape.headers}
     for source in sources_of(rule, config):
         for variable, name, through in fact_checks.names_read(source, config):

@@ -6,6 +6,7 @@ from authz.loader.fact_checks import CelSource
 from authz.settings.findings import Problems, failing, under
 from authz.settings.issuers import Issuer, KeyFrom, KeyFromIssuer, ProviderIssuer
 from authz.settings.model import Config
+from authz.settings.shapes import Ask, Fact
 from authz.settings.tenants import TENANT, check_template
 
 
@@ -53,17 +54,10 @@ def _key_from(key_from: KeyFrom, config: Config) -> Problems:
             yield source.at, "can read only claims and tenant, as it is asked before all else"
     if (authorizer := config.authorizers.get(key_from.authorizer)) and authorizer.cache:
         yield ("authorizer",), "has a cache, which would keep a removed key; use refresh instead"
-    if key_from.authorizer in _asked_for_decisions(config):
-        yield (
-            ("authorizer",),
-            "is also asked elsewhere, where its answers are shown; give it its own",
-        )
-
-
-def _asked_for_decisions(config: Config) -> set[str | None]:
-    asks = [rule.ask for shape in config.shapes.values() for rule in shape.rules]
-    asks += [issuer.ask for issuer in config.all_issuers]
-    return {ask.authorizer for ask in asks if ask} | {f.authorizer for f in config.facts.values()}
+    others: list[Ask | Fact] = [*config.all_asks, *config.facts.values()]
+    if any(other.authorizer == key_from.authorizer for other in others):
+        message = "is also asked elsewhere, where its answers are shown; give it its own"
+        yield ("authorizer",), message
 
 
 def _reads_the_tenant(key_from: KeyFrom, config: Config) -> bool:

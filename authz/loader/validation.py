@@ -8,7 +8,7 @@ from pydantic_core import ErrorDetails
 
 from authz.base.risks import RiskCode
 from authz.loader.document import Document
-from authz.settings.fields import annotation_at, keys_of
+from authz.settings.fields import describe
 from authz.settings.findings import Location
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -38,7 +38,7 @@ def location_of(error: ErrorDetails) -> Location:
 def report(document: Document, model: type[BaseModel], error: ErrorDetails) -> None:
     at = location_of(error)
     if error["type"] == "extra_forbidden":
-        keys = _keys_at(model, at[:-1])
+        keys = list(describe(model).at(at[:-1]).keys)
         nearest = difflib.get_close_matches(str(at[-1]), keys, 1, 0.5)
         advice = f"did you mean {nearest[0]}?" if nearest else f"the keys are {', '.join(keys)}"
         message = f"unknown key; {advice}"
@@ -47,9 +47,11 @@ def report(document: Document, model: type[BaseModel], error: ErrorDetails) -> N
     elif at == ("version",):
         message = "this release reads version 1 only"
     else:
-        message = _WORDING.get(error["type"]) or error["msg"].removeprefix("Value error, ")
+        message = message_of(error)
     document.report(at, message)
 
 
-def _keys_at(model: type[BaseModel], at: Location) -> list[str]:
-    return list(keys_of(annotation_at(model, at)))
+def message_of(error: ErrorDetails) -> str:
+    if error["type"] == "value_error":  # one of our own
+        return str(error["ctx"]["error"])
+    return _WORDING.get(error["type"], error["msg"])

@@ -10,13 +10,17 @@ from pathlib import Path
 import yaml
 
 from authz.loader.document import Document, read_text
+from authz.settings.fields import describe
 from authz.settings.findings import Location
+from authz.settings.model import Config
+from authz.settings.section import Mark
 from authz.settings.values import FromVariable
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?")
 
-# Whoever knows one of these, or the private half of a key in an example, can get in.
-_KEYS = ("secret", "secret_base64", "public_key", "private_key", "proxy_key")
+_SETTINGS = describe(Config)
+# Most URLs are no secret, so that key says nothing by itself.
+_MARKS_BY_KEY = _SETTINGS.marks_by_key() | {"url": frozenset[Mark]()}
 
 
 @dataclass
@@ -48,7 +52,8 @@ class Environment:
 
     def filler(self, at: Location) -> str:
         self.unusable.add(at)
-        return "http://127.0.0.1:3000" if _is_an_electrics_url(at) else secrets.token_hex(32)
+        is_a_url = Mark.ELECTRIC_URL in _marks_at(at)
+        return "http://127.0.0.1:3000" if is_a_url else secrets.token_hex(32)
 
     def fill_in(self, text: str, at: Location = ()) -> str:
         """Raises ValueError."""
@@ -65,7 +70,7 @@ class Environment:
             if default is None or self.is_set(name):
                 return self.get(name)
             # Without `need_secrets`, the variable may well be set where the policy is served.
-            if self.need_secrets and _is_secret(at) and at[-1] in _KEYS:
+            if self.need_secrets and Mark.KEY in _marks_at(at):
                 self.default_secrets.add(at)
             return default
 
@@ -73,7 +78,7 @@ class Environment:
 
     def scalar(self, document: Document, at: Location, node: yaml.ScalarNode) -> str:
         """Every value stays text until its setting reads it: a column `no` is not a boolean."""
-        is_secret_variable = (_is_secret(at) or _is_an_electrics_url(at)) and "${" in node.value
+        is_secret_variable = "${" in node.value and _marks_at(at) & {Mark.SECRET, Mark.ELECTRIC_URL}
         if is_secret_variable:
             self.secrets_as_written[at] = node.value
         try:
@@ -89,15 +94,8 @@ class Environment:
             return str(node.value)
 
 
-def _is_an_electrics_url(at: Location) -> bool:
-    return at[:1] in (("electric",), ("electrics",)) and at[-1] == "url"
-
-
-def _is_secret(at: Location) -> bool:
-    keys = {*_KEYS, "client_secret", "token", "ca"}
-    # With no place, the whole file is one ${NAME}.
-    if not at or at[0] == "facts" or "key_from" in at:
-        return False
-    is_database = at[-1] == "postgres" or at[-2:] == ("postgres", "url")
-    is_header = at[-2:-1] in (("headers",), ("jwks_headers",)) and at[0] != "shapes"
-    return at[-1] in keys or at[-1] == "source_id" or is_database or is_header
+def _marks_at(at: Location) -> frozenset[Mark]:
+    """A key that is named like a secret counts as one, as `token` in a shape's `match` may be."""
+    if not at or at[0] == "facts" or "key_from" in at:  # the whole file, or CEL
+        return frozenset()
+    return _SETTINGS.at(at).marks or _MARKS_BY_KEY.get(str(at[-1]), frozenset())

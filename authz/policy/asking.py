@@ -130,4 +130,4 @@ class CompiledAsk:
             part, variables = "allow", {**variables, "answer": answer}
             return variables if not self._allow or self._allow.holds(variables) else None
         except (Failed, ValueError) as error:
-            raise Failed(f"{part}: {error}") from None
+            raise Failed(error, part) from None

@@ -19,12 +19,18 @@ TIMES = ("today", "sync_start")
 _TEXT_MAPS = ("path", "params", "query", "headers")
 _MAPS = ("claims", "facts", *_TEXT_MAPS)
 _MAX_DEPTH = 32
+_ABSENT = object()
 _MISSING_KEY = re.compile(r'Key not found in map : "(.+)"')
 _NOT_JSON = "json.decode was given text that is not usable JSON"
 
 
 class Failed(Exception):
     """An expression has no usable value. The message holds none of the data."""
+
+    def __init__(self, cause: object, part: str = "") -> None:
+        """`part` names the expression in its rule, as `when` does."""
+        self.cause, self.part = str(cause), part
+        super().__init__(f"{part}: {cause}" if part else self.cause)
 
 
 class MissingInput(Exception):
@@ -106,6 +112,15 @@ def _reads_of(source: str, answered: bool) -> Reads:
     return reads
 
 
+def _inputs_of(reads: Reads) -> list[tuple[str, list[str | None]]]:
+    """Each variable that an expression must be given, with its keys; with none, all of it."""
+    whole = {v for v, key in reads.possible if key is None or v not in _MAPS}
+    return [
+        (variable, [] if variable in whole else [k for v, k in reads.possible if v == variable])
+        for variable in dict.fromkeys(read.variable for read in reads.possible)
+    ]
+
+
 class Expression:
     def __init__(self, source: str, answered: bool = False, condition: bool = False) -> None:
         self.source = source
@@ -122,12 +137,7 @@ class Expression:
         self.constants = reads.constants
         self.suffix = reads.suffix  # the text that it adds last, as in `tenant + ".example"`
         self._only_name = self.names[0] if reads.only and self.names else None
-        # Each variable that it is given, with its keys; with none, all of it.
-        whole = {v for v, key in reads.possible if key is None or v not in _MAPS}
-        self._given = [
-            (variable, [] if variable in whole else [k for v, k in reads.possible if v == variable])
-            for variable in dict.fromkeys(read.variable for read in reads.possible)
-        ]
+        self._given = _inputs_of(reads)
 
     def value(self, variables: Variables) -> Any:
         if self.source == "[]":  # the input of most facts
@@ -170,7 +180,11 @@ class Expression:
             raise Failed("it could not be evaluated") from None
         if result.type() != cel.Type.ERROR:
             return abridged(value)
-        missing = _MISSING_KEY.search(str(value))
+        return self._after_error(str(value), variables)
+
+    def _after_error(self, error: str, variables: dict[str, Any]) -> _Unknown:
+        """The fact to work out first, or else it raises. CEL gives an error only as text."""
+        missing = _MISSING_KEY.search(error)
         key = missing[1] if missing else ""
         # Even where something else went wrong first: beside && or ||, a fact may settle it.
         if unknown := [name for name in self.facts if name not in variables["facts"]]:
@@ -184,7 +198,7 @@ class Expression:
             raise Failed(f"{key} is missing{', or is not verified' if may_be_dropped else ''}")
         if "tenant" in self.variables and "tenant" not in variables:
             raise Failed("this caller's issuer has no {tenant}")
-        if str(value).endswith(_NOT_JSON):
+        if error.endswith(_NOT_JSON):
             raise Failed(_NOT_JSON)
         raise Failed("a value is missing or has the wrong type")
 
@@ -193,6 +207,3 @@ class Expression:
         if not isinstance(value, bool):
             raise Failed("it is not true or false")
         return value
-
-
-_ABSENT = object()

@@ -80,7 +80,7 @@ class Facts:
             except NeedsFact as other:
                 await self._work_out(other.args[0], variables, cache, expected)
             except (Failed, ValueError) as error:
-                raise Failed(f"the fact {name}: {error}") from None
+                raise Failed(error, f"the fact {name}") from None
 
     def _ask_ahead(self, names: list[str], variables: Variables, cache: RequestCache) -> None:
         """So that a request waits for the database once. A statement only reads, so one that

@@ -28,7 +28,7 @@ class Placement:
                 if electric not in self._electrics:
                     raise ValueError("it is not a name in electrics")
         except (Failed, ValueError) as error:
-            raise Failed(f"{part}: {error}") from None
+            raise Failed(error, part) from None
         return grant._replace(table=table, electric=electric)
 
 

@@ -21,17 +21,17 @@ class Revocations:
         }
 
     async def check(
-        self, issuer: str, of_caller: dict[str, Any], now: float, learned: RequestCache
+        self, issuer: str, of_caller: dict[str, Any], now: float, cache: RequestCache
     ) -> None:
         question = self.questions[issuer]
-        variables = {**of_caller, "facts": learned.facts, "today": times.today(now)}
-        ask = partial(question.answered, variables, learned)
+        variables = {**of_caller, "facts": cache.facts, "today": times.today(now)}
+        ask = partial(question.answered, variables, cache)
         try:
             try:
                 stands = await ask()
             except NeedsFact as needed:
                 expected = partial(facts_in, question.expressions)
-                stands = await self._facts.retry(ask, needed.args[0], variables, learned, expected)
+                stands = await self._facts.retry(ask, needed.args[0], variables, cache, expected)
         except Failed as error:
             message = f"The ask of issuer {issuer} failed for this caller, in {error}."
             raise Refusal(Reason.EXPRESSION_FAILED, message) from None

@@ -91,7 +91,7 @@ class _CompiledFilter:
                     values.append(as_text(expression.value(variables)))
         except (Failed, ValueError) as error:
             part = "when" if values is None else f"the value of ${len(values) + 1}"
-            raise Failed(f"{part}{self._label}: {error}") from None
+            raise Failed(error, part + self._label) from None
         return values
 
 
@@ -104,7 +104,7 @@ def _joined(*wheres: str) -> tuple[str, Correction]:
 class CompiledRule:
     def __init__(self, rule: Rule, shape: Shape, config: Config, authorizers: Authorizers) -> None:
         self._when = Expression(rule.when) if rule.when else None
-        self._question = CompiledAsk(rule.ask, config, authorizers) if rule.ask else None
+        self._ask = CompiledAsk(rule.ask, config, authorizers) if rule.ask else None
         answered = bool(rule.ask)
         self._filters = [_CompiledFilter(rule, "", answered)] if rule.where else []
         self._filters += [
@@ -114,7 +114,7 @@ class CompiledRule:
         self._placement = Placement(rule, config)
         self.values = [one for part in self._filters for one in part.expressions]
         self.values += self._placement.expressions
-        self.values += self._question.expressions if self._question else []
+        self.values += self._ask.expressions if self._ask else []
         self.expressions = [*self.values, *filter(None, [self._when])]
         self.facts = facts_in(self.expressions)
 
@@ -123,18 +123,18 @@ class CompiledRule:
         with contextlib.suppress(NeedsFact, Failed, MissingInput):
             if self._when and not self._when.holds(variables):
                 return False
-            return None if self._question else True
+            return None if self._ask else True
         return None
 
-    async def grant(self, variables: Variables, learned: RequestCache) -> Grant | str:
+    async def grant(self, variables: Variables, cache: RequestCache) -> Grant | str:
         """The grant, or why the next rule is tried."""
         try:
             if self._when and not self._when.holds(variables):
                 return WHEN_IS_FALSE
         except Failed as error:
-            raise Failed(f"when: {error}") from None
-        if self._question:
-            answered = await self._question.answered(variables, learned)
+            raise Failed(error, "when") from None
+        if self._ask:
+            answered = await self._ask.answered(variables, cache)
             if answered is None:
                 return "allow is false"
             variables = answered
@@ -152,7 +152,7 @@ class CompiledRule:
         try:
             correction.check(params)
         except ValueError as error:
-            raise Failed(f"params: {error}") from None
+            raise Failed(error, "params") from None
         return correction.applied_to(unfiltered.filtered(where, tuple(params)))
 
 
@@ -188,29 +188,26 @@ class CompiledShape:
             return {}
         return {name: decode(raw) for name, raw in raw_captures(self.path, path).items()}
 
-    async def grant(
-        self, variables: Variables, outcomes: list[str], learned: RequestCache
-    ) -> Grant:
+    async def grant(self, variables: Variables, outcomes: list[str], cache: RequestCache) -> Grant:
         """Adds to `outcomes` what came of each rule tried."""
         for rule in self._rules:
             outcomes.append(FAILED)
             try:
                 try:
-                    result = await rule.grant(variables, learned)
+                    result = await rule.grant(variables, cache)
                 except NeedsFact as needed:
-                    again = partial(rule.grant, variables, learned)
+                    again = partial(rule.grant, variables, cache)
                     expected = partial(self._facts_from, len(outcomes) - 1, variables)
                     name = needed.args[0]
-                    result = await self._facts.retry(again, name, variables, learned, expected)
+                    result = await self._facts.retry(again, name, variables, cache, expected)
             except MissingInput as missing:
                 raise Refusal(Reason.MISSING_PARAMETER, f"This shape needs {missing}.") from None
             except Failed as error:  # never the next rule: it may be a wider one
-                learned.failure = str(error)
-                part, _, cause = learned.failure.partition(": ")
+                cache.failure = str(error)
                 raise Refusal(
                     Reason.EXPRESSION_FAILED,
                     f"The policy of shape {self.name} failed for this caller, "
-                    f"in {part} of rule {len(outcomes)}: {cause}.",
+                    f"in {error.part} of rule {len(outcomes)}: {error.cause}.",
                 ) from None
             if not isinstance(result, str):
                 outcomes[-1] = "granted"

@@ -9,7 +9,13 @@ from pydantic import Field
 
 from authz.settings.findings import NEEDS_HTTPS, Problems, failing, header_values, needs_extra
 from authz.settings.kinds import Kind, Kinds
-from authz.settings.section import Secret, reveal, reveal_all
+from authz.settings.section import (
+    Authorities,
+    Password,
+    Secret,
+    reveal,
+    reveal_all,
+)
 from authz.settings.values import (
     Cel,
     Duration,
@@ -34,8 +40,8 @@ class Authorizer(Kind):
 
     @property
     def extra_inputs(self) -> dict[str, str]:
-        """CEL, by name, whose values go with the input of every question."""
-        return {}
+        """Its `settings`, if it has any: CEL whose values go with the input of every question."""
+        return self.given("settings") or {}
 
     def problems(self) -> Problems:
         """The mistakes that no single value shows, for `check` to report."""
@@ -47,7 +53,7 @@ class HttpAuthorizer(Authorizer):
 
     url: Url
     headers: dict[HeaderName, Secret] = {}
-    ca: Text | None = None
+    ca: Authorities | None = None
     """PEM text of the authority to trust, in place of the system's."""
     insecure_http: bool = False
 
@@ -62,8 +68,8 @@ class SpiceDbAuthorizer(Authorizer):
 
     spicedb: Text
     """HOST:PORT of SpiceDB's gRPC API."""
-    token: Secret | None = None
-    ca: Text | None = None
+    token: Password | None = None
+    ca: Authorities | None = None
     """PEM text of the authority to trust, in place of the system's."""
     tls: bool | None = None
     """Whether SpiceDB is reached by TLS. On, except on loopback."""
@@ -90,10 +96,6 @@ class PostgresAuthorizer(Authorizer):
     """The database role that `sql` runs as."""
     settings: dict[SettingName, Cel] = {}
     """What current_setting() gives while `sql` runs. Each is CEL; a map is sent as JSON."""
-
-    @property
-    def extra_inputs(self) -> dict[str, str]:
-        return self.settings
 
 
 AUTHORIZER_KINDS = Kinds(

@@ -1,44 +1,64 @@
-"""What the settings' types say about a place in the file."""
+"""What the settings' annotations say about a place in the file."""
 
+from collections.abc import Iterator
 from functools import cache
 from types import UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
 from authz.settings.findings import Location
 from authz.settings.kinds import Kinds
+from authz.settings.section import Mark
 
 
-def annotation_at(annotation: Any, at: Location) -> Any:
-    """None if the file can have nothing there."""
-    for step in at:
-        bare, _ = unwrap(annotation)
-        is_a_collection = get_origin(bare) in (list, dict)
-        annotation = get_args(bare)[-1] if is_a_collection else keys_of(bare).get(str(step))
-    return annotation
+class Setting(NamedTuple):
+    marks: frozenset[Mark]
+    keys: dict[str, "Setting"]  # of a section, as the file spells them
+    item: "Setting | None"  # of a list or a map
+
+    def at(self, location: Location) -> "Setting":
+        setting = self
+        for step in location:
+            setting = setting.item or setting.keys.get(str(step), _UNKNOWN)
+        return setting
+
+    def marks_by_key(self) -> dict[str, frozenset[Mark]]:
+        """Of each marked setting inside it, at any depth."""
+        found = self.item.marks_by_key() if self.item else {}
+        for key, inner in self.keys.items():
+            found |= {key: inner.marks} if inner.marks else inner.marks_by_key()
+        return found
+
+    def values_marked(
+        self, mark: Mark, value: Any, at: Location = ()
+    ) -> Iterator[tuple[Location, Any]]:
+        if mark in self.marks:
+            yield at, value
+        elif self.item or self.keys:
+            parts = enumerate(value) if isinstance(value, list) else dict(value or {}).items()
+            for step, part in parts:
+                yield from self.at((step,)).values_marked(mark, part, (*at, step))
 
 
-def keys_of(annotation: Any) -> dict[str, Any]:
-    """A section's annotations, by the keys that the file has for them."""
-    bare, _ = unwrap(annotation)
-    is_a_section = isinstance(bare, type) and issubclass(bare, BaseModel)
-    return _keys_of(bare) if is_a_section else {}
+_UNKNOWN = Setting(frozenset(), {}, None)
 
 
 @cache
-def _keys_of(section: type[BaseModel]) -> dict[str, Any]:
-    keys: dict[str, Any] = {}
-    for name, field in section.model_fields.items():
-        keys.setdefault(field.alias or name, field.rebuild_annotation())
-    return keys
+def describe(model: type[BaseModel]) -> Setting:
+    keys: dict[str, Setting] = {}
+    for name, field in model.model_fields.items():
+        keys.setdefault(field.alias or name, _setting(field.rebuild_annotation()))
+    return Setting(frozenset(), keys, None)
 
 
-def unwrap(annotation: Any) -> tuple[Any, list[Any]]:
-    """The type without its `| None`, and the marks that it is annotated with."""
-    marks: list[Any] = []
-    while get_origin(annotation) in (Annotated, Union, UnionType):
+def _setting(annotation: Any) -> Setting:
+    extras: list[Any] = []
+    while get_origin(annotation) in (Annotated, Union, UnionType):  # the union is with None
         annotation, *more = get_args(annotation)
-        marks += more
-    written = (mark.as_written for mark in marks if isinstance(mark, Kinds))
-    return next(written, annotation), marks
+        extras += more
+    annotation = next((one.as_written for one in extras if isinstance(one, Kinds)), annotation)
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return describe(annotation)
+    item = _setting(get_args(annotation)[-1]) if get_origin(annotation) in (list, dict) else None
+    return Setting(frozenset(one for one in extras if isinstance(one, Mark)), {}, item)

@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal, get_args
 
 from authz.settings.kinds import Kind, Kinds
-from authz.settings.section import Secret, Section
+from authz.settings.section import Authorities, Mark, Password, Secret, SecretKey, Section
 from authz.settings.shapes import Ask
 from authz.settings.tenants import TENANT, tenant_in
 from authz.settings.values import (
@@ -38,7 +38,7 @@ class Lookup(Section):
 class HttpLookup(Lookup):
     url: Url
     headers: dict[HeaderName, Secret] = {}
-    ca: Text | None = None
+    ca: Authorities | None = None
 
 
 class Session(HttpLookup):
@@ -50,7 +50,7 @@ class Session(HttpLookup):
 
 class Introspection(HttpLookup):
     client_id: Text | None = None
-    client_secret: Secret | None = None
+    client_secret: Password | None = None
 
 
 class PostgresLookup(Lookup):
@@ -152,21 +152,21 @@ class JwtIssuer(Issuer):
 class SecretIssuer(JwtIssuer):
     KEY = "secret"
 
-    secret: Secret
+    secret: Annotated[SecretKey, Mark.SHARED]
     """An HMAC secret of 32 bytes or more."""
 
 
 class Base64SecretIssuer(JwtIssuer):
     KEY = "secret_base64"
 
-    secret_base64: Secret
+    secret_base64: SecretKey
     """An HMAC key of raw bytes, as base64."""
 
 
 class PublicKeyIssuer(JwtIssuer):
     KEY = "public_key"
 
-    public_key: Text
+    public_key: Annotated[Text, Mark.SECRET, Mark.KEY]
     """A public key or a certificate, as PEM, base64 or a JWK."""
 
 
@@ -177,7 +177,7 @@ class RemoteIssuer(Issuer):
 
 
 class HttpIssuer(RemoteIssuer):
-    ca: Text | None = None
+    ca: Authorities | None = None
     """PEM text of the authorities to trust for its keys or lookup, in place of the system's."""
     insecure_http: bool = False
 

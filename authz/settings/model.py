@@ -14,7 +14,7 @@ from authz.settings.issuers import (
     RemoteIssuer,
     SessionIssuer,
 )
-from authz.settings.section import Secret, Section
+from authz.settings.section import Authorities, Mark, SecretKey, Section
 from authz.settings.shapes import Ask, FactOrCel, Rules, Shape
 from authz.settings.values import (
     OR_VARIABLE,
@@ -37,15 +37,15 @@ from authz.settings.values import (
 
 
 class Electric(Section):
-    url: BaseUrl | None = None
+    url: Annotated[BaseUrl, Mark.ELECTRIC_URL] | None = None
     """Where the service reaches Electric, to confirm that a handle is the granted shape's."""
     timeout: Timeout = 2
     """Of confirming a handle."""
-    ca: Text | None = None
+    ca: Authorities | None = None
     """PEM text of the authorities to trust for `url`, in place of the system's."""
-    secret: Secret | None = None
+    secret: Annotated[SecretKey, Mark.SHARED] | None = None
     """Electric's ELECTRIC_SECRET. Leave it out only if Electric runs without one."""
-    source_id: Text | None = None
+    source_id: Annotated[Text, Mark.SECRET] | None = None
     """The source, for Electric Cloud."""
     pass_params: Annotated[list[PassParam], OR_VARIABLE] = []
     """More protocol parameters to pass on, for newer versions of Electric."""
@@ -61,8 +61,8 @@ class Cors(Section):
 class Gatekeeper(Section):
     url: Url
     """The public URL of /v1/shape."""
-    secret: Secret | None = None
-    private_key: Secret | None = None
+    secret: SecretKey | None = None
+    private_key: SecretKey | None = None
     ttl: Timeout = 300
     claims: Annotated[list[Text], OR_VARIABLE] = []
     """Claims to copy from the login into its tokens."""
@@ -93,7 +93,7 @@ class Listen(Section):
     http: Listener = Address("127.0.0.1", 9192)
     admin: Listener = Address("127.0.0.1", 9193)
     public: Listener = Address("127.0.0.1", 9194)
-    proxy_key: Secret | None = None
+    proxy_key: SecretKey | None = None
     """What the proxy must send in X-Electric-Authz-Key."""
     tls: Tls | None = None
     insecure_open: bool = False
@@ -174,6 +174,11 @@ class Config(Section):
     @property
     def all_issuers(self) -> list[Issuer]:
         return [*self.issuers, *([self.gatekeeper.as_issuer] if self.gatekeeper else [])]
+
+    @property
+    def all_asks(self) -> list[Ask]:
+        asks = [rule.ask for shape in self.shapes.values() for rule in shape.rules]
+        return [ask for ask in (*asks, *(one.ask for one in self.all_issuers)) if ask]
 
     @property
     def login_issuers(self) -> list[Issuer]:

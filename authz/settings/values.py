@@ -8,9 +8,11 @@ from urllib.parse import urlsplit
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    ByteSize,
     Field,
     PlainSerializer,
     PlainValidator,
+    TypeAdapter,
     WithJsonSchema,
 )
 
@@ -27,7 +29,6 @@ _PROXIES_HEADER = re.compile(
     r"|accept-encoding|if-none-match|x-forwarded-(method|uri|for|host|proto)|x-request-id"
     r"|(content|access-control|x-electric|x-envoy)-.*"
 )
-_BYTES = {"": 1, "B": 1, "KiB": 1024, "MiB": 1024 * 1024}
 
 
 class FromVariable(str):
@@ -74,10 +75,10 @@ def _period(seconds: float) -> float:
 
 
 def _size(value: object) -> int:
-    match = re.fullmatch(r"([1-9][0-9]*) ?(|B|KiB|MiB)", str(value))
-    if not match:
+    # By itself, ByteSize takes 0, and passes over any text after the unit.
+    if not re.fullmatch(r"[1-9][0-9]* ?(|B|KiB|MiB)", str(value)):
         raise ValueError("write a size such as 9900, 16KiB or 1MiB")
-    return int(match[1]) * _BYTES[match[2]]
+    return int(TypeAdapter(ByteSize).validate_python(value))
 
 
 def _listener(value: object) -> Address | None:

@@ -40,7 +40,7 @@ def test_values_stay_text():
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_files_read_alike_however_they_were_saved(tmp_path, encoding, newline):
     def saved(text):
         return ("\ufeff" * encoding.endswith("be") + text.replace("\n", newline)).encode(encoding)
@@ -55,6 +55,9 @@ def test_files_read_alike_however_they_were_saved(tmp_path, encoding, newline):
     [
         (TEXT.encode("cp1252"), {}, "line 9 is not valid Unicode text; save it as UTF-8"),
         (TEXT.encode("utf-16-le"), {}, "UTF-16 with no byte-order mark"),
+        (TEXT.encode("utf-32"), {}, "like UTF-32"),
+        (f"\ufeff{TEXT}".encode("utf-32-be"), {}, "like UTF-32"),
+        (f"{TEXT}# \x1b".encode(), {}, "has a control character"),
         ("", {}, "is empty"),
         ("- a", {}, "must be a mapping"),
         ("a: &a [*a]", {}, "alias"),
@@ -81,7 +84,7 @@ def test_files_read_alike_however_they_were_saved(tmp_path, encoding, newline):
         ),
         (TEXT.replace("${AUTH_SECRET}", "${AUTH_SECRET:x}"), {}, "write ${NAME}"),
     ],
-    ids=range(19),
+    ids=range(22),
 )
 def test_what_is_ambiguous_gets_its_cause_and_line(text, env, said):
     error = problems(load_text, text, ENV | env)

@@ -50,9 +50,7 @@ def _gives_one_row(sql: str) -> bool:
 
 
 def _is_only_counted(authorizer: str, config: Config) -> bool:
-    asks = [rule.ask for shape in config.shapes.values() for rule in shape.rules]
-    asks += [issuer.ask for issuer in config.all_issuers]
-    texts = [ask.allow for ask in asks if ask and ask.allow and ask.authorizer == authorizer]
+    texts = [ask.allow for ask in config.all_asks if ask.allow and ask.authorizer == authorizer]
     texts += [fact.value for fact in config.facts.values() if fact.authorizer == authorizer]
     counting = (Expression(text, answered=True) for text in texts if "size(" in text)
     return any(one.words - {""} == {"rows"} for one in counting)

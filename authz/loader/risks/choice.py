@@ -127,9 +127,7 @@ def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool) -
     """
     is_and, parts = _parts_of(condition)
     if not parts:
-        used = placeholders_in(condition)
-        has_alternatives = any(isinstance(part, _CHOOSING) for part in walk(condition))
-        return not held.isdisjoint(used) and (free.isdisjoint(used) or not has_alternatives)
+        return _is_test_held(condition, held, free)
     tested = condition.a_expr.lexpr, condition.sub_link.testexpr  # as in `$1 IN (owner, assignee)`
     if any(_is_held(side, held, free, is_chosen) for side in tested):
         return True
@@ -139,6 +137,12 @@ def _is_held(condition: Node, held: set[int], free: set[int], is_chosen: bool) -
     if len(loose) == len(parts) or (is_chosen and not is_and and not all(map(_is_public, loose))):
         return False
     return is_and or all(free.isdisjoint(placeholders_in(part)) for part in loose)
+
+
+def _is_test_held(test: Node, held: set[int], free: set[int]) -> bool:
+    used = placeholders_in(test)
+    has_alternatives = any(isinstance(part, _CHOOSING) for part in walk(test))
+    return not held.isdisjoint(used) and (free.isdisjoint(used) or not has_alternatives)
 
 
 def _is_public(condition: Node) -> bool:

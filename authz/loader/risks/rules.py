@@ -80,6 +80,10 @@ def _is_for_staff(one: RuleInShape, term: Term) -> bool:
         return False
     if any("workos" in (issuer.issuer or "") for issuer in one.issuers):
         return False  # its `role` is always one organisation's
+    return _names_staff(term)
+
+
+def _names_staff(term: Term) -> bool:
     roles = [text for text in term.constants if isinstance(text, str) and text.strip(" ,")]
     if roles and any(read.variable == "answer" for read in term.reads):
         return False  # a role in a row is usually that of one membership

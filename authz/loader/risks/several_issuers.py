@@ -56,13 +56,7 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
     picking_rows = reads_in((s for s in one.sources if s.at != ("when",)), one.config)
     if not goes_by_a_claim or picking_rows & NAMING_THE_ISSUER:
         return
-    # Reading `tenant` fails for an issuer that has none.
-    issuers = [i for i in one.issuers if _TENANT not in one.reads or i.takes_any_tenant]
-    pairs = [] if one.reads & NAMING_THE_ISSUER else list(itertools.combinations(issuers, 2))
-    for twin in earlier if one.rule.params else ():  # one filter in two rules is still one filter
-        if _rows_of(twin.rule) == _rows_of(one.rule):
-            pairs += itertools.product([i for i in twin.issuers if i not in issuers], issuers)
-    for first, second in pairs:
+    for first, second in _issuers_with_the_same_rows(one, earlier):
         if may_share_ids(first, second):
             remedy = (
                 f'keep these rows for one issuer only, as in when: issuer == "{first.name}", '
@@ -70,6 +64,18 @@ def _shared_subjects(one: RuleInShape, earlier: list[RuleInShape]) -> Iterator[R
                 f"{first.name} and {second.name} may each have a user with one ID, or one role"
             )
             yield one.risk(RiskCode.SHARED_SUBJECTS, remedy, first, second)
+
+
+def _issuers_with_the_same_rows(
+    one: RuleInShape, earlier: list[RuleInShape]
+) -> Iterator[tuple[Issuer, Issuer]]:
+    # Reading `tenant` fails for an issuer that has none.
+    issuers = [i for i in one.issuers if _TENANT not in one.reads or i.takes_any_tenant]
+    if not one.reads & NAMING_THE_ISSUER:
+        yield from itertools.combinations(issuers, 2)
+    for twin in earlier if one.rule.params else ():  # one filter in two rules is still one filter
+        if _rows_of(twin.rule) == _rows_of(one.rule):
+            yield from itertools.product([i for i in twin.issuers if i not in issuers], issuers)
 
 
 def _rows_of(rule: Rule) -> object:

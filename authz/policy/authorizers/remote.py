@@ -42,6 +42,7 @@ class RemoteAuthorizer(Resource):
     def __init__(self, name: str, settings: Authorizer, databases: Databases) -> None:
         self._name = name
         self._settings = settings
+        self._has_extra_inputs = bool(settings.extra_inputs)
         self._backend = backend_for(settings, databases)
         self._slots = asyncio.Semaphore(settings.max_concurrent)
         self._room = min(settings.max_concurrent, databases.for_one_statement)
@@ -58,7 +59,7 @@ class RemoteAuthorizer(Resource):
 
     async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
         # Settings hold whole claims, in the token's own order, and repr is quicker than JSON.
-        key = repr(question).encode() if self._settings.extra_inputs else as_json(question)
+        key = repr(question).encode() if self._has_extra_inputs else as_json(question)
         has_cache = bool(self._settings.cache)
         if has_cache:
             cached = self._calls.cached(key)
