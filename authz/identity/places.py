@@ -25,10 +25,6 @@ class Credential:
         return cookies.token_in(self.text) if self.header[0] == "cookie" else self.text
 
 
-class Place(Protocol):
-    def find(self, request: Presented) -> Credential | None: ...
-
-
 def _is_one_token(text: str) -> bool:
     return bool(text) and "," not in text and " " not in text and "\n" not in text
 
@@ -72,3 +68,6 @@ class Cookie:
             sent = sent | cookies.find(request.cookie, name)
         header = "; ".join(f"{key}={value}" for key, value in sent.items())
         return Credential(cookies.joined(chunks), ("cookie", header))
+
+
+Place = Header | Bearer | Cookie

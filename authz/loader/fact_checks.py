@@ -36,9 +36,10 @@ def sources_of_call(authorizer: str, given: str, config: Config) -> Iterator[Cel
                 yield setting
 
 
-def sources_of_ask(ask: Ask, config: Config) -> Iterator[CelSource]:
-    yield from sources_of_call(ask.authorizer, ask.input, config)
-    if ask.allow:
+def sources_of_ask(ask: Ask | None, config: Config) -> Iterator[CelSource]:
+    if ask:
+        yield from sources_of_call(ask.authorizer, ask.input, config)
+    if ask and ask.allow:
         yield CelSource(("allow",), ask.allow, sees_answer=True, is_condition=True)
 
 

@@ -91,7 +91,7 @@ def sources_of(rule: Rule, config: Config) -> Iterator[CelSource]:
         yield from (CelSource((*at, "params", i), text, asks) for i, text in enumerate(one.params))
     placed = (("schema", rule.schema_), ("electric", rule.electric))
     yield from (CelSource((key,), text, asks) for key, text in placed if text)
-    for source in fact_checks.sources_of_ask(rule.ask, config) if rule.ask else ():
+    for source in fact_checks.sources_of_ask(rule.ask, config):
         yield source._replace(at=("ask", *source.at))
 
 

@@ -10,7 +10,7 @@ from authz.settings.shapes import Ask, Fact
 from authz.settings.tenants import TENANT, check_template
 
 
-def problems(issuer: Issuer, config: Config) -> Problems:
+def _templates(issuer: Issuer) -> Problems:
     if "*" in (issuer.issuer or ""):
         yield ("issuer",), f"* matches nothing; write {TENANT} in its place (see docs/tenants.md)"
     for key, url in (("issuer", issuer.issuer), ("jwks_url", issuer.keys_url)):
@@ -20,10 +20,12 @@ def problems(issuer: Issuer, config: Config) -> Problems:
         yield ("jwks_url",), f"has {TENANT}, so issuer needs it too"
     if issuer.has_tenants and issuer.lookup:
         yield ("issuer",), f"{TENANT} is for JWTs, and cannot go with a lookup"
-    tenants_hold_keys = isinstance(issuer, KeyFromIssuer) or (
-        isinstance(issuer, ProviderIssuer) and issuer.fetches_for_each_tenant
-    )
-    if issuer.shape_tokens and tenants_hold_keys:
+
+
+def problems(issuer: Issuer, config: Config) -> Problems:
+    yield from _templates(issuer)
+    is_by_tenant = isinstance(issuer, ProviderIssuer) and issuer.fetches_for_each_tenant
+    if issuer.shape_tokens and (is_by_tenant or isinstance(issuer, KeyFromIssuer)):
         yield ("shape_tokens",), "a tenant's own key could then sign any tenant's shape; remove it"
     if isinstance(issuer, KeyFromIssuer):
         yield from _key_from_issuer(issuer, config)

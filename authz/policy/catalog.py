@@ -20,6 +20,8 @@ class Route:
     is_shape_path: bool
     shapes: dict[Table, list[CompiledShape]] = field(default_factory=dict)
     name: str = ""  # of the shape, if the path alone tells it
+    # Those that a table tells apart with nothing else, so that a poll need not search.
+    by_table_alone: dict[Table | None, CompiledShape] = field(default_factory=dict)
 
 
 class ShapeCatalog:
@@ -36,6 +38,11 @@ class ShapeCatalog:
             route.name = shape.name if is_alone else ""
             route.shapes.setdefault(shape.table, []).append(shape)
             self._by_table.setdefault(shape.table, []).append(shape)
+        for route in self._by_path.values():
+            for table in self._by_table if route.is_shape_path else route.shapes:
+                shape, *others = self._of_table(route, table)
+                if not (others or shape.settings.match or shape.captures):
+                    route.by_table_alone[table] = shape
         self._with_captures: Routes[Route] = Routes()
         for path in [path for path in self._by_path if "{" in path]:
             self._with_captures.add(path, self._by_path.pop(path))
@@ -51,6 +58,13 @@ class ShapeCatalog:
         """Callers with no credentials learn only of public shapes."""
         if route.name:
             return self.shapes[route.name]
+        table = query.stated.table
+        shape = route.by_table_alone.get(table)
+        if shape and (shape.settings.anonymous or not anonymous):
+            return shape
+        return self._pick_among_several(route, query, anonymous)
+
+    def _pick_among_several(self, route: Route, query: Query, anonymous: bool) -> CompiledShape:
         table = query.stated.table
         candidates = self._candidates(route, table)
         if anonymous and not any(shape.settings.anonymous for shape in candidates):

@@ -10,7 +10,7 @@ from authz.electric.sql import bare, name_of, parse_statement
 from authz.loader import fact_checks, shape_checks
 from authz.loader.risks.issuers import reached_by
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import asked_by, expressions_in
+from authz.loader.risks.terms import asked_by
 from authz.policy.expressions import Expression
 from authz.settings.authorizers import HttpAuthorizer, PostgresAuthorizer
 from authz.settings.model import Config
@@ -59,10 +59,10 @@ def _is_only_counted(authorizer: str, config: Config) -> bool:
 def _asking(authorizer: str, config: Config) -> Iterator[str]:
     for name, shape in config.shapes.items():
         for rule in shape.rules:
-            expressions = expressions_in(shape_checks.sources_of(rule, config), config)
-            if authorizer in asked_by(expressions, rule.ask, config):
+            if authorizer in asked_by(shape_checks.sources_of(rule, config), rule.ask, config):
                 yield name
     for issuer in config.all_issuers:
-        sources = fact_checks.sources_of_ask(issuer.ask, config) if issuer.ask else ()
-        if authorizer in asked_by(expressions_in(sources, config), issuer.ask, config):
+        if authorizer in asked_by(
+            fact_checks.sources_of_ask(issuer.ask, config), issuer.ask, config
+        ):
             yield from reached_by([issuer], config)

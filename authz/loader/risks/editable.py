@@ -1,7 +1,6 @@
 """Claims that users can set themselves."""
 
 import re
-from collections.abc import Iterable
 
 from authz.loader.fact_checks import CelSource
 from authz.loader.risks.terms import asked_by, expressions_in
@@ -20,11 +19,10 @@ _IS_OF_THE_PROFILE = re.compile(
 _UNVERIFIED_BY_ENTRA = ("email", "upn", "unique_name")
 
 
-def editable_in(sources: Iterable[CelSource], ask: Ask | None, config: Config) -> str | None:
+def editable_in(sources: list[CelSource], ask: Ask | None, config: Config) -> str | None:
     """The remedy, if these expressions or the statements behind them read what users can edit."""
-    expressions = expressions_in(sources, config)
-    texts = sorted(word for one in expressions for word in one.words)
-    asked = (config.authorizers[name] for name in asked_by(expressions, ask, config))
+    texts = sorted(word for one in expressions_in(sources, config) for word in one.words)
+    asked = (config.authorizers[name] for name in asked_by(sources, ask, config))
     texts += [one.sql for one in asked if isinstance(one, PostgresAuthorizer)]
     if found := next(filter(None, map(names_editable, texts)), None):
         return (

@@ -66,7 +66,7 @@ def _default_secret(at: Location, config: Config) -> Risk:
 
 def _editable_claim(at: Location, issuer: Issuer, config: Config) -> Iterator[Risk]:
     sources = [CelSource((), issuer.require)] if issuer.require else []
-    sources += sources_of_ask(issuer.ask, config) if issuer.ask else ()
+    sources += sources_of_ask(issuer.ask, config)
     if remedy := editable_in(sources, issuer.ask, config):
         closes = reached_by([issuer], config)
         yield Risk(RiskCode.EDITABLE_CLAIM, at, remedy, closes, (issuer.name,))

@@ -10,7 +10,7 @@ from authz.loader.issuer_checks import take_the_same_tokens
 from authz.loader.risks.reach import RuleInShape
 from authz.loader.risks.risk import Risk
 from authz.loader.risks.several_issuers import NAMING_THE_ISSUER, may_share_ids
-from authz.loader.risks.terms import asked_by, expressions_in, reads_in
+from authz.loader.risks.terms import asked_by, reads_in
 from authz.policy.cel_reads import Read
 from authz.settings.issuers import Issuer
 from authz.settings.model import Config
@@ -83,12 +83,11 @@ def _bans_users(issuer: Issuer, config: Config) -> bool:
 
 
 def _reads_of(ask: Ask | None, config: Config) -> set[Read]:
-    return reads_in(sources_of_ask(ask, config) if ask else (), config)
+    return reads_in(sources_of_ask(ask, config), config)
 
 
 def _authorizers_of(ask: Ask | None, config: Config) -> set[str]:
-    sources = sources_of_ask(ask, config) if ask else ()
-    return set(asked_by(expressions_in(sources, config), ask, config))
+    return set(asked_by(sources_of_ask(ask, config), ask, config))
 
 
 def _risk(issuer: Issuer, other: Issuer, config: Config, closes: str) -> Risk:

@@ -40,8 +40,9 @@ def reads_in(sources: Iterable[CelSource], config: Config) -> set[Read]:
     return {read for one in expressions_in(sources, config) for read in one.reads}
 
 
-def asked_by(expressions: Iterable[Expression], ask: Ask | None, config: Config) -> list[str]:
+def asked_by(sources: Iterable[CelSource], ask: Ask | None, config: Config) -> list[str]:
     """The authorizers of these expressions' facts, and that of the `ask`."""
+    expressions = expressions_in(sources, config)
     names = [config.facts[fact].authorizer for one in expressions for fact in one.facts]
     return [name for name in dict.fromkeys([*names, ask.authorizer if ask else None]) if name]
 
