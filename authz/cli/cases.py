@@ -1,46 +1,25 @@
 """The command that tests a policy."""
 
 import asyncio
-import contextlib
 import json
 import sys
-from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-from authz.cli.common import (
+from authz.cli.options import (
     DURATION,
     FILE,
     check_needs_database,
     config_option,
     convention_options,
-    explaining,
     json_option,
-    mark,
-    print_json,
 )
+from authz.cli.output import explaining, mark, print_json
 from authz.loader.load import load
-from authz.offline.cases import CaseResult, Compare, run_cases
-from authz.settings.model import Config
-
-
-@contextlib.contextmanager
-def _comparison(
-    config: Config, url: str, given: dict[str, Any], limit: float, needs_rows: bool
-) -> Iterator[Compare]:
-    from authz.postgres.session import read_only
-    from authz.rls.compare import Comparison
-    from authz.rls.database import callers
-    from authz.rls.database.catalog import DatabaseCatalog
-    from authz.rls.database.settings import Unsettled
-
-    with explaining(Unsettled), read_only(url, 60) as db:
-        catalog = DatabaseCatalog(db)
-        convention = callers.settled(callers.Convention(**given), catalog)
-        yield Comparison(config, catalog, convention, url, limit, needs_rows)
+from authz.offline.cases import CaseResult, run_cases
 
 
 @click.command()
@@ -78,10 +57,16 @@ def test(
     check_needs_database(database, convention)
     loaded = load(path, need_secrets=False)
     config = loaded.config
-    with contextlib.ExitStack() as stack:
-        comparison = database and _comparison(config, database, convention, timeout, strict)
-        compare = stack.enter_context(comparison) if comparison else None
-        results, unreached = asyncio.run(run_cases(config, cases, compare))
+    if database:
+        from authz.postgres.session import read_only
+        from authz.rls.compare import Comparison
+        from authz.rls.database.settings import Unsettled
+
+        with explaining(Unsettled), read_only(database, 60) as db:
+            compare = Comparison(config, db, convention, database, timeout, needs_rows=strict)
+            results, unreached = asyncio.run(run_cases(config, cases, compare))
+    else:
+        results, unreached = asyncio.run(run_cases(config, cases))
     failed = sum(bool(result.failures) for result in results)
     ok = not failed and not (strict and unreached)
     missed = []

@@ -7,7 +7,6 @@ import os
 import signal
 import sys
 import textwrap
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,20 +16,19 @@ from click.core import ParameterSource
 
 from authz import proxies
 from authz.base import key_text, paths
-from authz.cli.common import (
+from authz.cli.options import (
     DURATION,
     FILE,
-    CannotRun,
     Parsed,
     config_option,
-    explaining,
     header_option,
     json_option,
-    mark,
-    print_json,
+    option_group,
 )
+from authz.cli.output import CannotRun, explaining, mark, print_json
 from authz.loader.load import POLICY_VARIABLE, load
 from authz.loader.variables import Environment
+from authz.postgres.exceptions import Unreachable
 from authz.proxies import varnish
 from authz.settings.values import check_url, parse_address
 from authz.telemetry import log, tracing
@@ -39,7 +37,7 @@ ADDRESS = Parsed("HOST:PORT", lambda text: parse_address(Environment(os.environ)
 URL = Parsed("URL", check_url)
 
 
-_DEPLOYMENT_OPTIONS = [
+_deployment_options = option_group(
     click.option(
         "--listen",
         type=ADDRESS,
@@ -80,13 +78,7 @@ _DEPLOYMENT_OPTIONS = [
         default=None,
         help="Have Envoy or Caddy send spans where the OTEL_* variables say.",
     ),
-]
-
-
-def _deployment_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_DEPLOYMENT_OPTIONS):
-        command = option(command)
-    return command
+)
 
 
 def _deployment(options: dict[str, Any], electric: str, traces: bool) -> proxies.Deployment:
@@ -241,7 +233,6 @@ def demo(proxy: str, check: bool, electric: str | None, database: str | None, ta
 
     from authz.demo.run import run
     from authz.loopback.stack import StackError
-    from authz.postgres.exceptions import Unreachable
     from authz.postgres.session import connect
 
     if database and not electric:
@@ -312,10 +303,10 @@ def doctor(as_json: bool, **options: Any) -> None:
     ok = all(finding.result != "failed" for finding in findings)
     if as_json:
         print_json({"ok": ok, "checks": [asdict(finding) for finding in findings]})
-    for finding in [] if as_json else findings:
-        click.echo(
-            f"{mark(finding.result)}{finding.check}{': ' if finding.detail else ''}{finding.detail}"
-        )
-        if finding.fix:
-            click.echo(textwrap.indent(textwrap.fill(f"Fix: {finding.fix}", 88), " " * 8))
+    else:
+        for finding in findings:
+            detail = f": {finding.detail}" if finding.detail else ""
+            click.echo(f"{mark(finding.result)}{finding.check}{detail}")
+            if finding.fix:
+                click.echo(textwrap.indent(textwrap.fill(f"Fix: {finding.fix}", 88), " " * 8))
     sys.exit(0 if ok else 1)

@@ -4,6 +4,7 @@ import asyncio
 import json
 import sys
 import time
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,17 +12,8 @@ from typing import Any
 import click
 
 from authz.base import strict_json
-from authz.cli.common import (
-    DURATION,
-    CannotRun,
-    Parsed,
-    config_option,
-    count,
-    explaining,
-    header_option,
-    json_option,
-    print_json,
-)
+from authz.cli.options import DURATION, Parsed, config_option, header_option, json_option
+from authz.cli.output import CannotRun, count, explaining, print_json
 from authz.identity.keys import fixed_keys
 from authz.loader import revocation_checks
 from authz.loader.document import ConfigError, Problem
@@ -41,16 +33,31 @@ def _json_object(text: str) -> dict[str, Any]:
 
 
 OBJECT = Parsed("JSON", _json_object)
+Lines = Iterator[tuple[str, str]]  # each a label and its text
 
 
-def _against_database(loaded: Loaded, url: str) -> list[Problem]:
-    """Reports problems, and returns warnings."""
-    from authz.diagnosis import database
+def _examine(
+    loaded: Loaded, database: str | None, electric: bool
+) -> tuple[list[Problem], list[Problem]]:
+    """The problems, risks among them, and the warnings."""
+    document = loaded.document
+    # Not among those that `serve` logs, as a subquery may be the right choice.
+    advice = list(dict.fromkeys(revocation_checks.warnings(loaded.config)))
+    warnings = loaded.warnings
+    if database:
+        from authz.diagnosis.database import examine
 
-    problems, warnings = database.examine(loaded.config, url)
-    for at, message in problems:
-        loaded.document.report(at, message)
-    return [loaded.document.problem(at, message) for at, message in warnings]
+        faults, more_advice = examine(loaded.config, database)
+        advice += more_advice
+        for at, message in faults:
+            document.report(at, message)
+    if electric:
+        _against_electric(loaded)
+    warnings += [document.problem(at, message) for at, message in advice]
+    risks = list(map(loaded.problem_of, loaded.risks()))
+    at_risk = {(risk.file, risk.line, risk.setting) for risk in risks}
+    warnings = [one for one in warnings if (one.file, one.line, one.setting) not in at_risk]
+    return document.problems + risks, warnings
 
 
 def _against_electric(loaded: Loaded) -> None:
@@ -83,41 +90,30 @@ def check(
     """Report every mistake and risk in a configuration. Exits 1 if there is one."""
     try:
         loaded = load(path, need_secrets=not no_secrets)
-        # Not among those that `serve` logs, as a subquery may be the right choice.
-        unrevoked = dict.fromkeys(revocation_checks.warnings(loaded.config))
-        warnings = loaded.warnings + [loaded.document.problem(*found) for found in unrevoked]
-        if database:
-            warnings += _against_database(loaded, database)
-        if electric:
-            _against_electric(loaded)
-        risks = list(map(loaded.problem_of, loaded.risks()))
-        problems = loaded.document.problems + risks
-        at_risk = {(risk.file, risk.line, risk.setting) for risk in risks}
-        warnings = [one for one in warnings if (one.file, one.line, one.setting) not in at_risk]
+        problems, warnings = _examine(loaded, database, electric)
     except ConfigError as error:
         problems, warnings = error.problems, []
-    for warning in [] if as_json else warnings:
-        click.echo(f"warning: {warning}")
     if as_json:
         found = {"problems": list(map(asdict, problems)), "warnings": list(map(asdict, warnings))}
         print_json({"ok": not problems, **found})
-    elif problems:
+        sys.exit(int(bool(problems)))
+    for warning in warnings:
+        click.echo(f"warning: {warning}")
+    if problems:
         click.echo("\n".join(map(str, problems)) + f"\n\n{count(len(problems), 'problem')}.")
         if any(problem.risk for problem in problems):
             click.echo(
                 "`serve` closes what a risk touches. Mend each one, or take it on by listing "
                 "its code under accept, on the shape or the issuer."
             )
-    else:
-        parts = (
-            count(len(loaded.config.issuers), "issuer"),
-            count(len(loaded.config.shapes), "shape"),
-        )
-        click.echo(f"{loaded.document.name} is valid: {', '.join(parts)}.")
-        for name, was_asked in (("the database", database), ("Electric", electric)):
-            if was_asked:
-                click.echo(f"Checked against {name}.")
-    sys.exit(int(bool(problems)))
+        sys.exit(1)
+    issuers, shapes = len(loaded.config.issuers), len(loaded.config.shapes)
+    contents = f"{count(issuers, 'issuer')}, {count(shapes, 'shape')}"
+    click.echo(f"{loaded.document.name} is valid: {contents}.")
+    if database:
+        click.echo("Checked against the database.")
+    if electric:
+        click.echo("Checked against Electric.")
 
 
 @click.command()
@@ -176,44 +172,48 @@ def explain(
     if as_json:
         print_json(report)
     else:
-        _print_steps(report)
+        for label, text in (*_request_lines(report), *_rule_lines(report), *_grant_lines(report)):
+            click.echo(f"{click.style(f'{label:10}', bold=True)}{text}")
     sys.exit(0 if report["allowed"] else 1)
 
 
-def _print_steps(report: dict[str, Any]) -> None:
-    def line(label: str, text: object) -> None:
-        click.echo(f"{click.style(f'{label:10}', bold=True)}{text}")
-
+def _request_lines(report: dict[str, Any]) -> Lines:
     if report["stale_cookie"]:
-        line("cookie", f"ignored: {report['stale_cookie']}")
+        yield "cookie", f"ignored: {report['stale_cookie']}"
     if report["issuer"]:
-        line("caller", f"{json.dumps(report['subject'])}, from issuer {report['issuer']}")
+        yield "caller", f"{json.dumps(report['subject'])}, from issuer {report['issuer']}"
     elif report["issuer"] == "":
-        line("caller", "no credentials")
+        yield "caller", "no credentials"
     if report["shape"]:
-        line("shape", report["shape"])
+        yield "shape", report["shape"]
     for name, value in report["path"].items():
-        line("path", f"{name}: {json.dumps(value)}  (always text, and never equal to a number)")
+        yield "path", f"{name}: {json.dumps(value)}  (always text, and never equal to a number)"
     for name, value in report["facts"].items():
-        line("fact", f"{name}: {json.dumps(value)}")
+        yield "fact", f"{name}: {json.dumps(value)}"
+
+
+def _rule_lines(report: dict[str, Any]) -> Lines:
     for rule in report["rules"]:
         when = f"  ({rule['when']})" if rule["when"] else ""
-        line(f"rule {rule['rule']}", rule["result"] + when)
+        yield f"rule {rule['rule']}", rule["result"] + when
         for part, value in rule.get("ask", {}).items():
-            line("", f"{part}: {json.dumps(value)}")
+            yield "", f"{part}: {json.dumps(value)}"
         if "cause" in rule:
-            line("", rule["cause"])
+            yield "", rule["cause"]
+
+
+def _grant_lines(report: dict[str, Any]) -> Lines:
     granted = [(name, value) for name, value in (report["grant"] or {}).items() if value]
     for index, (name, value) in enumerate(granted):
-        line("" if index else "grant", f"{name}: {json.dumps(value)}")
+        yield "" if index else "grant", f"{name}: {json.dumps(value)}"
     if report["electric"]:
-        line("electric", report["electric"])
+        yield "electric", report["electric"]
     for name, sides in report["differences"].items():
-        line("differs", f"{name}: " + ", ".join(f"{k} {json.dumps(v)}" for k, v in sides.items()))
+        yield "differs", f"{name}: " + ", ".join(f"{k} {json.dumps(v)}" for k, v in sides.items())
     if report["dropped"]:
-        line("dropped", ", ".join(map(json.dumps, report["dropped"])))
-    line("decision", f"{report['status']} {report['reason']}")
-    line(*("upstream", report["upstream"]) if report["allowed"] else ("", report["message"]))
+        yield "dropped", ", ".join(map(json.dumps, report["dropped"]))
+    yield "decision", f"{report['status']} {report['reason']}"
+    yield ("upstream", report["upstream"]) if report["allowed"] else ("", report["message"])
 
 
 @click.command()
@@ -244,21 +244,7 @@ def token(
     """Sign a shape token or an identity token, for trying things."""
     loaded = load(path, need_secrets=False)
     for_shape = bool(params) or any(value is not None for value in shape.values())
-    fitting = [
-        (index, issuer)
-        for index, issuer in enumerate(loaded.config.issuers)
-        if isinstance(issuer, SecretIssuer | Base64SecretIssuer)
-        and name in (None, issuer.name)
-        and (issuer.shape_tokens or not for_shape)
-    ]
-    if not fitting:
-        needs = "a secret and shape_tokens: true" if for_shape else "a secret"
-        advice = "get a token from your provider, or try a caller with `explain --claims`"
-        raise CannotRun(f"no {'such ' if name else ''}issuer has {needs}; {advice}")
-    index, issuer = fitting[0]
-    if loaded.unset & {("issuers", index, key) for key in ("secret", "secret_base64")}:
-        unset = f"the secret of issuer {issuer.name} is not set"
-        raise CannotRun(unset if loaded.document.data else "set AUTH_SECRET")
+    issuer = _signing_issuer(loaded, name, for_shape)
     audience = issuer.audience[0] if issuer.audience else None
     own: dict[str, Any] = {"sub": sub, "iss": issuer.issuer, issuer.audience_claim: audience}
     with explaining(ValueError, "the shape is not valid: "):
@@ -268,3 +254,18 @@ def token(
     own = {key: value for key, value in own.items() if value is not None}
     key = fixed_keys(issuer)[0]
     click.echo(sign(key, {"exp": int(time.time() + ttl), **own, **claims}))
+
+
+def _signing_issuer(
+    loaded: Loaded, name: str | None, for_shape: bool
+) -> SecretIssuer | Base64SecretIssuer:
+    for index, issuer in enumerate(loaded.config.issuers):
+        fits = name in (None, issuer.name) and (issuer.shape_tokens or not for_shape)
+        if fits and isinstance(issuer, SecretIssuer | Base64SecretIssuer):
+            if loaded.unset & {("issuers", index, key) for key in ("secret", "secret_base64")}:
+                unset = f"the secret of issuer {issuer.name} is not set"
+                raise CannotRun(unset if loaded.document.data else "set AUTH_SECRET")
+            return issuer
+    needs = "a secret and shape_tokens: true" if for_shape else "a secret"
+    advice = "get a token from your provider, or try a caller with `explain --claims`"
+    raise CannotRun(f"no {'such ' if name else ''}issuer has {needs}; {advice}")

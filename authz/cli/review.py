@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from authz.cli.common import DURATION, FILE, CannotRun, config_option, json_option, print_json
+from authz.cli.options import DURATION, FILE, config_option, json_option
+from authz.cli.output import CannotRun, print_json
 from authz.loader.load import load
 from authz.offline.cases import read_cases
 
 if TYPE_CHECKING:
-    from authz.inspection.diff import PolicyDiff
     from authz.inspection.rows import RowReader
 
 
@@ -68,7 +68,7 @@ def inspect(path: Path | None, callers: Path | None, database: str | None, port:
     "--database", metavar="URL", help="Also count the rows in this PostgreSQL, read-only."
 )
 @click.option("--timeout", type=DURATION, default="60s", show_default=True, help="Of each count.")
-@click.option("--format", "form", type=click.Choice(["text", "markdown", "json"]), default="text")
+@click.option("--format", "form", type=click.Choice(["text", "markdown"]), default="text")
 @json_option
 def diff(
     old: Path,
@@ -84,18 +84,11 @@ def diff(
     from authz.inspection.diff import compare
     from authz.inspection.survey import Survey
 
-    async def run() -> "PolicyDiff":
-        cases, rows = read_cases(callers)[0], _rows_in(database, timeout)
-        async with contextlib.AsyncExitStack() as stack:
-            surveys = [Survey(load(p, need_secrets=False), database, False) for p in (old, new)]
-            for survey in surveys:
-                stack.push_async_callback(survey.evaluator.close)
-                await survey.refresh()
-            return await compare(surveys[0], surveys[1], cases, rows)
-
-    report = asyncio.run(run())
+    cases, rows = read_cases(callers)[0], _rows_in(database, timeout)
+    before, after = (Survey(load(p, need_secrets=False), database, False) for p in (old, new))
+    report = asyncio.run(compare(before, after, cases, rows))
     is_same = not (report.differences or report.unreached or report.settings)
-    if as_json or form == "json":
+    if as_json:
         print_json({"ok": is_same, **asdict(report)})
     else:
         click.echo(diff_text.as_text(report) if form == "text" else diff_text.as_markdown(report))

@@ -12,16 +12,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from authz.base.paths import cannot
-from authz.cli.common import (
-    FILE,
-    CannotRun,
-    check_needs_database,
-    convention_options,
-    count,
-    explaining,
-    json_option,
-    print_json,
-)
+from authz.cli.options import FILE, check_needs_database, convention_options, json_option
+from authz.cli.output import CannotRun, count, explaining, print_json
 from authz.starter import files as tool
 
 if TYPE_CHECKING:
@@ -71,23 +63,19 @@ def init(path: Path, database: str | None, schema: bool, as_json: bool, **conven
     click.echo(f"Keep {paths['secrets']} out of version control. Edit the policy, then:\n")
     click.echo(f"  . {secrets}\n  export ELECTRIC_AUTHZ_CONFIG={config}\n  electric-authz check")
     if database:
-        given = shlex.join(_options(**convention))
+        given = shlex.join(_as_arguments(convention))
         click.echo(f"  electric-authz test {tests} --database URL {given}".rstrip())
     click.echo("  electric-authz serve --proxy caddy")
 
 
-def _options(
-    role: str | None,
-    anon: str | None,
-    token_roles: list[str],
-    settings: dict[str, str],
-    pre_request: str | None,
-    role_claim: str | None,
-) -> list[str]:
-    pairs = [("--role", role), ("--anon-role", anon), *(("--token-role", r) for r in token_roles)]
-    pairs += [("--setting", f"{name}={claim}") for name, claim in settings.items()]
-    pairs += [("--pre-request", pre_request), ("--role-claim", role_claim)]
-    return [word for option, value in pairs if value for word in (option, value)]
+def _as_arguments(convention: dict[str, Any]) -> Iterator[str]:
+    """These options of the current command, as they are written on a command line."""
+    for option in click.get_current_context().command.params:
+        given = convention.get(option.name or "") or ()
+        if isinstance(given, dict):
+            given = map("=".join, given.items())
+        for value in [given] if isinstance(given, str) else given:
+            yield from (option.opts[0], value)
 
 
 @click.command()

@@ -10,14 +10,15 @@ from authz.settings.model import Config, Gatekeeper
 
 
 def missing(config: Config, authorizer: str, columns: list[str]) -> Problems:
-    for at, text in dict(_readers_of(config, authorizer)).items():
+    readers = dict([*_readers_of(config, authorizer), *_rule_readers_of(config, authorizer)])
+    for at, text in readers.items():
         for name in sorted(Expression(text, answered=True).columns - set(columns)):
             advice = nearest(name, columns) or f"; it has {', '.join(columns)}"
             yield at, f"the statement of {authorizer} has no column {name}{advice}"
 
 
 def _readers_of(config: Config, authorizer: str) -> Iterator[tuple[Location, str]]:
-    """The expressions that see its answer."""
+    """The expressions outside the rules that see its answer."""
     for name, fact in config.facts.items():
         if fact.authorizer == authorizer:
             yield ("facts", name, "value"), fact.value
@@ -29,6 +30,9 @@ def _readers_of(config: Config, authorizer: str) -> Iterator[tuple[Location, str
     for at, asker in askers.items():
         if asker and asker.ask and asker.ask.authorizer == authorizer:
             yield (*at, "ask", "allow"), asker.ask.allow or ""
+
+
+def _rule_readers_of(config: Config, authorizer: str) -> Iterator[tuple[Location, str]]:
     for name, shape in config.shapes.items():
         for index, rule in enumerate(shape.rules):
             if rule.ask and rule.ask.authorizer == authorizer:

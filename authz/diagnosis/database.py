@@ -137,28 +137,31 @@ def _statements(config: Config, db: Connection) -> Problems:
             for fault in _statement(db, text).faults or _hidden(db, text, role, {}):
                 yield ("issuers", index, "postgres", "sql"), fault
     for name, one in config.authorizers.items():
-        if not isinstance(one, PostgresAuthorizer):
-            continue
-        at = ("authorizers", name)
-        role = one.role or _role_in(db, one.postgres)
-        if one.role and not db.execute(_ROLE, [one.role]).fetchall():
-            role = None
-            yield (*at, "role"), "the database has no such role"
-        path = Expression(one.settings.get("search_path", '"public"'))
-        if not path.variables:  # else only a request can tell what its names mean
-            try:
-                schemas = str(search_path(path, path.value({})))
-                db.execute("select set_config('search_path', %s, false)", [schemas])
-            except (Failed, psycopg.DataError):
-                yield (*at, "settings", "search_path"), "must be text, such as '\"app, public\"'"
-            else:
-                faults, columns = _statement(db, one.sql)
-                yield from (((*at, "sql"), fault) for fault in faults)
-                if not faults:
-                    hidden = _hidden(db, one.sql, role, one.settings)
-                    yield from (((*at, "sql"), fault) for fault in hidden)
-                    yield from answer_columns.missing(config, name, columns)
+        if isinstance(one, PostgresAuthorizer):
+            yield from _authorizer(config, name, one, db)
     db.execute("set search_path = public")
+
+
+def _authorizer(config: Config, name: str, one: PostgresAuthorizer, db: Connection) -> Problems:
+    at = ("authorizers", name)
+    role = one.role or _role_in(db, one.postgres)
+    if one.role and not db.execute(_ROLE, [one.role]).fetchall():
+        role = None
+        yield (*at, "role"), "the database has no such role"
+    path = Expression(one.settings.get("search_path", '"public"'))
+    if path.variables:  # only a request can tell what its names mean
+        return
+    try:
+        schemas = str(search_path(path, path.value({})))
+        db.execute("select set_config('search_path', %s, false)", [schemas])
+    except (Failed, psycopg.DataError):
+        yield (*at, "settings", "search_path"), "must be text, such as '\"app, public\"'"
+        return
+    faults, columns = _statement(db, one.sql)
+    for fault in faults or _hidden(db, one.sql, role, one.settings):
+        yield (*at, "sql"), fault
+    if not faults:
+        yield from answer_columns.missing(config, name, columns)
 
 
 def _role_in(db: Connection, url: SecretStr | None) -> str | None:

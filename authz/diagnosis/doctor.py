@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import json
 import re
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import jwt
 from yarl import URL
 
 from authz.base import roots
+from authz.base.reasons import Reason
 from authz.decision.callers import renewal
 from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, stated_target
 from authz.outbound.client import cause_of
@@ -57,16 +58,16 @@ _NETWORK_ERRORS = (aiohttp.ClientError, OSError)
 
 
 @dataclass
-class Finding:
+class Verdict:
     check: str
     result: str  # ok, failed or skipped
     detail: str = ""
     fix: str = ""
 
 
-def _verdict(check: str, faults: list[str] | str | None) -> Finding:
+def _verdict(check: str, faults: list[str] | str | None) -> Verdict:
     detail = "; ".join(faults) if isinstance(faults, list) else faults
-    return Finding(check, "failed", detail, FIXES[check]) if detail else Finding(check, "ok")
+    return Verdict(check, "failed", detail, FIXES[check]) if detail else Verdict(check, "ok")
 
 
 @dataclass
@@ -75,19 +76,19 @@ class Answer:
     headers: Mapping[str, str]
     text: str
 
+    def __post_init__(self) -> None:
+        self.reason = self.message = ""  # unless this is a denial by electric-authz
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            document = json.loads(self.text)
+            self.reason, self.message = str(document["error"]), str(document["message"])
+
     def names(self, header: str) -> set[str]:
         return {part.strip().lower() for part in self.headers.get(header, "").split(",")}
 
-    @property
-    def refusal(self) -> str | None:
-        """The reason, if this is a denial by electric-authz."""
-        with contextlib.suppress(ValueError, TypeError, KeyError):
-            document = json.loads(self.text)
-            return f"{document['error']}: {document['message']}"
-        return None
-
     def __str__(self) -> str:
-        return f"{self.status} {self.refusal or ''}".strip() if self.status else self.text
+        if self.reason:
+            return f"{self.status} {self.reason}: {self.message}".strip()
+        return str(self.status or self.text)
 
 
 def shape_url(url: str, token: str) -> str:
@@ -117,29 +118,20 @@ class Doctor:
     ca: str | None = None
     headers: Sequence[tuple[str, str]] = ()  # one with no value carries the token
 
-    @property
-    def _token_headers(self) -> list[str]:
-        return [name for name, value in self.headers if not value]
-
-    async def examine(self) -> list[Finding]:
+    async def examine(self) -> list[Verdict]:
         trust = roots.trusting(Path(self.ca).read_text() if self.ca else None)
         async with aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=trust), cookie_jar=aiohttp.DummyCookieJar()
         ) as self._session:
             first = await self._ask("offset=now")
             if "electric-handle" not in first.headers or first.status != 200:
-                if first.status in (400, 401, 404) and not first.refusal and _is_electrics(first):
-                    return [_verdict("rewrite", f"Electric itself answered {first.status}")]
-                if re.match(r"electric_unavailable: .*secret", first.refusal or ""):
-                    detail = "Electric got a wrong secret, or none"
-                    return [Finding("rewrite", "failed", detail, _WRONG_SECRET)]
-                return [_verdict("sync", f"the shape did not sync: {first}")]
+                return [_why_no_sync(first)]
             position = "handle={electric-handle}&offset={electric-offset}".format_map(first.headers)
             live = f"{position}&live=true&cursor="
             stranger = await self._ask("offset=now", token="")
             streams = asyncio.gather(self._long_poll(live), self._sse(live))
             return [
-                Finding("sync", "ok"),
+                Verdict("sync", "ok"),
                 await self._authentication(stranger),
                 await self._rewrite(first),
                 await self._post_body(),
@@ -161,7 +153,7 @@ class Doctor:
             others = [headers["cookie"]] if "cookie" in headers else []
             headers["cookie"] = "; ".join([f"{self.cookie}={token}", *others])
             query += f"&{renewal.MARK}"  # a renewed cookie would come in a redirect
-        elif token and not self._token_headers:
+        elif token and all(value for _, value in self.headers):  # no header carries it
             headers["authorization"] = f"Bearer {token}"
         url = f"{shape_url(self.url, self.token)}&{query}".replace("?&", "?").replace(" ", "%20")
         async with self._session.request(
@@ -182,7 +174,7 @@ class Doctor:
         except _NETWORK_ERRORS as error:
             return Answer(0, {}, f"no answer: {cause_of(error)}")
 
-    async def _authentication(self, stranger: Answer) -> Finding:
+    async def _authentication(self, stranger: Answer) -> Verdict:
         forged = await self._ask("offset=now", token=self.token[:-8] + "AAAAAAAA")
         faults = []
         if stranger.status == 200 and not self.anonymous:
@@ -194,11 +186,11 @@ class Doctor:
             faults.append("the shape is served for a token with a false signature")
         return _verdict("authentication", faults)
 
-    async def _rewrite(self, first: Answer) -> Finding:
+    async def _rewrite(self, first: Answer) -> Verdict:
         # electric-authz drops this spelling of a subset, and Electric obeys it.
         smuggled = await self._ask("offset=now&subset%5Bwhere%5D=false")
         unchanged = smuggled.status == 200 and smuggled.text.startswith("[")
-        faults = [] if unchanged or smuggled.refusal else ["the client's query reaches Electric"]
+        faults = [] if unchanged or smuggled.reason else ["the client's query reaches Electric"]
         other = await self._ask("offset=now&where=1%2B1%3D3")  # which client_where does not take
         if (
             other.status == 200
@@ -207,24 +199,24 @@ class Doctor:
             faults.append("a client can choose its own where")
         return _verdict("rewrite", faults)
 
-    async def _post_body(self) -> Finding:
+    async def _post_body(self) -> Verdict:
         answer = await self._ask("offset=now", "POST", json={"table": _NO_SUCH_TABLE})
         obeyed = _NO_SUCH_TABLE in answer.text
         return _verdict("post_body", "a POST body can replace the table" if obeyed else None)
 
-    async def _order_by(self) -> Finding:
+    async def _order_by(self) -> Verdict:
         more_than_keys = "1 LIMIT 0"  # reads no other table, and returns no row
         answers = [
             await self._ask(f"offset=now&subset__order_by={more_than_keys}"),
             await self._ask("offset=now", "POST", json={"order_by": more_than_keys}),
         ]
-        if any(a.status == 200 or (_is_electrics(a) and not a.refusal) for a in answers):
+        if any(a.status == 200 or (_is_electrics(a) and not a.reason) for a in answers):
             return _verdict("order_by", "a subset's order_by reaches Electric unchecked")
-        if not (answers[0].refusal or "").startswith("unsafe_subset"):
-            return Finding("order_by", "skipped", f"no subset could be tried: {answers[0]}")
-        return Finding("order_by", "ok")
+        if answers[0].reason != Reason.UNSAFE_SUBSET.code:
+            return Verdict("order_by", "skipped", f"no subset could be tried: {answers[0]}")
+        return Verdict("order_by", "ok")
 
-    def _caching(self, first: Answer) -> list[Finding]:
+    def _caching(self, first: Answer) -> list[Verdict]:
         needed = {"authorization", "origin", *(["cookie"] if self.cookie else [])}
         needed |= {name for name, _ in self.headers}
         missing = ", ".join(sorted(needed - first.names("vary")))
@@ -234,9 +226,9 @@ class Doctor:
             _verdict("private", None if private else "a shared cache may store this user's rows"),
         ]
 
-    async def _cors(self, first: Answer, stranger: Answer) -> Finding:
+    async def _cors(self, first: Answer, stranger: Answer) -> Verdict:
         if self.origin and f"{self.url}/".startswith(self.origin.rstrip("/") + "/"):
-            return Finding("cors", "ok", "a page on the same origin needs none")
+            return Verdict("cors", "ok", "a page on the same origin needs none")
         if self.cookie and not self.origin:
             return _cookies_of_one_origin(first)
         asks = {
@@ -249,7 +241,7 @@ class Doctor:
             what: a.headers.get("access-control-allow-origin") for what, a in answers.items()
         }
         if not self.origin and not any(allowed.values()):
-            return Finding(
+            return Verdict(
                 "cors", "skipped", "only listed origins may read; pass --origin with one"
             )
         origin = self.origin or _ANY_ORIGIN
@@ -257,27 +249,29 @@ class Doctor:
         faults = [
             f"{what} does not allow {origin}" for what in answers if allowed[what] not in good
         ]
+        return _verdict("cors", [*faults, *self._other_cors_faults(first, preflight)])
+
+    def _other_cors_faults(self, first: Answer, preflight: Answer) -> Iterator[str]:
         if self.cookie and first.headers.get("access-control-allow-credentials") != "true":
-            faults.append("credentials are not allowed")
+            yield "credentials are not allowed"
         allows_token = "authorization" in preflight.names("access-control-allow-headers")
         if preflight.status not in (200, 204) or not allows_token:
-            faults.append("the preflight does not allow Authorization")
+            yield "the preflight does not allow Authorization"
         needed = {f"electric-{name}" for name in ("handle", "offset", "schema", "cursor")}
         if not needed <= first.names("access-control-expose-headers"):
-            faults.append("the electric-* headers are not exposed by name")
-        return _verdict("cors", faults)
+            yield "the electric-* headers are not exposed by name"
 
-    async def _long_poll(self, live: str) -> Finding:
+    async def _long_poll(self, live: str) -> Verdict:
         started = asyncio.get_running_loop().time()
         answer = await self._ask(live)
         seconds = asyncio.get_running_loop().time() - started
         if answer.status in (200, 204, 409):
             if seconds < self.wait / 2 and '"value"' in answer.text:
-                return Finding("long_poll", "skipped", "a change ended it early; try a quiet shape")
-            return Finding("long_poll", "ok")
+                return Verdict("long_poll", "skipped", "a change ended it early; try a quiet shape")
+            return Verdict("long_poll", "ok")
         return _verdict("long_poll", f"it was cut short after {seconds:.0f}s: {answer}")
 
-    async def _sse(self, live: str) -> Finding:
+    async def _sse(self, live: str) -> Verdict:
         chunks, fault = 0, None
         try:
             async with asyncio.timeout(self.wait), self._open(f"{live}&live_sse=true") as response:
@@ -293,21 +287,31 @@ class Doctor:
         return _verdict("sse", fault)
 
 
-def _cookies_of_one_origin(first: Answer) -> Finding:
+def _why_no_sync(first: Answer) -> Verdict:
+    if not first.reason and first.status in (400, 401, 404) and _is_electrics(first):
+        return _verdict("rewrite", f"Electric itself answered {first.status}")
+    # This reason has other causes too. A proxy's file, perhaps an older one, may have sent it, and
+    # there only the message names the cause.
+    if first.reason == Reason.ELECTRIC_UNAVAILABLE.code and "secret" in first.message:
+        return Verdict("rewrite", "failed", "Electric got a wrong secret, or none", _WRONG_SECRET)
+    return _verdict("sync", f"the shape did not sync: {first}")
+
+
+def _cookies_of_one_origin(first: Answer) -> Verdict:
     is_reflected = first.headers.get("access-control-allow-origin") == _ANY_ORIGIN
     if is_reflected and first.headers.get("access-control-allow-credentials") == "true":
         return _verdict("cors", "any site can read a signed-in user's rows")
-    return Finding("cors", "ok", "a page on the same origin needs none; for another, pass --origin")
+    return Verdict("cors", "ok", "a page on the same origin needs none; for another, pass --origin")
 
 
 def _is_electrics(answer: Answer) -> bool:
     return "electric-server" in answer.headers or "Invalid API secret" in answer.text
 
 
-def _version(first: Answer) -> Finding:
+def _version(first: Answer) -> Verdict:
     match = re.search(r"/(\d+)\.(\d+)\.(\d+)", first.headers.get("electric-server", ""))
     if not match:
-        return Finding("electric_version", "skipped", "no electric-server header; you need 1.7.12+")
+        return Verdict("electric_version", "skipped", "no electric-server header; you need 1.7.12+")
     version = tuple(map(int, match.groups()))
     flaws = [flaw for fixed, flaw in _FLAWS.items() if version < fixed]
     return _verdict("electric_version", flaws and f"Electric {match[0][1:]} " + "; ".join(flaws))

@@ -11,9 +11,9 @@ import jinja2
 from aiohttp import web
 
 from authz.base import strict_json
-from authz.inspection import views
 from authz.inspection.people import Person
 from authz.inspection.survey import ShapeResult
+from authz.inspection.views import Views
 from authz.inspection.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -88,29 +88,28 @@ class Page:
 
     async def _shapes(self, request: web.Request, error: str = "") -> web.Response:
         person = self._person(request)
+        await self._workspace.survey.refresh()
         results = await self._results_of(person)
-        shapes, trouble = await views.summaries(self._workspace.survey, results, self._rows)
-        return self._render("shapes.html", person=person, shapes=shapes, error=error or trouble)
+        views = Views(self._workspace.survey, self._rows)
+        shapes = await views.summaries(results)
+        return self._render(
+            "shapes.html", person=person, shapes=shapes, error=error or views.trouble
+        )
 
-    async def _results_of(self, person: Person, is_first: bool = True) -> dict[str, ShapeResult]:
+    async def _results_of(self, person: Person) -> dict[str, ShapeResult]:
         survey, inputs = self._workspace.survey, self._workspace.inputs_of(person)
-        if is_first:
-            await survey.refresh()
         return {
             name: await survey.decide(person, name, inputs.get(name, ())) for name in survey.shapes
         }
 
     async def _grid(self, request: web.Request) -> web.Response:
-        people = self._workspace.people
-        columns = [await self._results_of(one, one is people[0]) for one in people]
+        await self._workspace.survey.refresh()
+        columns = [await self._results_of(person) for person in self._workspace.people]
         return self._render("grid.html", person=self._person(request), columns=columns)
 
-    async def _one(self, request: web.Request) -> tuple[str, dict[str, str], ShapeResult]:
-        survey, person, name = (
-            self._workspace.survey,
-            self._person(request),
-            request.query.get("shape", ""),
-        )
+    async def _decide_one(self, request: web.Request) -> tuple[str, dict[str, str], ShapeResult]:
+        survey, person = self._workspace.survey, self._person(request)
+        name = request.query.get("shape", "")
         if name not in survey.shapes:
             raise web.HTTPNotFound(text="The policy no longer has this shape.")
         usual = dict(self._workspace.inputs_of(person).get(name, ()))
@@ -121,14 +120,16 @@ class Page:
         return name, inputs, await survey.decide(person, name, given)
 
     async def _shape(self, request: web.Request) -> web.Response:
-        name, inputs, result = await self._one(request)
+        name, inputs, result = await self._decide_one(request)
         key = {k.removeprefix("key."): v for k, v in request.query.items() if k.startswith("key.")}
-        shape = await views.details(self._workspace.survey, name, result, self._rows, key)
+        shape = await Views(self._workspace.survey, self._rows).details(name, result, key)
         return self._render("details.html", shape=shape, inputs=inputs, key=key)
 
     async def _count(self, request: web.Request) -> web.Response:
-        _, _, result = await self._one(request)
-        return web.Response(text=await views.count(result, self._rows))
+        _, _, result = await self._decide_one(request)
+        return web.Response(
+            text=await Views(self._workspace.survey, self._rows).count(result.grant)
+        )
 
     async def _add_caller(self, request: web.Request) -> web.Response:
         form = await request.post()

@@ -31,6 +31,10 @@ class ShapeResult:
         return self.outcome.record.grant if isinstance(self.outcome, Allow) else None
 
     @property
+    def rule(self) -> int | None:
+        return self.outcome.record.rule if self.outcome else None
+
+    @property
     def verdict(self) -> str:
         if isinstance(self.outcome, Deny) and self.outcome.status in (401, 403, 414):
             return "denied"

@@ -10,7 +10,7 @@ from authz.postgres.session import Connection
 from authz.postgres.statement import Statement
 
 
-class Snapshot(Databases):
+class SnapshotDatabase(Databases):
     """Only the connection differs from the service's. Types, limits and errors are its own."""
 
     def __init__(self, db: Connection) -> None:

@@ -152,7 +152,7 @@ class Statement:
                         "row-level security applies to a table that it reads with row_security "
                         "off; give the role that reads it BYPASSRLS"
                     )
-                raise failure_for(code, source.decode(), is_as_caller=bool(settings))
+                raise _failure_for(code, source.decode(), is_as_caller=bool(settings))
         return results[len(setup) :]
 
 
@@ -163,7 +163,7 @@ def _error_of(result: PGresult) -> str:
     return (result.error_field(pq.DiagnosticField.SQLSTATE) or b"no code").decode()
 
 
-def failure_for(code: str, source: str, is_as_caller: bool) -> Exception:
+def _failure_for(code: str, source: str, is_as_caller: bool) -> Exception:
     if code.startswith("22"):  # a data exception
         return UnfitValue()
     if is_as_caller and (code.startswith("P0") or source == "exec_stmt_raise"):  # PL/pgSQL's own

@@ -1,4 +1,4 @@
-"""Holding a case's grant against what row-level security shows the same caller.
+"""Comparing a case's grant with what row-level security shows the same caller.
 
 Both are cursors in one snapshot, which the database walks side by side. Only counts and a few
 keys leave it.
@@ -24,7 +24,7 @@ from authz.offline.cases import CaseResult
 from authz.offline.evaluator import Evaluator
 from authz.offline.explain import as_plain
 from authz.offline.scenario import Scenario
-from authz.offline.snapshot import Snapshot
+from authz.offline.snapshot import SnapshotDatabase
 from authz.postgres.exceptions import Unreachable
 from authz.postgres.session import Connection, read_only
 from authz.rls.database import callers
@@ -75,13 +75,15 @@ class Comparison:
     def __init__(
         self,
         config: Config,
-        catalog: DatabaseCatalog,
-        convention: callers.Convention,
+        db: Connection,
+        convention: dict[str, Any],
         url: str,
         limit: float,
         needs_rows: bool,
     ) -> None:
-        self._config, self._catalog, self._convention = config, catalog, convention
+        """The catalog is read through `db`, which must stay open. Raises Unsettled."""
+        self._config, self._catalog = config, DatabaseCatalog(db)
+        self._convention = callers.settled(callers.Convention(**convention), self._catalog)
         self._url, self._limit, self._needs_rows = url, limit, needs_rows
 
     async def __call__(
@@ -89,7 +91,7 @@ class Comparison:
     ) -> None:
         # A connection for each: a setting that was once set is never null again.
         with read_only(self._url, self._limit) as db:
-            async with Evaluator(self._config, database=Snapshot(db)) as evaluator:
+            async with Evaluator(self._config, database=SnapshotDatabase(db)) as evaluator:
                 outcome = await evaluator.decide(request, scenario)
             result.facts = as_plain(outcome.record.learned.facts)
             # An outage grants no rows, and must not pass for a denial.
@@ -137,7 +139,7 @@ class Comparison:
             result.notes.append("PostgREST does not expose this table's schema")
         hooks = callers.hooks_of(self._catalog, self._convention)
         readable = self._catalog.readable(role, table) if role else []
-        key = table.primary_key or _key_in_its_place(db, table, role, readable)
+        key = table.primary_key or _substitute_key(db, table, role, readable)
         try:
             try:
                 rows = _walk(db, table, key, grant, settings, hooks)
@@ -196,7 +198,7 @@ def _unreadable_columns(grant: Grant | None, table: Relation, readable: list[str
     return sorted(set(grant.columns or grant.queryable_columns or table.columns) - set(readable))
 
 
-def _key_in_its_place(
+def _substitute_key(
     db: Connection, table: Relation, role: str | None, readable: list[str]
 ) -> list[str]:
     """A row's address, or its values where the role has grants on columns alone."""

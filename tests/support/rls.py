@@ -12,7 +12,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from authz.decision.outcomes import Allow
 from authz.offline.evaluator import Evaluator
 from authz.offline.scenario import Scenario, caller_with, request_with
-from authz.offline.snapshot import Snapshot
+from authz.offline.snapshot import SnapshotDatabase
 from authz.postgres.session import read_only
 from authz.rls.database.callers import Convention
 from authz.rls.database.catalog import DatabaseCatalog
@@ -84,7 +84,7 @@ class Drafting:
         scenario, sent = Scenario(caller_with(self.config, claims, None)), (headers or {}).items()
 
         async def decide(db):
-            async with Evaluator(self.config, database=Snapshot(db)) as evaluator:
+            async with Evaluator(self.config, database=SnapshotDatabase(db)) as evaluator:
                 requests = {name: request_with(f"/shapes/{name}", sent) for name in self.tables}
                 return {name: await evaluator.decide(r, scenario) for name, r in requests.items()}
 

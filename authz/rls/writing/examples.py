@@ -56,15 +56,28 @@ def _given(files: Files, access: Access, rule: DraftedRule, claims: list[str | N
     role = next(filter(None, reversed(claims)), None)
     convention = files.draft.convention
     role_claim = convention.role_path.example(role) if role and not convention.role else {}
-    given: Case = {"claims": role_claim, "headers": {}, "facts": {}}
+    given: Case = {"claims": role_claim, "headers": {}, "facts": _unmet_facts(files, access)}
+    _meet_guards(given, rule)
+    given["headers"] = {header: str(value) for header, value in given["headers"].items()}
+    given["facts"] = {files.fact_names[mark]: value for mark, value in given["facts"].items()}
+    is_signed_in = role or given["claims"] or not files.is_for_strangers(rule, claims)
+    return {
+        key: value for key, value in given.items() if value or (key == "claims" and is_signed_in)
+    }
+
+
+def _unmet_facts(files: Files, access: Access) -> dict[str, Any]:
+    """A value for each fact, by its mark, that meets no rule."""
+    facts: dict[str, Any] = {}
+    for rule in access.rules:
+        for guard in rule.guards:
+            if guard.example and (path := guard.example[0])[0] == "facts":
+                facts[path[1]] = None if "=" in guard.cel else False
+    return facts | {mark: [] for mark, fact in files.facts_of(access).items() if fact.is_list}
+
+
+def _meet_guards(given: Case, rule: DraftedRule) -> None:
     types = {one.cel: one.type for one in rule.where.parameters} if rule.where else {}
-    guards = (guard for other in access.rules for guard in other.guards if guard.example)
-    for guard in guards:
-        assert guard.example
-        if (path := guard.example[0])[0] == "facts":
-            given["facts"][path[1]] = None if "=" in guard.cel else False
-    for mark, lookup in files.facts_of(access).items():
-        given["facts"] |= {mark: []} if lookup.is_list else {}
     for path, value in (g.example for g in rule.guards if g.example and not g.is_negated):
         kind = types.get(cel_of(path), "") if value == EXAMPLES["text"] else ""
         holder = given
@@ -73,9 +86,3 @@ def _given(files: Files, access: Access, rule: DraftedRule, claims: list[str | N
                 holder[key] = {}
             holder = holder[key]
         holder[path[-1]] = EXAMPLES.get(kind, 1) if kind else copy.copy(value)
-    given["headers"] = {header: str(value) for header, value in given["headers"].items()}
-    given["facts"] = {files.fact_names[mark]: value for mark, value in given["facts"].items()}
-    is_signed_in = role or given["claims"] or not files.is_for_strangers(rule, claims)
-    return {
-        key: value for key, value in given.items() if value or (key == "claims" and is_signed_in)
-    }
