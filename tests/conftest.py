@@ -1,8 +1,10 @@
 import itertools
+import json
 import os
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
@@ -10,6 +12,7 @@ pytest.register_assert_rewrite("tests.support")
 # Not in os.environ, so that the services under test keep the default.
 os.putenv("GRPC_ENABLE_FORK_SUPPORT", "0")
 
+from authz.cli import main
 from authz.loopback import network
 from harness.stack import Stack
 from tests.support import deployment
@@ -93,3 +96,22 @@ def electric(request):
 def remote():
     with Remote() as remote:
         yield remote
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a command in a directory where `init` has run, with its secrets set."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args, status=0, **env):
+        result = CliRunner().invoke(main, args, env=settings | env, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return json.loads(result.stdout) if "--json" in args else result.output
+
+    settings = {"ELECTRIC_AUTHZ_CONFIG": "electric-authz.yaml"}
+    run("init")
+    for line in (tmp_path / "electric-authz.env").read_text().splitlines()[1:]:
+        name, value = line.removeprefix("export ").split("=")
+        settings[name] = value
+    run.env = settings
+    return run

@@ -4,8 +4,10 @@ import json
 import os
 import re
 import sys
+import time
 from urllib.parse import urlencode, urlsplit
 
+import jwt
 import pytest
 import yaml
 
@@ -124,3 +126,12 @@ def test_a_caller_comes_from_claims_or_a_verified_token_and_a_key_stays_a_value(
     assert b"matches no key" in add(token("x" * 40, sub="eve")).body
     asked = urlencode({"caller": "ann", "shape": "documents", "key.id": "0 or true"})
     assert b"invalid input syntax" in send(url, f"{path}shape?{asked}").body
+
+
+def test_a_verified_token_that_is_no_login_gets_nothing(start):
+    url = start()
+    claims = {"sub": "dee", "exp": int(time.time()) + 3600}
+    who = jwt.encode(claims, SECRET, headers={"typ": "logout+jwt"})
+    form = {"content-type": "application/x-www-form-urlencoded"}
+    added = send(url, urlsplit(url).path, None, "POST", form, urlencode({"who": who}).encode())
+    assert b"dee gets 0 of 3" in send(url, added.header("location")).body

@@ -1,0 +1,85 @@
+import asyncio
+import re
+
+import pytest
+
+from authz.offline.evaluator import Evaluator, OneDatabase
+from authz.offline.scenario import Scenario, caller_with, request_with
+from tests.support.core import ROOT, config, items, reason
+
+pytestmark = pytest.mark.anyio
+BY_FACT = {"where": "a = $1", "params": ["facts.it"]}
+
+
+def policy(sql, **settings):
+    return config(
+        authorizers={
+            "db": {"postgres": "postgresql://db.invalid/db", "sql": sql, **settings},
+            "acl": {"url": "https://acl.invalid"},
+        },
+        facts={
+            "from_db": {"authorizer": "db", "input": "[claims.sub]", "value": "answer.rows[0].it"},
+            "from_acl": {"authorizer": "acl", "value": "answer.it"},
+            "of_db": "facts.from_db",
+            "of_acl": "facts.from_acl",
+            "of_claims": "claims.sub",
+            "it": "facts.of_db",
+        },
+        shapes=items(BY_FACT),
+    )
+
+
+def decide(evaluator, sub, **given):
+    scenario = Scenario(caller_with(evaluator.config, {"sub": sub}, None), **given)
+    return evaluator.decide(request_with("/shapes/items"), scenario)
+
+
+async def test_a_database_overrules_the_answers_and_facts_that_it_can_give(database):
+    settings = policy("SELECT $1::text AS it", timeout="10s")
+    given = {
+        "answers": {"db": {"rows": [{"it": "given"}]}},
+        "facts": dict.fromkeys(settings.facts, "given"),
+    }
+    assert (await decide(Evaluator(settings), "ann", **given)).record.grant.params == ("given",)
+    async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
+        facts = (await decide(evaluator, "ann", **given)).record.learned.facts
+    kept = {"from_acl": "given", "of_acl": "given"}
+    assert facts == kept | dict.fromkeys(("from_db", "of_db", "it"), "ann")
+
+
+async def test_one_callers_outage_is_not_anothers(database):
+    settings = policy("SELECT repeat('x', $1::int) AS it", max_answer=1000, timeout="10s")
+    async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
+        reasons = [reason(await decide(evaluator, sub)) for sub in ("2000", "1")]
+    assert reasons == ["authorizer_unavailable", "allowed"]
+
+
+async def test_an_authorizer_that_timed_out_is_not_asked_until_a_refresh(database):
+    settings = policy("SELECT pg_sleep($1::int)::text || 'x' AS it", timeout="2s")
+    async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
+        reasons = [reason(await decide(evaluator, sub)) for sub in ("4", "0")]
+        await evaluator.refresh()
+        reasons.append(reason(await decide(evaluator, "0")))
+    assert reasons == ["authorizer_unavailable", "authorizer_unavailable", "allowed"]
+
+
+async def test_decisions_that_overlap_keep_their_own_scenarios(database):
+    settings = config(
+        authorizers={
+            "db": {"postgres": database.url, "sql": "SELECT pg_sleep(0.1)", "timeout": "10s"},
+            "acl": {"url": "https://acl.invalid"},
+        },
+        facts={"it": {"authorizer": "acl", "value": "answer.it"}},
+        shapes=items({"ask": {"authorizer": "db", "input": "[]", "allow": "true"}, **BY_FACT}),
+    )
+    async with Evaluator(settings, live=["db"]) as evaluator:
+        each = (decide(evaluator, sub, answers={"acl": {"it": sub}}) for sub in "ab")
+        outcomes = await asyncio.gather(*each)
+    assert [outcome.record.grant.params for outcome in outcomes] == [("a",), ("b",)]
+
+
+def test_no_other_command_wires_a_decider_of_its_own():
+    rooms = ("cli", "diagnosis", "inspection", "offline", "rls")
+    files = (path for room in rooms for path in (ROOT / "authz" / room).rglob("*.py"))
+    wiring = [path.name for path in files if re.search(r"\b(Decider|Runtime)\(", path.read_text())]
+    assert wiring == ["evaluator.py"]
