@@ -26,7 +26,7 @@ from harness.silent_checks import SILENT_CHECKS
 
 _ROOT = Path(__file__).parents[1]
 _PACKAGES = ("electric", "identity", "policy", "decision", "service", "transports")
-_QUICK = ["-q", "-m", "not server", "-p", "no:cacheprovider"]
+_QUICK = ["-q", "-m", "not server"]
 _LIBRARIES = ["pytest", "hypothesis", "aiohttp", "jwt", "psycopg", "postgast", "pydantic", "yaml"]
 _LIBRARIES += ["coverage", "jinja2", "prometheus_client", "cel_expr_python.cel"]
 _HUNG_AFTER = 60  # seconds
@@ -89,8 +89,10 @@ def _tests_reaching(breaks: list[Break], among: list[str]) -> list[list[str]]:
     with tempfile.TemporaryDirectory() as directory:
         data = coverage.CoverageData(f"{directory}/coverage")
         env = {**os.environ, "COVERAGE_FILE": data.data_filename()}
-        command = [sys.executable, "-m", "pytest", *_QUICK, *options, *among]
-        subprocess.run(command, cwd=_ROOT, env=env, check=True)
+        command = [sys.executable, "-m", "pytest", *_QUICK, f"-ocache_dir={directory}", *among]
+        if subprocess.run([*command, *options], cwd=_ROOT, env=env).returncode:
+            # Tracing can slow a test past its time limit. It must pass without.
+            subprocess.run([*command, "--last-failed"], cwd=_ROOT, check=True)
         data.read()
         lines = cache(data.contexts_by_lineno)
         return [lines(str(_ROOT / broken.file)).get(broken.line, []) for broken in breaks]
@@ -107,7 +109,7 @@ def _run_broken(broken: Break, tests: list[str]) -> None:
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     with mock.patch.object(SourceFileLoader, "get_code", get_code):
-        os._exit(pytest.main([*_QUICK, "-x", "--tb=no", *tests]))
+        os._exit(pytest.main([*_QUICK, "-p", "no:cacheprovider", "-x", "--tb=no", *tests]))
 
 
 def _is_noticed(broken: Break, reaching: list[str]) -> bool:

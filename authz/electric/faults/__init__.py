@@ -12,6 +12,8 @@ Electric does. Its parameter's type, one of `sites`, says where it runs and what
 deny a value, correct the tree in place, or raise `Misread` for a risk. At each site the passes run
 in the order of this list, and only a test's first risk is reported.
 
+A token's filter of only plain comparisons skips the denials and corrections: `sql.only_compares`.
+
 To add one, write the function, list it here, give it a file in tests/electric/faults/, and run
 `make generated` for docs/filters.md.
 """
