@@ -34,7 +34,7 @@ async def seen(url, path, org, sql="SELECT v FROM own"):
         shapes=items({"where": "x = $1", "params": ["facts.v"]}),
     ) as service:
         outcome = await service.get(token(sub="ann", org=org))
-    return getattr(outcome, "status", None) or sent(outcome)["params[1]"]
+    return sent(outcome)["params[1]"] if outcome.status == 200 else outcome.status
 
 
 @pytest.mark.parametrize("path", [ONE, LIST, JOINED], ids=["text", "list", "joined"])
