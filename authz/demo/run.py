@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import secrets
 import shlex
 import signal
@@ -18,12 +19,14 @@ from authz.loopback.stack import Stack, StackError, wait_for_route
 from authz.settings.values import Address
 
 _POLICY = Path(__file__).with_name("policy.yaml")
+_URL_LINE = re.compile(r"(http://127\.0\.0\.1:\S+)\n")
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run(kind: str, check: bool, electric: str | None, database: str | None, table: str) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in _STOP_SIGNALS:
         signal.signal(number, _interrupt)
-    own_electric = not electric
+    uses_standin = not electric
     with Stack() as stack:
         proxy, page = (free_address(None if check else port) for port in (8080, 8081))
         env = {name: secrets.token_hex(32) for name in ("AUTH_SECRET", "GATEKEEPER_SECRET")}
@@ -55,23 +58,26 @@ def run(kind: str, check: bool, electric: str | None, database: str | None, tabl
             raise StackError(f"the walk through the demo failed: {error}") from None
         if not check:
             _print_things_to_try(app, page, env["ADMIN"], service.log)
-            print(f"Who gets what: {_inspect(stack, env, database)}\n")
-            if own_electric:
-                own = {"ELECTRIC_URL": electric, "ELECTRIC_SECRET": env["ELECTRIC_SECRET"]}
-                own["DATABASE_URL"] = shlex.quote(database or "")
-                lines = "".join(f"export {name}={value}\n" for name, value in own.items())
-                print(f"To use the stand-in yourself: . {stack.file('env', lines)}\n")
+            print(f"Who gets what: {_start_inspect(stack, env, database)}\n")
+            if uses_standin:
+                print(f"To use the stand-in yourself: . {_env_file(stack, env, database)}\n")
             asyncio.run(_stay_up(app, page, stack.directory))
 
 
-def _inspect(stack: Stack, env: dict[str, str], database: str | None) -> str:
+def _env_file(stack: Stack, env: dict[str, str], database: str | None) -> Path:
+    lines = [f"export {name}={env[name]}\n" for name in ("ELECTRIC_URL", "ELECTRIC_SECRET")]
+    return stack.file("env", f"{''.join(lines)}export DATABASE_URL={shlex.quote(database or '')}\n")
+
+
+def _start_inspect(stack: Stack, env: dict[str, str], database: str | None) -> str:
     command: list[object] = [sys.executable, "-u", "-m", "authz", "inspect", "-c", _POLICY]
     page = stack.run("inspect", command + (["--database", database] if database else []), env)
-    return page.wait_until(lambda: "Ctrl-C" in page.output()).output().split("Open ")[1].split()[0]
+    page.wait_until(lambda: _URL_LINE.search(page.output()))
+    return str(_URL_LINE.findall(page.output())[0])
 
 
 def _interrupt(*_: object) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the clean-up short
     raise KeyboardInterrupt
 
@@ -80,10 +86,8 @@ def _print_things_to_try(app: App, page: Address, admin: str, log: Path) -> None
     token, target = signed_shape(app)
     print("\nTry it:\n")
     print(f"  SHAPE={token}")
-    print(f"  curl -H \"Authorization: Bearer $SHAPE\" '{app.proxy}{target}&offset=-1'")
-    print(
-        f"  curl -H \"Authorization: Bearer $SHAPE\" '{app.proxy}/v1/shape?table=users&offset=-1'"
-    )
+    for shape in (target, "/v1/shape?table=users"):
+        print(f"  curl -H \"Authorization: Bearer $SHAPE\" '{app.proxy}{shape}&offset=-1'")
     if app.database:
         print(f"\n  ANN={app.login('ann')}")
         print(f"  curl -H \"Authorization: Bearer $ANN\" '{app.proxy}/shapes/items?offset=-1'")

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from authz.settings.values import Address
 
-# Below the range that systems give to outgoing connections, which could take a port back.
+# These are below the range of outgoing connections, one of which could take a free port.
 ports = itertools.islice(itertools.cycle(range(20_000, 30_000)), random.randrange(10_000), None)
 
 

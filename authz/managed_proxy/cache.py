@@ -112,8 +112,8 @@ class Varnish:
         """The counts since Varnish last started. There are none until it serves."""
         command = [self._varnishstat, "-n", str(self._work), "-t", "0", "-j", "-I", "MAIN.*"]
         with contextlib.suppress(ValueError, KeyError, OSError, subprocess.TimeoutExpired):
-            said = await asyncio.to_thread(subprocess.run, command, capture_output=True, timeout=2)
-            counters = json.loads(said.stdout)["counters"]
+            stat = await asyncio.to_thread(subprocess.run, command, capture_output=True, timeout=2)
+            counters = json.loads(stat.stdout)["counters"]
             return {
                 metrics.CACHE.series(self._label, result): counters[name]["value"]
                 for name, result in _COUNTERS.items()

@@ -10,7 +10,7 @@ import socket
 import struct
 from pathlib import Path
 
-from authz.managed_proxy.driver import ProxyFile, Refused, ask_admin, replace_file
+from authz.managed_proxy.driver import ProxyFile, ProxyRefused, ask_admin, replace_file
 from authz.proxies import programs
 from authz.proxies.deployment import Supervised
 from authz.settings.values import Address
@@ -28,7 +28,7 @@ class Caddy:
         try:
             self._send_connections_to(0)
             self._can_steer = True
-        except OSError:  # not Linux: both servers take from one queue
+        except OSError:  # Only Linux can steer. Elsewhere both servers take from one queue.
             self._sockets.pop().close()
             self._sockets.append(self._sockets[0].dup())
             self._can_steer = False
@@ -54,9 +54,9 @@ class Caddy:
             await asyncio.wait([loading], timeout=0.5)  # a refusal is quick
             if self._can_steer and not loading.done():
                 self._send_connections_to(other)
-            status, said = await loading
-            if status != 200 or '"error":' in said:  # after a warning, it is 200 either way
-                raise Refused(said.strip().rpartition('"error":')[2].strip('"}')[-500:])
+            status, body = await loading
+            if status != 200 or '"error":' in body:  # after a warning, it is 200 either way
+                raise ProxyRefused(body.strip().rpartition('"error":')[2].strip('"}')[-500:])
             replace_file(self._file, text)
             self._serving = other
         finally:

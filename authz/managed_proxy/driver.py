@@ -11,12 +11,12 @@ from authz.proxies.deployment import Supervised
 ProxyFile = Callable[[Supervised | None], str]  # renders it
 
 
-class Refused(Exception):
+class ProxyRefused(Exception):
     """The proxy will not run this configuration. The message gives its reason."""
 
 
-class Silent(Refused):
-    """It has just died, or is starting."""
+class ProxyUnreachable(ProxyRefused):
+    """Its admin socket does not answer, as it has just died or is starting."""
 
 
 class Driver(Protocol):
@@ -27,11 +27,11 @@ class Driver(Protocol):
         """Make this what the proxy starts with. `certificates` changes when its files do."""
 
     async def apply(self, file: ProxyFile, certificates: str) -> None:
-        """The same for one that runs, which is serving it on return. Raises Refused."""
+        """Make the running proxy serve this before returning. Raises ProxyRefused."""
 
 
 def replace_file(path: Path, text: str) -> None:
-    """By renaming, which is the only change that Envoy notices."""
+    """Replaces it by a rename, which is the only change that Envoy notices."""
     draft = path.with_suffix(".new")
     draft.write_text(text)
     draft.replace(path)
@@ -49,4 +49,4 @@ async def ask_admin(socket: Path, target: str, caddyfile: str | None = None) -> 
         ):
             return answer.status, await answer.text()
     except (aiohttp.ClientError, OSError):
-        raise Silent("it does not answer") from None
+        raise ProxyUnreachable("it does not answer") from None

@@ -13,13 +13,13 @@ from typing import Any
 
 import yaml
 
-from authz.managed_proxy.driver import ProxyFile, Refused, ask_admin, replace_file
+from authz.managed_proxy.driver import ProxyFile, ProxyRefused, ask_admin, replace_file
 from authz.proxies import programs
 
 _TYPE = "type.googleapis.com/envoy.config."
 _DRAIN_SECONDS = 3600  # the longest that a stream or a WebSocket outlives its listener
 _CHECK_SECONDS = 300  # a small machine may have to fetch the program from a remote disk first
-_FOLLOW_THE_POLICY = ("envoy.filters.http.ext_authz", "envoy.filters.http.lua")
+_RELOADED_FILTERS = ("envoy.filters.http.ext_authz", "envoy.filters.http.lua")
 
 
 class Envoy:
@@ -43,7 +43,7 @@ class Envoy:
             if await self._serves(version):
                 return
             await asyncio.sleep(0.05)
-        raise Refused("it did not take the change in 10s; see its log")
+        raise ProxyRefused("it did not take the change in 10s; see its log")
 
     async def _validate(self, text: str) -> None:
         candidate = self._directory / "candidate.yaml"
@@ -53,10 +53,10 @@ class Envoy:
             try:
                 output, _ = await asyncio.wait_for(check.communicate(), _CHECK_SECONDS)
             except TimeoutError:
-                raise Refused(f"it did not check the change in {_CHECK_SECONDS}s") from None
+                raise ProxyRefused(f"it did not check the change in {_CHECK_SECONDS}s") from None
         if check.returncode:
-            said = output.decode(errors="replace").strip()
-            raise Refused(said.rpartition("candidate.yaml': ")[2][-500:])
+            message = output.decode(errors="replace").strip()
+            raise ProxyRefused(message.rpartition("candidate.yaml': ")[2][-500:])
 
     async def _serves(self, version: str) -> bool:
         target = "/stats?format=json&filter=version_text$|total_listeners_warming|warming_clusters"
@@ -84,7 +84,7 @@ class Envoy:
             "config_source": source("routes", "route.v3.RouteConfiguration", routes),
         }
         for step in http["http_filters"]:
-            if step["name"] in _FOLLOW_THE_POLICY:
+            if step["name"] in _RELOADED_FILTERS:
                 found = source(step["name"], "core.v3.TypedExtensionConfig", [step])
                 kind = step.pop("typed_config")["@type"]
                 step["config_discovery"] = {"config_source": found, "type_urls": [kind]}

@@ -22,7 +22,7 @@ from authz.base.tasks import first_of
 from authz.decision.upstream.electrics import route_key
 from authz.managed_proxy.cache import Varnish
 from authz.managed_proxy.caddy import Caddy
-from authz.managed_proxy.driver import Driver, ProxyFile, Refused, Silent
+from authz.managed_proxy.driver import Driver, ProxyFile, ProxyRefused, ProxyUnreachable
 from authz.managed_proxy.envoy import Envoy
 from authz.proxies import programs, varnish
 from authz.proxies.deployment import Supervised, Upstream, cache_socket
@@ -33,7 +33,7 @@ from authz.settings.values import Address
 from authz.telemetry import log
 from authz.transports import startup
 
-# None of our secrets. Nor HTTP_PROXY, which would be shown Electric's in the clear.
+# The proxy inherits none of our secrets. Nor does it get HTTP_PROXY, which would see Electric's.
 _INHERITED = re.compile(
     r"(?i)PATH|HOME|TZ|GOMAXPROCS|GOMEMLIMIT|(OTEL|SSL_CERT|LD)_.*|(HTTPS|NO)_PROXY"
 ).fullmatch
@@ -81,11 +81,11 @@ class ManagedProxy(contextlib.ExitStack):
         self._env = {name: value for name, value in os.environ.items() if _INHERITED(name)}
         self._env |= programs.caddy_home(directory)
         self._key = SecretStr(secrets.token_hex(32))
-        self._fixed: tuple[str | None, str | None] | None = None
+        self._key_and_url: tuple[str | None, str | None] | None = None
         self._running = asyncio.Lock()  # held while its process lives
         self._stopping = asyncio.Event()
         self._applied: tuple[ProxyFile, str] | None = None
-        self._headers: set[str] = set()
+        self._known_headers: set[str] = set()
         self._shape_path = ""
         self.is_ready = self._was_ready = False
 
@@ -97,39 +97,36 @@ class ManagedProxy(contextlib.ExitStack):
 
     def with_key(self, config: Config) -> Config:
         """An allow holds Electric's secret, so with no `proxy_key` only this proxy may ask."""
-        listen = config.listen.model_copy(
-            update={"proxy_key": config.listen.proxy_key or self._key}
-        )
+        key = config.listen.proxy_key or self._key
+        listen = config.listen.model_copy(update={"proxy_key": key})
         return config.model_copy(update={"listen": listen})
 
-    async def follow(self, config: Config) -> None:
-        """Raises Refused, and then the proxy serves what it did before."""
-        if not self._fixed and sys.platform == "linux":
+    async def configure(self, config: Config) -> None:
+        """Raises ProxyRefused, and then the proxy serves what it did before."""
+        if not self._key_and_url and sys.platform == "linux":
             for address in filter(None, (config.listen.grpc, config.listen.http)):
                 self.enter_context(_reserve(address))
         # The proxy changes before the workers, so a new Electric would be sent the old secret.
         key = reveal(config.listen.proxy_key)
-        self._fixed = self._fixed or (key, config.electric.url)
-        if self._fixed != (key, config.electric.url):
-            raise Refused("a change to listen.proxy_key or electric.url needs a restart")
+        self._key_and_url = self._key_and_url or (key, config.electric.url)
+        if self._key_and_url != (key, config.electric.url):
+            raise ProxyRefused("a change to listen.proxy_key or electric.url needs a restart")
         self._env[PROXY_KEY_VARIABLE] = key or ""
-        file, certificates = (
-            partial(self._render, config, sorted(self._headers)),
-            self._digest_of_files(),
-        )
+        file = partial(self._render, config, sorted(self._known_headers))
+        certificates = self._digest_of_files()
         try:
             applied = self._applied and (self._applied[0](None), self._applied[1])
             if applied != (file(None), certificates):
-                await self._change_to((file, certificates))
-        except Refused:
-            if not self._give_up_traces():
+                await self._change_to(file, certificates)
+        except ProxyRefused:
+            if not self._disable_traces():
                 raise
-            await self._change_to((file, certificates))
+            await self._change_to(file, certificates)
         self._shape_path = config.shape_path
         # Workers get a policy after the proxy does, and may need the old one's headers until then.
-        self._headers.update(config.own_headers)
+        self._known_headers.update(config.own_headers)
 
-    def _to_be_cached(self, config: Config) -> dict[str, tuple[str, Upstream]]:
+    def _cached_electrics(self, config: Config) -> dict[str, tuple[str, Upstream]]:
         """Raises ValueError for an Electric that Varnish cannot reach."""
         urls = {"": ("", self.at.electric or config.electric.url)}
         urls |= {route_key(name, one): (name, one.url) for name, one in config.electrics.items()}
@@ -138,7 +135,7 @@ class ManagedProxy(contextlib.ExitStack):
 
     def update_caches(self, config: Config) -> list[Varnish]:
         """Stops those whose Electric has gone, and returns those that are new."""
-        wanted, new = self._to_be_cached(config), []
+        wanted, new = self._cached_electrics(config), []
         for key in self.caches.keys() - wanted.keys():
             self.caches.pop(key).stopping.set()
         for key, (name, electric) in wanted.items():
@@ -147,7 +144,7 @@ class ManagedProxy(contextlib.ExitStack):
                 new.append(self.caches[key])
         return new
 
-    def _give_up_traces(self) -> bool:
+    def _disable_traces(self) -> bool:
         """A proxy may refuse OTEL_* values that are valid. That must not stop the service."""
         if self._was_ready or not self.at.traces:
             return False
@@ -156,28 +153,27 @@ class ManagedProxy(contextlib.ExitStack):
         log.event("warning", "config_warning", message=message)
         return True
 
-    async def _change_to(self, wanted: tuple[ProxyFile, str]) -> None:
+    async def _change_to(self, file: ProxyFile, certificates: str) -> None:
         try:
             for _ in range(20):
                 change = self._driver.apply if self._running.locked() else self._driver.prepare
-                with contextlib.suppress(Silent):
-                    await change(*wanted)
-                    break
+                with contextlib.suppress(ProxyUnreachable):
+                    await change(file, certificates)
+                    self._applied = file, certificates
+                    return
                 await asyncio.sleep(0.25)
-            else:
-                raise Refused("it does not answer")
-        except Refused:
+            raise ProxyRefused("it does not answer")
+        except ProxyRefused:
             if self._applied:
-                with contextlib.suppress(Refused):
+                with contextlib.suppress(ProxyRefused):
                     await self._driver.prepare(*self._applied)
             raise
-        self._applied = wanted
 
     def _render(self, config: Config, headers: list[str], supervised: Supervised | None) -> str:
         if self.at.listen.port in {own.port for own in startup.listeners(config).values()}:
-            raise Refused("--listen has the port of one of the service's own listeners")
+            raise ProxyRefused("--listen has the port of one of the service's own listeners")
         if not (electric := self.at.electric or config.electric.url):
-            raise Refused("it needs electric.url, ELECTRIC_URL or --electric")
+            raise ProxyRefused("it needs electric.url, ELECTRIC_URL or --electric")
         at = dataclasses.replace(
             self.at,
             electric=electric,
@@ -188,21 +184,21 @@ class ManagedProxy(contextlib.ExitStack):
             system_ca=roots.system_file(),
         )
         try:
-            self._to_be_cached(config)
+            self._cached_electrics(config)
             return proxies.render(self.kind, at, config, stamped=False)
         except ValueError as error:
-            raise Refused(str(error)) from None
+            raise ProxyRefused(str(error)) from None
 
     def _digest_of_files(self) -> str:
         try:
             return hashlib.sha256(b"".join(path.read_bytes() for path in self.files)).hexdigest()
         except OSError as error:
-            raise Refused(paths.cannot("read", error)) from None
+            raise ProxyRefused(paths.cannot("read", error)) from None
 
     async def run(self) -> int:
         """Start it, and return its exit status."""
         status = await self._run_once()
-        if status > 0 and self._applied and self._give_up_traces():
+        if status > 0 and self._applied and self._disable_traces():
             await self._driver.prepare(*self._applied)
             return await self._run_once()
         return status
@@ -224,11 +220,11 @@ class ManagedProxy(contextlib.ExitStack):
         return await process.wait()
 
     async def _wait_until_ready(self) -> None:
-        while not await self._answers():
+        while not await self._passes_a_preflight():
             await asyncio.sleep(0.05)
         self.is_ready = self._was_ready = True
 
-    async def _answers(self) -> bool:
+    async def _passes_a_preflight(self) -> bool:
         """Whether a preflight gets through the proxy to the service, and back."""
         scheme = "https" if self.at.tls_cert else "http"
         address = self.at.listen

@@ -38,7 +38,7 @@ class Stop:
     """Finish the open checks, and exit."""
 
 
-# From the supervisor. Certificates are renewed ones.
+# The supervisor sends these. It sends Certificates when they are renewed.
 Command = Serve | ServeShadow | Certificates | Drain | Stop
 
 

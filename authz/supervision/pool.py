@@ -38,7 +38,7 @@ class WorkerPool:
 
     @property
     def reports(self) -> list[WorkerReport]:
-        """The latest of each worker that serves."""
+        """The latest report of each worker that serves."""
         return [child.report for child in self._children.values() if child.report]
 
     def broadcast(self, command: Command) -> None:

@@ -5,6 +5,8 @@ import contextlib
 import time
 from collections.abc import Awaitable, Callable
 
+Run = Callable[[], Awaitable[int]]  # starts a process, and returns its exit status
+
 
 async def is_set_within(event: asyncio.Event, seconds: float) -> bool:
     with contextlib.suppress(TimeoutError):
@@ -12,12 +14,10 @@ async def is_set_within(event: asyncio.Event, seconds: float) -> bool:
     return event.is_set()
 
 
-async def keep_running(
-    run: Callable[[], Awaitable[int]], on_death: Callable[[str], None], stopping: asyncio.Event
-) -> None:
+async def keep_running(run: Run, on_death: Callable[[str], None], stopping: asyncio.Event) -> None:
     pause = 0.0
     while True:
-        born = time.monotonic()
+        started = time.monotonic()
         try:
             cause = f"exit status {await run()}"
         except OSError as error:
@@ -25,6 +25,6 @@ async def keep_running(
         if stopping.is_set():
             return
         on_death(cause)
-        pause = 0.05 if time.monotonic() - born > 30 else min(pause * 2 + 0.05, 5)
+        pause = 0.05 if time.monotonic() - started > 30 else min(pause * 2 + 0.05, 5)
         if await is_set_within(stopping, pause):
             return

@@ -14,7 +14,7 @@ class ShadowFile:
         self.command: ServeShadow | None = None
 
     def reload(self) -> list[str]:
-        """Returns its problems, and then keeps the last good one."""
+        """Returns the file's problems. If it has any, the last good policy stays."""
         try:
             loaded = self.watch.load()
         except ConfigError as error:

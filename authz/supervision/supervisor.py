@@ -10,17 +10,18 @@ from pathlib import Path
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from authz.base.tasks import first_of
 from authz.decision.deadline import deadline
 from authz.loader import risks
 from authz.loader.document import ConfigError
 from authz.loader.load import Loaded
 from authz.loader.risks.risk import Risk
-from authz.managed_proxy.driver import Refused
+from authz.managed_proxy.driver import ProxyRefused
 from authz.managed_proxy.proxy import ManagedProxy
 from authz.settings.model import Config
 from authz.supervision.channel import Command, Drain, Serve, Stop, WorkerReport
 from authz.supervision.pool import WorkerPool
-from authz.supervision.restarts import is_set_within, keep_running
+from authz.supervision.restarts import Run, is_set_within, keep_running
 from authz.supervision.shadow_file import ShadowFile
 from authz.supervision.watch import PolicyWatch, Watch
 from authz.telemetry import log, metrics, tracing
@@ -56,7 +57,7 @@ class Supervisor:
         self._caches = proxy.caches if proxy else {}
         self._worker_count = workers
         self._watch = PolicyWatch(path, proxy.files if proxy else [])
-        loaded = self._keyed(self._watch.load_once_finished())
+        loaded = self._with_proxy_key(self._watch.load_once_finished())
         self._config, self._generation, self._stale = loaded.config, 1, False
         self._risks = self._risks_of(loaded)
         for name, address in startup.listeners(self._config).items():
@@ -69,7 +70,7 @@ class Supervisor:
         self._pool = WorkerPool(
             self._first_commands,
             lambda: _HEARTBEAT_SECONDS + deadline(self._config),
-            self._take,
+            self._on_report,
         )
         self._log = LogWriter(sys.stdout.fileno())
         self._warn(loaded)
@@ -77,39 +78,34 @@ class Supervisor:
             self._event("warning", "config_warning", message=f"There are no traces: {obstacle}.")
         self._stopping, self._reloading = asyncio.Event(), asyncio.Lock()
         self._tasks: set[asyncio.Task[None]] = set()
-        self._said_outdated: set[str] = set()
+        self._logged_outdated: set[str] = set()
         self._started = self._has_launched_proxy = self._had_keys = self._failed = False
 
-    def _keyed(self, loaded: Loaded) -> Loaded:
+    def _with_proxy_key(self, loaded: Loaded) -> Loaded:
         if self._proxy:
             loaded.config = self._proxy.with_key(loaded.config)
         return loaded
 
     async def run(self) -> int:
-        loop, listen = asyncio.get_running_loop(), self._config.listen
+        loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGHUP, lambda: self._spawn(self._reload()))
         loop.add_signal_handler(signal.SIGTERM, self._stopping.set)
         loop.add_signal_handler(signal.SIGINT, self._stopping.set)
-        if not await self._prepare_proxy():
+        await first_of(self._prepare_proxy(), self._stopping.wait())
+        if self._stopping.is_set():
             return 0
         self._start_new_caches()
-        listeners = [Listener(self._health, self._proxy.health_socket)] if self._proxy else []
-        if listen.admin:
-            is_secure = listen.tls and listen.tls.admin
-            tls = self._tls.for_http(mutual=False) if self._tls and is_secure else None
-            listeners.append(Listener(self._admin, listen.admin, tls))
+        listeners = self._listeners()
         for listener in listeners:
             await listener.start()
-        if self._shadow:
-            self._reload_shadow(self._shadow)
+        self._reload_shadow()
         for slot in range(self._worker_count):
-            died = partial(self._died, "worker", slot)
-            self._spawn(keep_running(partial(self._pool.run, slot), died, self._stopping))
+            self._keep_running("worker", partial(self._pool.run, slot), self._stopping, slot)
         while not await is_set_within(self._stopping, _WATCH_SECONDS):
             if self._watch.has_settled_on_a_change():
                 await self._reload()
             if self._shadow and self._shadow.watch.has_settled_on_a_change():
-                self._reload_shadow(self._shadow)
+                self._reload_shadow()
             if self._tls_watch.has_settled_on_a_change():
                 self._renew_certificates()
         await self._stop()
@@ -118,22 +114,26 @@ class Supervisor:
         self._log.close()
         return int(self._failed)
 
-    async def _prepare_proxy(self) -> bool:
-        """False if the service is told to stop meanwhile."""
-        preparing = asyncio.create_task(self._carry_to_proxy(self._config))
-        stopping = asyncio.create_task(self._stopping.wait())
-        await asyncio.wait([preparing, stopping], return_when=asyncio.FIRST_COMPLETED)
-        if preparing.done() and (problems := preparing.result()):
+    async def _prepare_proxy(self) -> None:
+        if problems := await self._configure_proxy(self._config):
             raise startup.StartupError(problems[0])
-        return not self._stopping.is_set()
+
+    def _listeners(self) -> list[Listener]:
+        listen = self._config.listen
+        listeners = [Listener(self._health, self._proxy.health_socket)] if self._proxy else []
+        if listen.admin:
+            is_secure = listen.tls and listen.tls.admin
+            tls = self._tls.for_http(mutual=False) if self._tls and is_secure else None
+            listeners.append(Listener(self._admin, listen.admin, tls))
+        return listeners
 
     def _start_new_caches(self) -> None:
         for cache in self._proxy.update_caches(self._config) if self._proxy else ():
-            self._spawn(keep_running(cache.run, partial(self._died, "cache", None), cache.stopping))
+            self._keep_running("cache", cache.run, cache.stopping)
 
     async def _stop(self) -> None:
         self._event("info", "stopping")
-        if not self._proxy:  # our own has no other replica to turn to
+        if not self._proxy:  # our own proxy has no other replica to turn to
             self._pool.broadcast(Drain())
         await asyncio.sleep(self._config.listen.drain if self._started else 0)
         if self._proxy:
@@ -172,12 +172,12 @@ class Supervisor:
     async def _reload(self) -> None:
         async with self._reloading:
             try:
-                loaded = self._keyed(self._watch.load())
+                loaded = self._with_proxy_key(self._watch.load())
                 found = self._risks_of(loaded)
                 problems = startup.needing_restart(self._config, loaded.config)
                 new_risks = risks.brought_in(found, self._risks)
                 problems += [str(loaded.problem_of(risk)) for risk in new_risks]
-                problems = problems or await self._carry_to_proxy(loaded.config)
+                problems = problems or await self._configure_proxy(loaded.config)
             except ConfigError as error:
                 problems = [str(problem) for problem in error.problems]
             except Exception as error:  # no file may take the running policy down
@@ -189,25 +189,26 @@ class Supervisor:
             return
         self._config, self._generation = loaded.config, self._generation + 1
         self._risks = found
-        self._said_outdated.clear()
+        self._logged_outdated.clear()
         self._start_new_caches()
         self._pool.broadcast(Serve(self._generation, self._config, risks.closed_by(found), None))
         self._event("info", "reloaded", generation=self._generation)
         self._warn(loaded)
-        if self._shadow:  # it is told what the live policy now is
-            self._reload_shadow(self._shadow)
+        self._reload_shadow()  # so that it is compared with the new live policy
 
-    def _reload_shadow(self, shadow: ShadowFile) -> None:
-        if problems := shadow.reload():
+    def _reload_shadow(self) -> None:
+        if not self._shadow:
+            return
+        if problems := self._shadow.reload():
             self._event("warning", "shadow_refused", problems=problems)
-        if shadow.command:
-            self._pool.broadcast(shadow.command)
+        if self._shadow.command:
+            self._pool.broadcast(self._shadow.command)
 
-    async def _carry_to_proxy(self, config: Config) -> list[str]:
+    async def _configure_proxy(self, config: Config) -> list[str]:
         if self._proxy:
             try:
-                await self._proxy.follow(config)
-            except Refused as error:
+                await self._proxy.configure(config)
+            except ProxyRefused as error:
                 return [f"--proxy {self._proxy.kind}: {error}"]
         return []
 
@@ -227,27 +228,32 @@ class Supervisor:
         return self._tls.certificates.expiries() if self._tls else {}
 
     def _first_commands(self) -> list[Command]:
-        # From memory, not from the file, which may be broken by now.
+        # The policy comes from memory, as its file may be broken by now.
         certificates = self._tls.certificates if self._tls else None
         serve = Serve(self._generation, self._config, risks.closed_by(self._risks), certificates)
         shadow = [self._shadow.command] if self._shadow and self._shadow.command else []
         return [Stop()] if self._stopping.is_set() else [serve, *shadow]
 
-    def _died(self, what: str, slot: int | None, cause: str) -> None:
-        self._event("error", f"{what}_died", worker=slot, cause=cause)
-        _RESTARTS[what].add()
-        if not self._started:
-            self._failed = True
-            self._stopping.set()
+    def _keep_running(
+        self, what: str, run: Run, stopping: asyncio.Event, slot: int | None = None
+    ) -> None:
+        def on_death(cause: str) -> None:
+            self._event("error", f"{what}_died", worker=slot, cause=cause)
+            _RESTARTS[what].add()
+            if not self._started:
+                self._failed = True
+                self._stopping.set()
 
-    def _take(self, slot: int, report: WorkerReport) -> None:
+        self._spawn(keep_running(run, on_death, stopping))
+
+    def _on_report(self, slot: int, report: WorkerReport) -> None:
         self._log.write(log.take() + report.lines)
         for series, count in report.counts.items():
             metrics.counts[series] += count
             if series[0] == metrics.DECISIONS.name:
                 metrics.counts[metrics.WORKER_DECISIONS.series(str(slot))] += count
-        if report.generation == self._generation and set(report.outdated) - self._said_outdated:
-            self._said_outdated.update(report.outdated)
+        if report.generation == self._generation and set(report.outdated) - self._logged_outdated:
+            self._logged_outdated.update(report.outdated)
             message = "A proxy runs a file that does not fit the policy; run proxy-config again."
             self._event("warning", "proxy_file_stale", changed=report.outdated, message=message)
         if not self._started and len(self._pool.reports) == self._worker_count:
@@ -255,17 +261,17 @@ class Supervisor:
 
     def _finish_starting(self) -> None:
         proxy = self._proxy
-        # After the workers, so that its first health check finds them.
+        # The proxy starts after the workers, so that its first health check finds them.
         if proxy and not self._has_launched_proxy and not self._stopping.is_set():
             self._has_launched_proxy = True
-            self._spawn(keep_running(proxy.run, partial(self._died, "proxy", None), self._stopping))
+            self._keep_running("proxy", proxy.run, self._stopping)
         if all(part.is_ready for part in (proxy, self._caches.get("")) if part):
             self._started = True
             addresses = {name: str(a) for name, a in startup.listeners(self._config).items()}
             addresses |= {"proxy": str(proxy.at.listen)} if proxy else {}
             self._event("info", "started", workers=self._worker_count, **addresses)
 
-    def _not_ready(self) -> str | None:
+    def _why_not_ready(self) -> str | None:
         if self._stopping.is_set():
             return "draining"
         if self._proxy and not self._proxy.is_ready:
@@ -276,12 +282,13 @@ class Supervisor:
             return "waiting for workers"
         if expired := [name for name, at in self._expiries().items() if at <= time.time()]:
             return f"listen.tls.{expired[0]} has expired"
-        # Only until the keys first arrive: a later outage would hit every replica at once.
-        waiting = sorted(
-            {name for report in self._pool.reports for name in report.waiting_for_keys}
-        )
+        return self._waiting_for_keys()
+
+    def _waiting_for_keys(self) -> str | None:
+        """This counts only until keys first arrive, as a later outage hits every replica."""
+        waiting = {name for report in self._pool.reports for name in report.waiting_for_keys}
         self._had_keys = self._had_keys or not waiting
-        return None if self._had_keys else f"waiting for the keys of {', '.join(waiting)}"
+        return None if self._had_keys else f"waiting for the keys of {', '.join(sorted(waiting))}"
 
     async def _snapshot(self) -> Snapshot:
         of_caches = await asyncio.gather(*(cache.counts() for cache in self._caches.values()))
@@ -309,7 +316,7 @@ class Supervisor:
 
     async def _health(self, request: Incoming) -> Answer:
         if request.path == b"/readyz":
-            cause = self._not_ready()
+            cause = self._why_not_ready()
             return text_answer(503 if cause else 200, cause or "ready")
         if request.path == b"/healthz":
             return text_answer(200, "ok")

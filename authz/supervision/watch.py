@@ -68,7 +68,7 @@ class PolicyWatch(Watch):
         return loaded
 
     def load_once_finished(self) -> Loaded:
-        """For the start, when there is no earlier policy to go on with."""
+        """Waits for a half-written file, as at the start there is no policy to go on with."""
         while True:
             try:
                 return self.load()
