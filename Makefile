@@ -32,6 +32,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -m harness.branches
 
 bench: .venv/.dev $(NODE_MODULES)
 	$(BIN)/python -m bench $(ARGS)
