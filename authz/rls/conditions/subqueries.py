@@ -122,7 +122,7 @@ def _subquery(
     if len(set(selected)) < len(selected):  # Electric cannot select one twice
         return Gap("ties one column of a subquery to two of the row")
     selected = _unplaced(selected)
-    # On a live change, Electric takes one null to match another.
+    # On a live change, Electric takes one null to match another: the fault `null_matches_null`.
     where = both(where, *(logic.null_test(column, False) for column in selected))
     return In(columns, selected, table, where)
 

@@ -20,7 +20,7 @@ _TIMES = {
     "timestamp": LOCAL_TIME.pattern,
     "timestamptz": rf"{_DAY}{_CLOCK}(Z|[+-]\d\d(:\d\d)?)",
 }
-_ORDERED = (*_NUMBERS, *_TIMES)  # not text: Electric has no collations
+_ORDERED = (*_NUMBERS, *_TIMES)  # not text, because of the fault `text_order`
 _FORMS = {
     "uuid": "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$",
     "bool": "^(true|false)$",
@@ -167,7 +167,7 @@ def _literal(value: Constant) -> str:
     if "." in value.text and len(value.text) > FLOAT_DIGITS + 1:  # Electric would round it
         raise Untranslatable(f"has a number of over {FLOAT_DIGITS} digits")
     is_long = value.text.lstrip("-").isdecimal() and abs(int(value.text)) >= 2**31
-    return _quoted(value.text) if is_long else value.text  # Electric fails on a bare one
+    return _quoted(value.text) if is_long else value.text  # see the fault `odd_number`
 
 
 def _quoted(text: str) -> str:

@@ -10,6 +10,7 @@ from psycopg import errors, pq
 
 from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.identifiers import Table, parse_table
+from authz.electric.operands import FLOAT_DIGITS
 from authz.electric.sql import BadSql
 from authz.postgres.session import Connection
 from authz.rls.database.names import name_in_sql
@@ -33,8 +34,8 @@ where c.relkind in ('r', 'p') and {_USERS_OWN} order by 2, 3
 _COLUMNS = f"""
 select attrelid, attname,
   case when not collisdeterministic then 'text of a loose collation'
-    when atttypid = 'numeric'::regtype and (atttypmod - 4) >> 16 not between 1 and 15
-    then 'a numeric of over 15 digits'  -- Electric compares it as a float
+    when atttypid = 'numeric'::regtype and (atttypmod - 4) >> 16 not between 1 and {FLOAT_DIGITS}
+    then 'a numeric of over {FLOAT_DIGITS} digits'  -- Electric compares it as a float
     else {_TYPE} end,
   not attnotnull or attrelid in ({_INHERITED}), attgenerated <> ''
 from pg_attribute join pg_type t on t.oid = atttypid
@@ -223,6 +224,8 @@ class DatabaseCatalog:
         self.live = LiveChanges(db)
         self.prepare = cache(self._prepare)
         self.may_call = cache(self._may_call)
+        self.refusal = cache(self._refusal)
+        self.faults_in_electric = cache(self._faults_in_electric)
         self._columns_granted = cache(self._read_columns_granted)
 
     def _names(self, query: str) -> set[str]:
@@ -285,7 +288,7 @@ class DatabaseCatalog:
             asked = f"select {_TYPE} from pg_type t where oid = %s::oid".encode()
             return [db.execute(asked, [oid]).fetchall()[0][0] for oid in oids]
 
-    def refusal(self, role: str, table: Relation) -> type[psycopg.Error] | None:
+    def _refusal(self, role: str, table: Relation) -> type[psycopg.Error] | None:
         """The error that the role gets for the table whatever its rows, if we may act as it."""
         db, can_act = self._db, False
         try:
@@ -303,7 +306,8 @@ class DatabaseCatalog:
                 raise
         return None
 
-    def faults_in_electric(self, table: str, where: str) -> list[str]:
+    def _faults_in_electric(self, table: str, where: str) -> list[str]:
+        """What the passes of `electric.faults` say against a filter and its subqueries' tables."""
         try:
             return self.live.filter_faults(parse_table(table), where)
         except BadSql as error:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Literal
 
 from psycopg.errors import InsufficientPrivilege
@@ -11,7 +10,6 @@ from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Gap, Untranslatable
 from authz.rls.database import callers
 from authz.rls.database.catalog import DatabaseCatalog, Relation
-from authz.rls.database.names import name_in_sql
 from authz.rls.drafting import dangers
 from authz.rls.drafting.lists import ListBuilder
 from authz.rls.drafting.rules import DraftedRule, rules_of
@@ -109,8 +107,6 @@ class _Drafter:
         self, catalog: DatabaseCatalog, convention: callers.Convention, roles: list[str]
     ) -> None:
         self._catalog, self._convention = catalog, convention
-        self._faults = cache(catalog.faults_in_electric)
-        self._refusal = cache(catalog.refusal)
         self.facts = DraftedFacts()
         claimed = [convention.role] if convention.role else roles
         self._role_by_claim: dict[str | None, str] = {role: role for role in claimed}
@@ -139,7 +135,7 @@ class _Drafter:
         if gap := self._why_not_drafted(table, role):
             gaps.append(gap)
             return None
-        lists = ListBuilder(self.facts, self._faults, table.sql, set(map(name_in_sql, readable)))
+        lists = ListBuilder(self.facts, self._catalog, table, readable)
         condition = dangers.without_null_bypass(self._condition(table, role, claim, gaps))
         condition = lists.with_gaps(condition)
         gaps += logic.gaps_in(condition)
@@ -148,7 +144,7 @@ class _Drafter:
         is_narrowed = len(columns) < len(table.columns)
         taken = sum(2 * (len(name) + 9) for name in columns) if is_narrowed else 0
         try:
-            rules = rules_of(condition, lists, self.facts, taken)
+            rules = rules_of(condition, lists, taken)
         except Untranslatable as error:
             gaps.append(Gap(f"for {role} it {error}"))
             return None
@@ -185,7 +181,7 @@ class _Drafter:
         claims = Claims(self._convention, claim, role)
         translator = Translator(claims, self.facts)
         scope = Scope(self._catalog, role, self._catalog.search_path_of(role, table))
-        refusal = self._refusal(role, table)
+        refusal = self._catalog.refusal(role, table)
         try:
             condition = translator.visible(translator.source(table, "", []), scope)
         except Denied as error:

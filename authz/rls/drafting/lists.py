@@ -6,20 +6,20 @@ the list is short and seldom changes.
 
 import enum
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+from authz.electric.faults.subqueries import MAX_DEPTH
 from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import All, Condition, Either, Gap, In, Test, both, either
 from authz.rls.conditions.printer import Printer
+from authz.rls.database.catalog import DatabaseCatalog, Relation
+from authz.rls.database.names import name_in_sql
 from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner, list_name
 
 _LIMIT = 1000  # of a list that has a subquery to fall back on; far more than fits in a URL
-MOST_LEVELS = 2  # of subqueries; with more, Electric can send rows of a state that never was
 _A_TENANT = re.compile(r"org|tenant|team|workspace|company", re.I).search
-# Why Electric could get a filter wrong, given its table and its text.
-Faults = Callable[[str, str], list[str]]
 
 
 class Listing(enum.IntEnum):
@@ -31,32 +31,35 @@ class Listing(enum.IntEnum):
 
 
 class ListBuilder:
-    def __init__(self, facts: DraftedFacts, faults: Faults, table: str, shown: set[str]) -> None:
-        self._facts, self._faults, self._table, self._shown = facts, faults, table, shown
+    def __init__(
+        self, facts: DraftedFacts, catalog: DatabaseCatalog, table: Relation, shown: list[str]
+    ) -> None:
+        self.facts, self.catalog, self.table = facts, catalog, table
+        self._shown = set(map(name_in_sql, shown))
 
     def with_gaps(self, condition: Condition) -> Condition:
         """A gap takes the place of each part that neither Electric nor a list can serve."""
 
         def check(part: Condition) -> Condition | None:
             if isinstance(part, Test):
-                faults = self._faults(self._table, Printer().sql(part).text)
-                return Gap(faults[0]) if faults else part
-            if isinstance(part, In) and not _fits_a_list(part):
+                cause = self._fault(self.table.sql, part)
+            elif isinstance(part, In) and not _fits_a_list(part):
                 cause = self._obstacle(part, is_outermost=True)
-                return Gap(cause) if cause else part
-            return part if isinstance(part, In | logic.AnyRow) else None
+            else:
+                return part if isinstance(part, In | logic.AnyRow) else None
+            return Gap(cause) if cause else part
 
         return logic.rewrite(condition, check)
 
     def applied(self, condition: Condition, listing: Listing, limit: bool) -> Condition:
-        def change(part: Condition, levels: int = MOST_LEVELS) -> Condition | None:
+        def change(part: Condition, levels: int = MAX_DEPTH) -> Condition | None:
             """`levels` is how deep subqueries may still go here."""
             if isinstance(part, All):
                 return self._with_one_subquery(part, partial(change, levels=levels))
             if not isinstance(part, In):
                 return None
             if _fits_a_list(part):
-                if levels <= 0 or self._obstacle(part, is_outermost=levels == MOST_LEVELS):
+                if levels <= 0 or self._obstacle(part, is_outermost=levels == MAX_DEPTH):
                     return self._as_list(part, limit=False)
                 is_link = listing is Listing.LINKS and _is_link(part)
                 if is_link or (listing and _is_membership(part)):
@@ -69,8 +72,7 @@ class ListBuilder:
         return logic.rewrite(condition, change)
 
     def _with_one_subquery(self, whole: All, change: logic.Change) -> Condition:
-        """Of two under an AND, Electric may update one first, and send rows that fit neither the
-        old state nor the new. So the others become lists."""
+        """All but one become lists, because of the fault `two_subqueries`."""
 
         def as_list(part: Condition) -> Condition | None:
             if isinstance(part, In):
@@ -97,8 +99,10 @@ class ListBuilder:
             if cause := self._obstacle(inner, is_outermost=False):
                 return cause
         tests = both(*(one for one in own if isinstance(one, Test)))
-        alone = In(part.selected, part.selected, part.table, tests)
-        return next(iter(self._faults(part.table, Printer().sql(alone).text)), None)
+        return self._fault(part.table, In(part.selected, part.selected, part.table, tests))
+
+    def _fault(self, table: str, part: Condition) -> str | None:
+        return next(iter(self.catalog.faults_in_electric(table, Printer().sql(part).text)), None)
 
     def _as_list(self, part: In, limit: bool) -> Condition:
         (column,), (selected,) = part.columns, part.selected
@@ -112,7 +116,7 @@ class ListBuilder:
         apart = "_".join([name, *logic.words_in(where)[:2]])
         names = name, apart, f"{apart}_in_{table}"
         text += f" LIMIT {_LIMIT}" if limit else ""
-        fact = self._facts.add(DraftedFact(text, Runner(), inputs, is_list=True, names=names))
+        fact = self.facts.add(DraftedFact(text, Runner(), inputs, is_list=True, names=names))
         return values.in_list(column, f"facts.{fact}", selected.type, not part.is_negated)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from authz.electric.faults.subqueries import nested_subqueries
 from authz.rls.conditions import logic
 from authz.rls.conditions.logic import All, AnyRow, Condition, Either, Guard, In, Untranslatable
 from authz.rls.conditions.printer import Printer, Sql
@@ -20,6 +21,8 @@ _MAX_LENGTH = 3000  # it has to fit in Electric's URL, escaped
 _ROOM = 9000  # bytes of that URL, less the protocol's parameters and the secret
 _ELEMENT = 45  # bytes for a UUID in a list
 _MOST_ELEMENTS = 150
+# For a fault whose own remedy, to make a fact, the draft has already tried.
+_CAUSES = {nested_subqueries.__name__: "nests subqueries in a way that Electric gets wrong"}
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,7 @@ class DraftedRule:
         return [*(guard.cel for guard in self.guards), *self.params]
 
 
-def rules_of(
-    condition: Condition, lists: ListBuilder, facts: DraftedFacts, taken: int
-) -> list[DraftedRule]:
+def rules_of(condition: Condition, lists: ListBuilder, taken: int) -> list[DraftedRule]:
     """It has no gaps. `taken` is the bytes of the URL that its columns take.
 
     Raises Untranslatable.
@@ -49,35 +50,41 @@ def rules_of(
     for number, (assumed, rest) in enumerate(_branches(condition, ())):
         if number == _MAX_RULES:
             raise Untranslatable(f"would take over {_MAX_RULES} rules")
-        guards = tuple(_as_guard(p, facts) if isinstance(p, AnyRow) else p for p in assumed)
-        *preferred, last = _alternatives_for(merged(rest), lists)
+        guards = tuple(_as_guard(p, lists.facts) if isinstance(p, AnyRow) else p for p in assumed)
+        *preferred, last = _filters_for(merged(rest), lists)
         for where in preferred:
-            found.append(DraftedRule((*guards, _fits(where, last, taken, facts)), where))
+            found.append(DraftedRule((*guards, _fits(where, last, taken, lists.facts)), where))
         found.append(DraftedRule(guards, last, is_fallback=bool(preferred)))
     return found
 
 
-def _alternatives_for(condition: Condition, lists: ListBuilder) -> list[Sql | None]:
+def _filters_for(condition: Condition, lists: ListBuilder) -> list[Sql | None]:
     """Equal filters, each with fewer lists than the one before it. Raises Untranslatable."""
+
+    def filter_with(listing: Listing, limit: bool = False) -> Sql | None:
+        return _checked_filter(lists.applied(condition, listing, limit), lists)
+
     usable = [Listing.LINKS]
     for listing in (Listing.MEMBERSHIPS, Listing.OBSTACLES):
         with contextlib.suppress(Untranslatable):
-            _where(lists.applied(condition, listing, limit=False))
+            filter_with(listing)
             usable.append(listing)
     # One listing for each different filter. Only a list with a way out may be cut short.
-    *limited, last = {
-        _where(lists.applied(condition, one, limit=False)): one for one in usable
-    }.values()
-    wheres = [_where(lists.applied(condition, one, limit=True)) for one in limited]
-    return [*wheres, _where(lists.applied(condition, last, limit=False))]
+    *limited, last = {filter_with(one): one for one in usable}.values()
+    return [*(filter_with(one, limit=True) for one in limited), filter_with(last)]
 
 
-def _where(condition: Condition) -> Sql | None:
+def _checked_filter(condition: Condition, lists: ListBuilder) -> Sql | None:
+    """None for every row. Raises Untranslatable for a filter that Electric would get wrong."""
+    if condition == logic.TRUE:
+        return None
     _check_subqueries(condition)
     where = Printer("public.").sql(condition)
     if len(where.text) > _MAX_LENGTH:
         raise Untranslatable("makes a filter too long for Electric")
-    return None if condition == logic.TRUE else where
+    for fault in lists.catalog.live.misreadings(lists.table.name, where.text):
+        raise Untranslatable(_CAUSES.get(fault.name, fault.message))
+    return where
 
 
 def _fits(where: Sql | None, fallback: Sql | None, taken: int, facts: DraftedFacts) -> Guard:
@@ -142,21 +149,16 @@ def _given(known: Guard | AnyRow, other: Condition) -> Condition | None:
 
 
 def _check_subqueries(where: Condition) -> None:
+    """The limits that the passes of `electric.faults` do not set."""
     parts = list(logic.every_part(where))
     subqueries = [part for part in parts if isinstance(part, In)]
     if subqueries and max(map(_alternatives, parts)) > _MAX_ALTERNATIVES:
         raise Untranslatable("has more alternatives than Electric takes")
+    # The pass `two_subqueries` lets the same one stand twice, and a draft does not.
     if any(isinstance(p, All) and sum(map(logic.has_subquery, p.parts)) > 1 for p in parts):
         raise Untranslatable("needs two subqueries to hold at once, which Electric gets wrong")
-    nesting = [one for one in subqueries if logic.has_subquery(one.where)]
-    inner = (part for one in nesting for part in logic.every_part(one.where))
-    if any(one.is_negated for one in nesting) or any(part in nesting for part in inner):
-        raise Untranslatable("nests subqueries in a way that Electric gets wrong")
-    with_in, with_not_in = (
-        {(one.table, one.selected, one.where) for one in subqueries if one.is_negated == is_so}
-        for is_so in (False, True)
-    )
-    if with_in & with_not_in:
+    uses = {(one.table, one.selected, one.where, one.is_negated) for one in subqueries}
+    if any((*select, not is_negated) in uses for *select, is_negated in uses):
         raise Untranslatable("has one subquery under both IN and NOT IN, which Electric refuses")
 
 

@@ -123,7 +123,7 @@ class Claims:
 
     def elements(self, document: Value) -> list[ValueCase]:
         path = self._inner_claim(document)
-        # Beside a subquery, Electric fails on an empty list.
+        # Beside a subquery, Electric fails on an empty list: the fault `empty_list`.
         has_some = Guard(f"size({cel_of(path)}) > 0", example=(path, [values.EXAMPLES["uuid"]]))
         return [ValueCase(logic.both(presence(path, []), has_some), Claim(path, is_list=True))]
 

@@ -12,7 +12,7 @@ from functools import cache
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.filters import is_membership
+from authz.electric.filters import is_membership, tables_in
 from authz.electric.printing import condition_text, filled, keep_brackets
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
 from authz.rls.conditions import logic, values
@@ -177,8 +177,9 @@ class FactBuilder:
             raise Untranslatable("reads the caller's role inside a SECURITY DEFINER function")
         bypasses = catalog.roles[scope.role].bypasses and not reach.names_role
         needs_role = "role" in reach.reads or (reach.depends_on_role and not bypasses)
-        if needs_role or scope.is_as_written:
-            _check_schemas(node, scope)
+        for schema in _schemas_in(node) if needs_role or scope.is_as_written else ():
+            if schema in catalog.schemas and schema not in catalog.roles[scope.role].schemas:
+                raise Untranslatable(f"uses the schema {schema}, which {scope.role} may not")
         is_past = scope.fails_on_policies or (reach.depends_on_role and not needs_role)
         zone = catalog.settings.time_zone_to_set(caller)
         return Runner(scope.role if needs_role else None, scope.search_path, is_past, zone)
@@ -238,23 +239,12 @@ def _columns_in_sight(node: Node, scope: Scope) -> set[str]:
     # Outside plain SQL, a name that is also a column's is an error.
     if scope.function and scope.function.language != "sql":
         named = scope.catalog.tables_named
-        tables += [table for name in _tables_in(node) for table in named.get(name, ())]
+        tables += [table for _, name in tables_in(node) for table in named.get(name, ())]
     return {column for table in tables for column in table.columns}
-
-
-def _tables_in(node: Node) -> list[str]:
-    return [part.relname for part in walk(node) if isinstance(part, pg.RangeVar)]
 
 
 def _calls_in(node: Node) -> list[str]:
     return [part.funcname[-1].string.sval for part in walk(node) if isinstance(part, pg.FuncCall)]
-
-
-def _check_schemas(node: Node, scope: Scope) -> None:
-    barred = scope.catalog.schemas.difference(scope.catalog.roles[scope.role].schemas)
-    for schema in _schemas_in(node):
-        if schema in barred:
-            raise Untranslatable(f"uses the schema {schema}, which {scope.role} may not")
 
 
 def _schemas_in(node: Node) -> Iterator[str]:
@@ -272,9 +262,9 @@ def _names(
     """What the fact could be called, the best first."""
     texts = [part.sval.sval for part in walk(node) if isinstance(part, pg.A_Const)]
     words = [text for text in (*texts, *inputs) if re.fullmatch(r'"?[\w:.-]{1,30}"?', text)]
-    if tables := _tables_in(node):
-        column = _first_selected(node)
-        name = list_name(column, tables[0]) if is_list else column or f"in_{tables[0]}"
+    if tables := tables_in(node):
+        column, table = _first_selected(node), tables[0].name
+        name = list_name(column, table) if is_list else column or f"in_{table}"
     else:
         calls = _calls_in(node)
         functions = (one for call in calls for one in scope.catalog.functions_named.get(call, ()))

@@ -37,6 +37,7 @@ def _short_name(table: Relation) -> tuple[str, ...]:
 class Files:
     def __init__(self, draft: Draft) -> None:
         self.draft = draft
+        self.warnings = list(map(printable, draft.warnings))
         self.names: dict[Relation, str] = {}
         for table in (drafted.table for drafted in draft.tables):
             name = re.sub(r"^\W|[^\w.-]", "_", ".".join(_short_name(table)), flags=re.ASCII)[:90]
@@ -56,10 +57,6 @@ class Files:
 
     def facts_of(self, access: Access) -> dict[str, DraftedFact]:
         return self.draft.facts.read_by(cel for rule in access.rules for cel in rule.sources)
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(map(printable, self.draft.warnings))
 
     def _tests(self, rule: DraftedRule, claims: list[str | None]) -> Iterator[tuple[str, str]]:
         """Each part of its `when`, with a name for it if it has one."""

@@ -3,6 +3,9 @@
 import pytest
 
 from authz.diagnosis import database
+from authz.electric import faults
+from authz.electric.faults.sites import TypedClause
+from authz.electric.operands import Misread
 from authz.rls.database.callers import NoRole
 from tests.support.rls import ANN, BOB, Drafting, run, scratch_database
 
@@ -158,6 +161,33 @@ def test_a_subquery_never_selects_a_null(url):
     draft = drafted(url, "to authenticated using (user_id in (select user_id from members))")
     assert draft.config.shapes["docs"].rules[-1].where.endswith(" AND user_id IS NOT NULL)")
     assert database.examine(draft.config, url) == ([], [])
+
+
+def test_a_whole_filter_is_put_to_every_pass_of_electrics_faults(url, monkeypatch):
+    def two_terms(clause):
+        if clause.condition.bool_expr.args:
+            raise Misread("has two terms", "use one")
+
+    added = faults.Pass("two_terms", "", TypedClause, "risk", two_terms)
+    monkeypatch.setattr(faults, "PASSES", [*faults.PASSES, added])
+    draft = drafted(url, "to authenticated using (id = 1 or team = 2)")
+    assert draft.rows(SIGNED_IN)["docs"] == set()
+    assert "docs is closed: for authenticated it has two terms; use one." in draft.text
+
+
+def test_subqueries_three_deep_that_cannot_be_lists_close_the_table(url):
+    link = "exists (select from links {0} where {0}.id = {1}.id and {0}.team = {1}.team and {2})"
+    using = link.format("a", "docs", link.format("b", "a", link.format("c", "b", "c.id > 0")))
+    more = "create table links (id int primary key, team int);"
+    draft = drafted(url, more=f"{more} create policy p on docs to authenticated using ({using})")
+    assert draft.tables["docs"].status == "closed"
+    assert "nests subqueries in a way that Electric gets wrong" in draft.text
+
+
+def test_a_test_against_an_array_keeps_its_cause_when_no_fact_can_replace_it(url):
+    more = "create function ids() returns int[] language sql return array[random()::int];"
+    draft = drafted(url, more=f"{more} create policy p on docs using (team <> all (ids()))")
+    assert "tests that a value is not in an array" in draft.text
 
 
 def function(body, how="language sql", parameters="team int"):
