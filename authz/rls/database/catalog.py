@@ -222,6 +222,7 @@ class DatabaseCatalog:
         self.operators = db.execute(_OPERATORS).fetchall()
         self.indirect = _grouped(db.execute(_INDIRECT))
         self.live = LiveChanges(db)
+        self.misreadings = cache(self.live.misreadings)
         self.prepare = cache(self._prepare)
         self.may_call = cache(self._may_call)
         self.refusal = cache(self._refusal)

@@ -82,7 +82,7 @@ def _checked_filter(condition: Condition, lists: ListBuilder) -> Sql | None:
     where = Printer("public.").sql(condition)
     if len(where.text) > _MAX_LENGTH:
         raise Untranslatable("makes a filter too long for Electric")
-    for fault in lists.catalog.live.misreadings(lists.table.name, where.text):
+    for fault in lists.catalog.misreadings(lists.table.name, where.text):
         raise Untranslatable(_CAUSES.get(fault.name, fault.message))
     return where
 
