@@ -19,6 +19,7 @@ from authz.rls.database.names import name_in_sql
 from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner, list_name
 
 _LIMIT = 1000  # of a list that has a subquery to fall back on; far more than fits in a URL
+_ANY_TEST = Test(("true",), frozenset())  # stands for a subquery that is judged by itself
 _A_TENANT = re.compile(r"org|tenant|team|workspace|company", re.I).search
 
 
@@ -59,7 +60,7 @@ class ListBuilder:
             if not isinstance(part, In):
                 return None
             if _fits_a_list(part):
-                if levels <= 0 or self._obstacle(part, is_outermost=levels == MAX_DEPTH):
+                if levels <= 0 or self._must_be_a_list(part, is_outermost=levels == MAX_DEPTH):
                     return self._as_list(part, limit=False)
                 is_link = listing is Listing.LINKS and _is_link(part)
                 if is_link or (listing and _is_membership(part)):
@@ -84,6 +85,12 @@ class ListBuilder:
         for part in sorted(left, key=_suits_a_list)[1:]:
             changed[part] = logic.rewrite(part, as_list)
         return both(*changed.values())
+
+    def _must_be_a_list(self, part: In, is_outermost: bool) -> bool:
+        # A test that passes under AND may be a fault under OR, so each is also kept in its place.
+        where = logic.rewrite(part.where, lambda one: _ANY_TEST if isinstance(one, In) else None)
+        alone = In(part.selected, part.selected, part.table, where)
+        return bool(self._obstacle(part, is_outermost) or self._fault(part.table, alone))
 
     def _obstacle(self, part: In, is_outermost: bool) -> str | None:
         """Why Electric cannot have this subquery."""

@@ -175,6 +175,15 @@ def test_a_whole_filter_is_put_to_every_pass_of_electrics_faults(url, monkeypatc
     assert "docs is closed: for authenticated it has two terms; use one." in draft.text
 
 
+def test_a_subquery_whose_test_is_a_fault_only_under_or_becomes_a_list(url):
+    more = "alter table members disable row level security"
+    using = "team in (select team from members where since is null or is_admin)"
+    draft = drafted(url, f"to authenticated using ({using})", more=more)
+    assert [rule.where for rule in draft.config.shapes["docs"].rules] == ["team = ANY($1)"]
+    assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"]
+    assert database.examine(draft.config, url) == ([], [])
+
+
 def test_subqueries_three_deep_that_cannot_be_lists_close_the_table(url):
     link = "exists (select from links {0} where {0}.id = {1}.id and {0}.team = {1}.team and {2})"
     using = link.format("a", "docs", link.format("b", "a", link.format("c", "b", "c.id > 0")))
