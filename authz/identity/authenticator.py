@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
+from typing import Protocol
 
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resources
@@ -13,7 +14,7 @@ from authz.identity.issuers.lookup import Directory, LookedUp
 from authz.identity.issuers.postgres import PostgresDirectory
 from authz.identity.issuers.session import SessionDirectory
 from authz.identity.issuers.signed import Signatures, SignedTokens, Signer
-from authz.identity.issuers.verifier import Verifier
+from authz.identity.places import Credential
 from authz.identity.tenant_keys import KeySource
 from authz.postgres.databases import Databases
 from authz.settings.issuers import (
@@ -24,6 +25,11 @@ from authz.settings.issuers import (
     PostgresIssuer,
 )
 from authz.settings.model import Config
+
+
+class Verifier(Protocol):
+    async def identify(self, credential: Credential) -> Caller | None:
+        """None if the credential is not of this kind. Raises Refusal if it is, and is bad."""
 
 
 class Authenticator:

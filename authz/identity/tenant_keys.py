@@ -16,9 +16,8 @@ from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resource, Resources
 from authz.identity.jws import Unverified
-from authz.identity.key_set import REFETCH_PAUSE
+from authz.identity.key_set import REFETCH_PAUSE, Provider
 from authz.identity.keys import Key
-from authz.identity.provider import Provider
 from authz.outbound.client import Unavailable, within
 from authz.outbound.single_flight import SingleFlight
 from authz.settings.issuers import FetchedKeysIssuer, ProviderIssuer

@@ -1,4 +1,8 @@
-"""What a credential says that it is for. One key often signs logins, refresh tokens and links."""
+"""Whether a genuine credential is a login.
+
+One key often signs logins, refresh tokens and links. Providers also give credentials for your
+audience to people who have not signed in.
+"""
 
 import re
 from collections.abc import Container, Iterator
@@ -22,6 +26,7 @@ _IS_NO_LOGIN = re.compile(
 ).search
 # One of OAuth's scopes, such as `invites:read`, is what a login may do.
 _IS_A_PERMISSION = re.compile(r"(?i)(?!(password|email).(reset|verif)).*[:/.]").match
+_IS_CLERK = re.compile(r"https://(clerk\.[^/]+|[^/]+\.clerk\.accounts\.dev)").fullmatch
 
 # These claims mean nothing else, so their value must be one that is known for a login.
 _KINDS = spellings("typ", "token_type", "token_use", "token_kind", "purpose")
@@ -147,3 +152,27 @@ def _ends(holder: dict[str, Any], answer: dict[str, Any]) -> Iterator[tuple[str,
             yield name, name
     if isinstance(status := holder.get("status"), str) and status.lower() in _ENDED_STATUSES:
         yield "status", status
+
+
+def signs_of_a_stranger(caller: Caller) -> Iterator[tuple[str, str]]:
+    """Each name that shows it to be no finished login to your own app, and what it is instead."""
+    claims = caller.claims
+    iss, user, firebase = claims.get("iss"), claims.get("user"), claims.get("firebase")
+    # A session's answer has the user one level down.
+    for holder in (claims, user) if isinstance(user, dict) else (claims,):
+        for name in ("is_anonymous", "isAnonymous"):
+            if holder.get(name) is True:
+                yield name, "an anonymous user's"
+    if isinstance(firebase, dict) and firebase.get("sign_in_provider") == "anonymous":
+        yield "sign_in_provider", "an anonymous user's"
+    if not isinstance(iss, str):
+        return
+    if iss.endswith("/auth/v1") and "client_id" in claims:
+        yield "client_id", "one that Supabase gave to an OAuth app"
+    if _IS_CLERK(iss):
+        if caller.header.get("typ", "JWT") != "JWT":
+            yield "typ", "one that Clerk gave to an OAuth app"
+        if "sid" not in claims:
+            yield "sid", "from Clerk, but not of a session"
+        if claims.get("sts") == "pending":
+            yield "sts", "of a user who has not finished signing in to Clerk"

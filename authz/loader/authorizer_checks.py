@@ -60,7 +60,7 @@ def database_url(at: Location, url: SecretStr) -> Problems:
     if missing := list(needs_extra(at, "psycopg", "database")):
         yield from missing
         return
-    from authz.postgres.errors import check_url
+    from authz.postgres.session import check_url
 
     yield from failing(at, check_url, url.get_secret_value())
 

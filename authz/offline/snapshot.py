@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from psycopg.pq.abc import PGresult
 
 from authz.postgres.databases import Databases, RowSource
-from authz.postgres.pipeline import Command
+from authz.postgres.pool import Command
 from authz.postgres.session import Connection
 from authz.postgres.statement import Statement
 

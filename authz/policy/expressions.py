@@ -1,5 +1,6 @@
 """CEL, compiled once and evaluated over values that it can hold without loss."""
 
+import hashlib
 import re
 from collections.abc import Mapping
 from functools import cache, lru_cache
@@ -9,9 +10,9 @@ from cel_expr_python import cel
 from cel_expr_python.ext import ext_strings
 
 from authz.base import strict_json
+from authz.base.cache import Cache
 from authz.electric.literals import is_storable
 from authz.policy.cel_reads import Reads, tree_of
-from authz.policy.results import MAX_KEY, abridged, results
 
 Variables = Mapping[str, Any]
 
@@ -19,9 +20,13 @@ TIMES = ("today", "sync_start")
 _TEXT_MAPS = ("path", "params", "query", "headers")
 _MAPS = ("claims", "facts", *_TEXT_MAPS)
 _MAX_DEPTH = 32
+_MAX_KEY = 600  # characters; an expression that reads more is worked out each time
+_SHORT = 100
 _ABSENT = object()
 _MISSING_KEY = re.compile(r'Key not found in map : "(.+)"')
 _NOT_JSON = "json.decode was given text that is not usable JSON"
+# What expressions gave, by their source and everything that they read, the time included.
+_results: Cache[tuple[str, str], Any] = Cache()
 
 
 class Failed(Exception):
@@ -43,6 +48,32 @@ class NeedsFact(Exception):
 
 class _Unknown(NamedTuple):
     fact: str
+
+
+class _Abridged:
+    """Its repr, which is what a key of `_results` is made of, is a digest of its contents."""
+
+    digest: str
+
+    def __repr__(self) -> str:
+        return self.digest
+
+
+class _List(_Abridged, list[Any]):
+    pass
+
+
+class _Map(_Abridged, dict[Any, Any]):
+    pass
+
+
+def abridged(value: Any) -> Any:
+    """An equal value. If it is long, it no longer makes a key too long. It must not change."""
+    if type(value) not in (list, dict) or len(text := repr(value)) <= _SHORT:
+        return value
+    short = _List(value) if isinstance(value, list) else _Map(value)
+    short.digest = f"<{hashlib.sha256(text.encode(errors='backslashreplace')).hexdigest()}>"
+    return short
 
 
 @cache
@@ -164,12 +195,12 @@ class Expression:
             key_text = repr(read)
         except RecursionError:
             raise Failed("a value is nested too deeply") from None
-        if len(key_text) > MAX_KEY:
+        if len(key_text) > _MAX_KEY:
             return self._evaluate(read)
         try:
-            return results[self.source, key_text]
+            return _results[self.source, key_text]
         except KeyError:
-            result = results[self.source, key_text] = self._evaluate(read)
+            result = _results[self.source, key_text] = self._evaluate(read)
             return result
 
     def _evaluate(self, variables: dict[str, Any]) -> Any:

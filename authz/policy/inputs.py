@@ -1,8 +1,12 @@
-"""The app's own query parameters and headers, as far as a shape declares them."""
+"""What expressions see of a request: its time, and the parameters and headers that are declared."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import lru_cache
 
 from authz.base.reasons import Reason, Refusal
+
+_DAY = 86400
 
 
 def _twice(name: str) -> Refusal:
@@ -34,3 +38,13 @@ def read_headers(declared: Sequence[str], headers: Mapping[bytes, bytes]) -> dic
         except UnicodeError:
             raise Refusal(Reason.INVALID_QUERY, f"The header {name} is not UTF-8.") from None
     return {name: value for name, value in values.items() if value}
+
+
+def today(now: float) -> datetime:
+    return start_of(int(now // _DAY), _DAY)
+
+
+@lru_cache(64)
+def start_of(period: int, length: float) -> datetime:
+    """The times that expressions see hold still, as each new value makes another shape."""
+    return datetime.fromtimestamp(period * length, UTC)

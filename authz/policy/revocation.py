@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from authz.base.reasons import Reason, Refusal
-from authz.policy import times
+from authz.policy import inputs
 from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.expressions import Failed, NeedsFact
 from authz.policy.facts import Facts, facts_in
@@ -24,7 +24,7 @@ class Revocations:
         self, issuer: str, of_caller: dict[str, Any], now: float, cache: RequestCache
     ) -> None:
         question = self.questions[issuer]
-        variables = {**of_caller, "facts": cache.facts, "today": times.today(now)}
+        variables = {**of_caller, "facts": cache.facts, "today": inputs.today(now)}
         ask = partial(question.answered, variables, cache)
         try:
             try:

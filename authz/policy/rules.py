@@ -10,7 +10,7 @@ from authz.base.reasons import Reason, Refusal
 from authz.electric import filters
 from authz.electric.comparisons import QUICK_PATTERN, is_quick_pattern, is_safe_pattern
 from authz.electric.corrections import Correction
-from authz.electric.identifiers import parse_table
+from authz.electric.identifiers import Table, exact_name, is_system_schema, parse_table
 from authz.electric.literals import array_text, scalar_text
 from authz.electric.patterns import PatternPart, pattern_parameters
 from authz.electric.query import decode
@@ -19,7 +19,6 @@ from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.empty_claims import matching_parameters, without_empty
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.policy.facts import Facts, facts_in
-from authz.policy.placement import Placement
 from authz.policy.routes import captures_of, raw_captures
 from authz.settings.model import Config
 from authz.settings.shapes import Filter, Rule, Shape
@@ -101,6 +100,40 @@ def _joined(*wheres: str) -> tuple[str, Correction]:
     return where, Correction(where)
 
 
+class _Placement:
+    """A rule's `schema` and `electric`: where the caller's table is."""
+
+    def __init__(self, rule: Rule, config: Config) -> None:
+        self._schema = Expression(rule.schema_, bool(rule.ask)) if rule.schema_ else None
+        self._electric = Expression(rule.electric, bool(rule.ask)) if rule.electric else None
+        self._electrics = config.electrics
+        self.expressions = [one for one in (self._schema, self._electric) if one]
+
+    def applied_to(self, grant: Grant, variables: Variables) -> Grant:
+        """Raises Failed, which quotes no value."""
+        table, electric, part = grant.table, None, "schema"
+        try:
+            if self._schema:
+                table = Table(exact_name(_text(self._schema, variables)), table.name)
+                if is_system_schema(table.schema):
+                    raise ValueError("it is one of PostgreSQL's own")
+            part = "electric"
+            if self._electric:
+                electric = _text(self._electric, variables)
+                if electric not in self._electrics:
+                    raise ValueError("it is not a name in electrics")
+        except (Failed, ValueError) as error:
+            raise Failed(error, part) from None
+        return grant._replace(table=table, electric=electric)
+
+
+def _text(expression: Expression, variables: Variables) -> str:
+    value = expression.value(variables)
+    if not isinstance(value, str):
+        raise ValueError("it must be text")
+    return value
+
+
 class CompiledRule:
     def __init__(self, rule: Rule, shape: Shape, config: Config, authorizers: Authorizers) -> None:
         self._when = Expression(rule.when) if rule.when else None
@@ -111,7 +144,7 @@ class CompiledRule:
             _CompiledFilter(f, f" in and {n}", answered) for n, f in enumerate(rule.and_, 1)
         ]
         self._unfiltered = unfiltered_grant(rule, shape)
-        self._placement = Placement(rule, config)
+        self._placement = _Placement(rule, config)
         self.values = [one for part in self._filters for one in part.expressions]
         self.values += self._placement.expressions
         self.values += self._ask.expressions if self._ask else []

@@ -1,28 +1,31 @@
-"""Connections to one database.
+"""Connections to one database, and running commands on them.
 
-They are made in the background. Reaching a distant host, or a second one, can take longer than any
-caller waits, so an attempt must outlive the caller who set it off.
+Connections are made in the background. Reaching a distant host, or a second one, can take longer
+than any caller waits, so an attempt must outlive the caller who set it off.
 """
 
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import psycopg
-from psycopg.pq.abc import PGresult
+from psycopg import pq
+from psycopg.pq.abc import PGconn, PGresult
 
 from authz.base.resources import Resource
 from authz.outbound.client import Unavailable, within
-from authz.postgres.errors import cause_of
-from authz.postgres.options import options_for
-from authz.postgres.pipeline import Command, in_transaction
+from authz.postgres.session import cause_of, options_for
 
 Connection = psycopg.AsyncConnection[Any]
+Command = tuple[bytes, Sequence[bytes | None]]
 
 _SECONDS_FOR_EACH_HOST = 4  # TLS and a password take about seven round trips
 _SECONDS_AT_START = 2  # no longer, as the rest of a reload waits for it
+_BEGIN: Command = (b"begin read only", [])
+# A commit would keep what a function had set for the session, and the next caller would find it.
+_ROLLBACK: Command = (b"rollback", [])
 
 
 class ConnectionPool(Resource):
@@ -46,7 +49,7 @@ class ConnectionPool(Resource):
             was_idle = bool(self._idle)
             connection = await self._take()
             try:
-                results = await in_transaction(connection.pgconn, commands)
+                results = await _in_transaction(connection.pgconn, commands)
             except BaseException as error:
                 self._drop(connection)
                 if not isinstance(error, psycopg.OperationalError):
@@ -112,3 +115,44 @@ class ConnectionPool(Resource):
             attempt.cancel()
         while self._idle:
             self._drop(self._idle.pop())
+
+
+async def _in_transaction(connection: PGconn, commands: Sequence[Command]) -> list[PGresult]:
+    """Through libpq's pipeline: one round trip, and one transaction, as PgBouncer needs.
+
+    psycopg's own waits would outlast a deadline, to cancel politely.
+    """
+    results = await _exchange(connection, [_BEGIN, *commands, _ROLLBACK])
+    if connection.transaction_status != pq.TransactionStatus.IDLE:  # an error skips what follows
+        await _exchange(connection, [_ROLLBACK])
+    return results[1:-1]
+
+
+async def _exchange(connection: PGconn, commands: Sequence[Command]) -> list[PGresult]:
+    loop = asyncio.get_running_loop()
+    for text, params in commands:
+        connection.send_query_params(text, params)
+    connection.pipeline_sync()
+    while connection.flush():
+        await _ready(connection.socket, loop.add_writer, loop.remove_writer)
+    results: list[PGresult] = []
+    while True:
+        while connection.is_busy():
+            await _ready(connection.socket, loop.add_reader, loop.remove_reader)
+            connection.consume_input()
+        result = connection.get_result()
+        if connection.status != pq.ConnStatus.OK:
+            raise psycopg.OperationalError
+        if result and result.status == pq.ExecStatus.PIPELINE_SYNC:
+            return results
+        if result:
+            results.append(result)
+
+
+async def _ready(socket: int, watch: Callable[..., None], unwatch: Callable[[int], bool]) -> None:
+    ready = asyncio.Event()
+    watch(socket, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        unwatch(socket)

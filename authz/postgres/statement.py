@@ -16,7 +16,7 @@ from authz.electric.sql import bare
 from authz.outbound.client import Unavailable
 from authz.postgres import row_security
 from authz.postgres.exceptions import Raised, UnfitValue
-from authz.postgres.pipeline import Command
+from authz.postgres.pool import Command
 from authz.postgres.search_path import ExactPath
 
 # Runs commands in one transaction that only reads, and gives each one's result.

@@ -12,8 +12,7 @@ from authz.decision.gatekeeper import TokenExchange
 from authz.decision.grants.closed import Closed
 from authz.decision.outcomes import Outcome, Record
 from authz.decision.request import Request
-from authz.identity.authenticator import Authenticator
-from authz.identity.issuers.verifier import Verifier
+from authz.identity.authenticator import Authenticator, Verifier
 from authz.policy.authorizers.remote import RemoteAuthorizer
 from authz.postgres.databases import Databases
 from authz.settings.issuers import KeyFromIssuer

@@ -6,9 +6,8 @@ import pytest
 from authz.loader.document import ConfigError
 from authz.loopback.network import free_address
 from authz.outbound.client import Unavailable
-from authz.postgres.errors import cause_of, check_url
 from authz.postgres.pool import ConnectionPool
-from authz.postgres.session import Unreachable, connect
+from authz.postgres.session import Unreachable, cause_of, check_url, connect
 from tests.support.core import config
 
 MISREAD = ["hush/hush", "/hush", "1/hush", "hush@hush", "hush@hush/hush", "hush%hush", "hush%ff"]

@@ -6,7 +6,7 @@ import socket
 import psycopg
 import pytest
 
-from authz.postgres.options import options_for
+from authz.postgres.session import options_for
 from tests.support.certs import Authority
 from tests.support.core import Core, config, items, reason, running, token
 from tests.support.relay import Relay

@@ -4,8 +4,7 @@ from authz.base.reasons import Reason, Refusal
 from authz.base.risks import RiskCode
 from authz.identity.caller import Caller
 from authz.identity.claims import invalid
-from authz.identity.strangers import signs_of_a_stranger
-from authz.identity.token_kinds import Tested, ended, other_kind
+from authz.identity.token_kinds import Tested, ended, other_kind, signs_of_a_stranger
 from authz.policy.expressions import Expression, Failed
 from authz.settings.issuers import Issuer
 

@@ -14,7 +14,7 @@ from authz.electric.query import Query
 from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.electric.sql import BadSql, only_compares
 from authz.identity.caller import ANONYMOUS, Caller
-from authz.policy import inputs, times
+from authz.policy import inputs
 from authz.policy.asking import RequestCache
 from authz.policy.catalog import Route
 from authz.policy.rules import CompiledShape
@@ -121,10 +121,10 @@ async def _by_rules(
         "headers": inputs.read_headers(headers, request.headers) if headers else {},
     }
     if shape.reads_today:
-        variables["today"] = times.today(request.now)
+        variables["today"] = inputs.today(request.now)
     if shape.reads_sync_start:
         period = int(request.now // shape.history) if period is None else period
-        variables["sync_start"] = times.start_of(period, shape.history)
+        variables["sync_start"] = inputs.start_of(period, shape.history)
     try:
         return await shape.grant(variables, record.outcomes, record.learned)
     except Refusal as refusal:

@@ -17,8 +17,7 @@ from authz.electric.literals import time_text
 from authz.outbound.client import Unavailable, within
 from authz.outbound.single_flight import SingleFlight
 from authz.policy.authorizers.backends import backend_for
-from authz.policy.expressions import Failed
-from authz.policy.results import abridged
+from authz.policy.expressions import Failed, abridged
 from authz.postgres.databases import Databases
 from authz.settings.authorizers import Authorizer
 from authz.telemetry import metrics, tracing
