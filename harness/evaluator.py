@@ -1,4 +1,4 @@
-"""The stand-in as tests run it: live changes are filtered by SQL that errs as Electric does.
+"""The SQL by which the tests' stand-in filters live changes. It errs as Electric does.
 
 It is a witness against the service, so it uses none of the service's code for SQL. Each imitation
 only names the passes of `authz.electric.faults` that make up for it.
@@ -11,11 +11,10 @@ import postgast
 from postgast import pg_query_pb2 as pg
 from psycopg import sql
 
-from authz.standin import server
 from authz.standin.connection import SharedConnection
 
 F = TypeVar("F")
-IMITATED = {"lost_brackets"}  # which authz/standin/dialect.py does; `_imitates` adds the others
+IMITATED = {"lost_brackets"}  # which dialect.py does; `_imitates` adds the others
 _COLUMNS = """
 select attname, typname, attgenerated <> '' as is_generated, format_type(t.oid, null) as spelled
 from pg_attribute join pg_type t on t.oid = atttypid
@@ -201,7 +200,3 @@ def _nodes(message: Any, skip: str = "subselect") -> Iterator[pg.Node]:
 
 def _name(parts: Any) -> str:
     return ".".join(part.string.sval for part in parts)
-
-
-if __name__ == "__main__":
-    server.main(as_electric_runs)

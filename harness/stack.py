@@ -36,7 +36,7 @@ def read_metric(admin: Address, name: str, **labels: str) -> float:
 
 
 class Stack(stack.Stack):
-    standin_program = ("-P", str(Path(__file__).with_name("evaluator.py")))
+    standin_program = ("-P", str(Path(__file__).with_name("standin.py")), "--port")
 
     def arguments(self, family: str, text: str, address: Address) -> list[object]:
         if family == "nginx":

@@ -78,7 +78,7 @@ class Stack(contextlib.ExitStack):
 
     def standin(self, database: str, secret: str, *options: object) -> tuple[str, Process]:
         address = free_address()
-        command = [sys.executable, *self.standin_program, "--port", address.port, *options]
+        command = [sys.executable, *self.standin_program, address.port, *options]
         env = {"DATABASE_URL": database, "ELECTRIC_SECRET": secret}
         process = self.run("stand-in", command, env).wait_until(lambda: accepts(address))
         return f"http://{address}", process

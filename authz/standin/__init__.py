@@ -1,1 +1,1 @@
-"""A stand-in for Electric, for the demo and the tests. It shares no code with the service."""
+"""A stand-in for Electric, for the demo. It shares no code with the service."""

@@ -1,18 +1,16 @@
-"""A stand-in for Electric, for the demo and the tests. It is not Electric.
+"""A stand-in for Electric, for the demo. It is not Electric.
 
-It reads requests as Electric 1.7.12 does, dangers included: a POST body overrides the URL, the
-last of two equal keys wins, a handle is matched by a short hash, what follows a subset's sort keys
-is run, and a log keeps its past. It runs its callers' SQL, so it listens on loopback only.
+It runs its callers' SQL, so it listens on loopback only. The tests extend it in harness/standin.py.
 """
 
-import argparse
 import asyncio
 import contextlib
 import json
 import os
 import re
+import sys
 import time
-from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import psycopg
@@ -20,11 +18,9 @@ import uvloop
 from aiohttp import web
 
 from authz.standin.connection import DatabaseDown, SharedConnection
-from authz.standin.dialect import Invalid, order_clause
-from authz.standin.shape_log import Definition, LiveFilter, ShapeLog, define
+from authz.standin.shape_log import Definition, Invalid, ShapeLog, define, quoted, with_values
 
 _SUBSET_KEYS = {"where", "params", "limit", "offset", "order_by", "where_expr", "order_by_expr"}
-_EXPOSED = "electric-cursor,electric-handle,electric-offset,electric-schema,electric-up-to-date"
 _SNAPSHOT = {"xmin": "1", "xmax": "1", "xip_list": []}
 _WAL_POSITION = "select pg_current_wal_insert_lsn()::text"
 _IDLE_SHAPES = 20  # the newest; the others catch up when they are next asked for
@@ -37,6 +33,12 @@ _CACHING_IF_LIVE = {
 
 def _json(status: int, document: object, headers: dict[str, str] | None = None) -> web.Response:
     return web.json_response(document, status=status, headers=headers)
+
+
+def _in_electrics_words(error: psycopg.Error) -> str:
+    said = (error.diag.message_primary or "").replace("boolean", "bool")
+    said = said.replace("timestamp with time zone", "timestamptz")
+    return re.sub(r'invalid input syntax (for type \w+): "(.*)"', r"invalid syntax \1: \2", said)
 
 
 async def _read_params(request: web.Request) -> dict[str, Any]:
@@ -89,64 +91,65 @@ def _up_to_date(log: ShapeLog) -> dict[str, Any]:
 
 
 def _headers(log: ShapeLog, cache: str) -> dict[str, str]:
+    types = zip(log.shape.columns, log.shape.types, strict=True)
     return {
         "cache-control": cache,
         "electric-handle": log.handle,
         "electric-offset": f"{len(log.changes)}_0" if log.changes else "0_inf",
-        "electric-schema": json.dumps(log.schema),
+        "electric-schema": json.dumps({name: {"type": kind} for name, kind in types}),
     }
 
 
+def _page(request: web.Request, messages: object, headers: dict[str, str]) -> web.Response:
+    start = request.query.get("offset", "")
+    headers["etag"] = f'"{headers["electric-handle"]}:{start}:{headers["electric-offset"]}"'
+    if request.headers.get("if-none-match") == headers["etag"]:
+        return web.Response(status=304, headers=headers)
+    return _json(200, messages, headers)
+
+
+def _must_refetch(log: ShapeLog) -> web.Response:
+    headers = {
+        "electric-handle": log.handle,
+        "cache-control": "public, max-age=60, must-revalidate",
+    }
+    return _json(409, [{"headers": {"control": "must-refetch"}}], headers)
+
+
 class StandIn:
-    def __init__(
-        self, db: SharedConnection, options: argparse.Namespace, live: LiveFilter | None
-    ) -> None:
-        self._db, self._live_filter = db, live
-        self._options = options
+    log_type = ShapeLog
+    poll_seconds = 20.0  # a stream of events lasts three times this
+    version = "1.7.12"
+
+    def __init__(self) -> None:
+        self._db = SharedConnection(os.environ["DATABASE_URL"])
         self._secret = os.environ.get("ELECTRIC_SECRET")
         self._logs: dict[Definition, ShapeLog] = {}
-        self._by_text: dict[str, ShapeLog] = {}
-        self._by_handle: dict[str, ShapeLog] = {}
-        self._seen: deque[dict[str, Any]] = deque(maxlen=1000)
 
-    async def add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
-        response.headers.update(
-            {
-                "electric-server": f"ElectricSQL/{self._options.version} (stand-in)",
-                "vary": "accept-encoding",
-                "access-control-allow-origin": request.headers.get("origin", "*"),
-                "access-control-allow-methods": "GET, POST, HEAD, DELETE, OPTIONS",
-                "access-control-expose-headers": _EXPOSED,
-            }
-        )
+    async def run(self, port: int) -> None:
+        app = web.Application(client_max_size=8_000_000)
+        app.on_response_prepare.append(self._add_headers)
+        app.add_routes(self._routes())
+        runner = web.AppRunner(app, access_log=None, handler_cancellation=True, max_line_size=65536)
+        await runner.setup()
+        await web.TCPSite(runner, "127.0.0.1", port, backlog=4096).start()
+        await self._follow_database()
+
+    def _routes(self) -> list[web.RouteDef]:
+        return [web.get("/v1/shape", self._shape), web.post("/v1/shape", self._shape)]
+
+    async def _add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
+        response.headers["electric-server"] = f"ElectricSQL/{self.version} (stand-in)"
 
     def _unlocks(self, request: web.Request) -> bool:
         given = request.query.getall("secret", []) or request.query.getall("api_secret", [""])
         return not self._secret or given[-1] == self._secret
 
-    async def report(self, request: web.Request) -> web.Response:
-        """For tests: the requests since the last report, and how many are being held open."""
-        if not self._unlocks(request):
-            raise web.HTTPUnauthorized
-        seen, waiting = list(self._seen), sum(log.waiters for log in self._logs.values())
-        self._seen.clear()
-        return _json(200, {"requests": seen, "waiting": waiting, "shapes": len(self._logs)})
-
-    async def shape(self, request: web.Request) -> web.StreamResponse:
-        headers = {name.lower(): value for name, value in request.headers.items()}
-        self._seen.append(
-            {"method": request.method, "target": request.raw_path, "headers": headers}
-        )
-        if request.method == "OPTIONS":
-            return web.Response(status=204)
+    async def _shape(self, request: web.Request) -> web.StreamResponse:
         if not self._unlocks(request):
             return _json(401, {"message": "Unauthorized - Invalid API secret"})
-        if request.method not in ("GET", "HEAD", "POST"):
-            return _json(405 if request.method == "DELETE" else 404, {"message": "not allowed"})
-        if len(request.raw_path) > 9985:
-            return web.Response(status=414)
         try:
-            return await self._serve(request, await _read_params(request))
+            return await self._serve(request)
         except DatabaseDown:
             return _json(503, {"message": "Database is unreachable"}, {"retry-after": "1"})
         except (Invalid, psycopg.Error, ValueError) as error:
@@ -155,43 +158,39 @@ class StandIn:
             document = {"message": "Invalid request", "errors": errors}
             return _json(400, document, {"cache-control": "no-store"})
 
-    async def _log_for(self, params: dict[str, Any], live: bool) -> ShapeLog:
-        names = ("table", "where", "params", "columns", "queryable_columns", "replica", "log")
-        text = json.dumps([params.get(name) for name in names])
-        log = self._by_text.get(text)
-        if log and live and not log.gone:
-            return log  # keeps thousands of polls off the database
-        definition = await define(self._db, params)
+    async def _filter(self, shape: Definition, params: dict[str, Any]) -> str:
+        return with_values(shape.where, params)
+
+    async def _log_for(self, params: dict[str, Any]) -> ShapeLog:
+        shape = await define(self._db, params)
+        try:
+            where = await self._filter(shape, params.get("params", {})) if shape.where else "true"
+            await self._db.fetch(f"select from {quoted(*shape.table)} where {where} limit 0")
+        except psycopg.Error as error:
+            raise Invalid("where", _in_electrics_words(error)) from None
+        shape = replace(shape, where=where)
         _limits(params.get("subset", {}))  # a faulty subset creates no shape
         while True:
-            log = self._logs.get(definition)
+            log = self._logs.get(shape)
             if log is None or log.gone:
-                log = self._logs[definition] = ShapeLog(self._db, definition, self._live_filter)
-                self._by_handle[log.handle] = log
+                log = self._logs[shape] = self.log_type(self._db, shape)
             await log.refresh()
             if not log.gone:
-                self._by_text[text] = log
                 return log
 
-    async def _serve(self, request: web.Request, params: dict[str, Any]) -> web.StreamResponse:
+    async def _serve(self, request: web.Request) -> web.StreamResponse:
+        params = await _read_params(request)
         live = params.get("live", "false") != "false"
         sse = params.get("live_sse", params.get("experimental_live_sse", "false")) != "false"
         position = _position(params, live, sse)
-        log = await self._log_for(params, live)
+        log = await self._log_for(params)
         if position is not None and params["handle"] != log.handle:
-            alike = self._by_handle.get(params["handle"])
-            if not alike or alike.gone or alike.shape.short_hash != log.shape.short_hash:
-                return self._must_refetch(log)
-            if "subset" not in params:
-                log = alike
-                await log.refresh()
+            return _must_refetch(log)
         if "subset" in params:
             return await self._subset(log, params["subset"])
         if params["offset"] == "-1":
             messages = [*log.snapshot, {"headers": {"control": "snapshot-end", **_SNAPSHOT}}]
-            return self._page(
-                request, messages, _headers(log, _FOR_A_WEEK) | {"electric-offset": "0_0"}
-            )
+            return _page(request, messages, _headers(log, _FOR_A_WEEK) | {"electric-offset": "0_0"})
         position = len(log.changes) if position is None else position
         if position > len(log.changes):
             raise Invalid("offset", "out of bounds for this shape")
@@ -199,27 +198,11 @@ class StandIn:
         if sse:
             return await self._stream(request, log, position, cursor)
         if live:
-            await log.wait(position, self._options.poll)
+            await log.wait(position, self.poll_seconds)
             if log.gone:
-                return self._must_refetch(await self._log_for(params, live))
+                return _must_refetch(await self._log_for(params))
         headers = _headers(log, _CACHING_IF_LIVE[live]) | cursor | {"electric-up-to-date": ""}
-        return self._page(request, [*log.changes[position:], _up_to_date(log)], headers)
-
-    def _page(
-        self, request: web.Request, messages: object, headers: dict[str, str]
-    ) -> web.Response:
-        start = request.query.get("offset", "")
-        headers["etag"] = f'"{headers["electric-handle"]}:{start}:{headers["electric-offset"]}"'
-        if request.headers.get("if-none-match") == headers["etag"]:
-            return web.Response(status=304, headers=headers)
-        return _json(200, messages, headers)
-
-    def _must_refetch(self, log: ShapeLog) -> web.Response:
-        headers = {
-            "electric-handle": log.handle,
-            "cache-control": "public, max-age=60, must-revalidate",
-        }
-        return _json(409, [{"headers": {"control": "must-refetch"}}], headers)
+        return _page(request, [*log.changes[position:], _up_to_date(log)], headers)
 
     async def _subset(self, log: ShapeLog, subset: dict[str, Any]) -> web.Response:
         where, order, values = subset.get("where"), subset.get("order_by"), subset.get("params", {})
@@ -227,8 +210,8 @@ class StandIn:
         try:
             if not isinstance(values, dict):
                 raise Invalid("params", "must be a JSON object")
-            tail = order_clause(order, log.shape.queryable) + _limits(subset) if order else ""
-            rows = await log.subset(where or "true", values if where else {}, tail)
+            limits = _limits(subset) if order else ""
+            rows = await log.subset(where or "true", values if where else {}, order, limits)
         except Invalid as error:
             error.errors = {"subset": error.errors}
             raise
@@ -245,15 +228,15 @@ class StandIn:
         headers = _headers(log, "public, max-age=59") | cursor
         response = web.StreamResponse(headers=headers | {"content-type": "text/event-stream"})
         await response.prepare(request)
-        end = time.monotonic() + 3 * self._options.poll
+        end = time.monotonic() + 3 * self.poll_seconds
         while request.method != "HEAD" and not log.gone and (left := end - time.monotonic()) > 0:
-            await log.wait(position, min(left, 1.05 * self._options.poll))
+            await log.wait(position, min(left, 1.05 * self.poll_seconds))
             messages, position = log.changes[position:], len(log.changes)
             events = [f"data: {json.dumps(m)}\n\n" for m in (*messages, _up_to_date(log))]
             await response.write(("".join(events) if messages else ": keep-alive\n\n").encode())
         return response
 
-    async def follow_database(self) -> None:
+    async def _follow_database(self) -> None:
         position = None
         while True:
             await asyncio.sleep(0.05)
@@ -269,27 +252,5 @@ class StandIn:
                         log.end()
 
 
-async def _serve(options: argparse.Namespace, live: LiveFilter | None) -> None:
-    standin = StandIn(SharedConnection(os.environ["DATABASE_URL"]), options, live)
-    app = web.Application(client_max_size=8_000_000)
-    app.on_response_prepare.append(standin.add_headers)
-    app.router.add_route("*", "/v1/shape", standin.shape)
-    app.router.add_get("/stand-in/report", standin.report)
-    runner = web.AppRunner(app, access_log=None, handler_cancellation=True, max_line_size=65536)
-    await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", options.port, backlog=4096).start()
-    await standin.follow_database()
-
-
-def main(live: LiveFilter | None = None) -> None:
-    parser = argparse.ArgumentParser(description="Reads DATABASE_URL and ELECTRIC_SECRET.")
-    parser.add_argument("--port", type=int, required=True)
-    parser.add_argument(
-        "--poll", type=float, default=20, help="seconds; SSE lasts three times this"
-    )
-    parser.add_argument("--version", default="1.7.12", help="the Electric version to report")
-    uvloop.run(_serve(parser.parse_args(), live))
-
-
 if __name__ == "__main__":
-    main()
+    uvloop.run(StandIn().run(port=int(sys.argv[1])))

@@ -1,24 +1,19 @@
 """The stand-in's shapes: each is a query on PostgreSQL, run again to find what changed."""
 
 import asyncio
-import hashlib
 import re
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
-import psycopg
+import postgast
+from postgast.pg_query_pb2 import PARAM
 from psycopg import sql
 
 from authz.standin.connection import SharedConnection
-from authz.standin.dialect import Invalid, reprint, tagged_columns
 
 Row = dict[str, str | None]
 Message = dict[str, Any]
-# Given a table and a shape's filter, the SQL that filters its live changes.
-LiveFilter = Callable[[SharedConnection, tuple[str, str], str], Awaitable[str]]
 
 _COLUMNS = """
 select a.attname as name, t.typname as type, coalesce(a.attnum = any(i.indkey), false) as is_key,
@@ -32,7 +27,12 @@ where c.oid = to_regclass($1)
 """
 
 
-def _quoted(*names: str) -> str:
+class Invalid(Exception):
+    def __init__(self, field: str, message: str) -> None:
+        self.errors: dict[str, Any] = {field: [message]}
+
+
+def quoted(*names: str) -> str:
     return sql.Identifier(*names).as_string()
 
 
@@ -47,23 +47,26 @@ class Definition:
     replica: str
     log: str
 
-    @property
-    def short_hash(self) -> int:
-        return short_hash(self.table[1], self.where, self.columns, self.replica, self.log)
 
-
-def short_hash(*identity: object) -> int:
-    """27 bits, as in Electric, so that two of some ten thousand shapes share one."""
-    return int.from_bytes(hashlib.sha256(repr(identity).encode()).digest()[:4]) >> 5
-
-
-def _in_electrics_words(error: psycopg.Error) -> str:
-    said = (error.diag.message_primary or "").replace("boolean", "bool")
-    said = said.replace("timestamp with time zone", "timestamptz")
-    return re.sub(r'invalid input syntax (for type \w+): "(.*)"', r"invalid syntax \1: \2", said)
+def with_values(where: str, params: dict[str, Any]) -> str:
+    """The filter in brackets, with each `$n` replaced by its value."""
+    try:
+        tokens = postgast.scan(where).tokens
+    except postgast.PgQueryError as error:
+        raise Invalid("where", error.message) from None
+    text = where.encode()
+    for token in reversed(tokens):
+        if token.token == PARAM:
+            number = text[token.start + 1 : token.end].decode()
+            if number not in params:
+                raise Invalid("where", f"parameter ${number} was not provided")
+            value = sql.quote(str(params[number])).encode()
+            text = text[: token.start] + value + text[token.end :]
+    return f"({text.decode()})"
 
 
 async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
+    """The shape that a request names. Its filter is as it was sent."""
     if not params.get("table"):
         raise Invalid("table", "can't be blank")
     found = await db.fetch(_COLUMNS, params["table"])
@@ -74,7 +77,7 @@ async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
 
     def pick(name: str, among: tuple[str, ...]) -> tuple[str, ...]:
         spelled = re.findall(r'"((?:[^"]|"")+)"|([^,]+)', params.get(name) or "")
-        names = {quoted.replace('""', '"') or bare.lower() for quoted, bare in spelled}
+        names = {exact.replace('""', '"') or bare.lower() for exact, bare in spelled}
         if names and not set(keys) <= names:
             raise Invalid(name, "The list of columns must include all primary key columns")
         if not names <= set(among):
@@ -83,17 +86,9 @@ async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
 
     queryable = pick("queryable_columns", tuple(sorted(types)))
     columns = pick("columns", queryable)
-    table, where = (found[0]["schema"], found[0]["table"]), (params.get("where") or "").strip()
-    try:
-        where = (
-            await reprint(db, _quoted(*table), where, params.get("params", {})) if where else "true"
-        )
-        await db.fetch(f"select from {_quoted(*table)} where {where} limit 0")
-    except psycopg.Error as error:
-        raise Invalid("where", _in_electrics_words(error)) from None
     return Definition(
-        table,
-        where,
+        (found[0]["schema"], found[0]["table"]),
+        (params.get("where") or "").strip(),
         columns,
         queryable,
         keys,
@@ -103,68 +98,44 @@ async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
     )
 
 
-@dataclass
 class ShapeLog:
-    db: SharedConnection
-    shape: Definition
-    live_filter: LiveFilter | None
-    created: int = field(default_factory=lambda: time.time_ns() // 1000)
-    snapshot: list[Message] = field(default_factory=list)
-    changes: list[Message] = field(default_factory=list)
-    gone: bool = False
-    waiters: int = 0
-    _rows: dict[str, Row] = field(default_factory=dict)
-    _tags: dict[str, list[str]] = field(default_factory=dict)
-    _file: int | None = None
-    _live_where: str | None = None
-    _changed: asyncio.Event = field(default_factory=asyncio.Event)
-    _lock: asyncio.Lock = field(default_factory=asyncio.Lock)
-
-    @property
-    def handle(self) -> str:
-        return f"{self.shape.short_hash}-{self.created}"
-
-    @cached_property
-    def _tagged(self) -> list[str]:
-        return tagged_columns(self.shape.where)
-
-    @property
-    def schema(self) -> dict[str, Any]:
-        shape = self.shape
-        return {name: {"type": kind} for name, kind in zip(shape.columns, shape.types, strict=True)}
+    def __init__(self, db: SharedConnection, shape: Definition) -> None:
+        self.db, self.shape = db, shape
+        self.handle = f"{hash(shape) % 2**27}-{time.time_ns() // 1000}"
+        self.snapshot: list[Message] = []
+        self.changes: list[Message] = []
+        self.gone = False
+        self.waiters = 0
+        self._selected = shape.columns
+        self._rows: dict[str, Row] = {}
+        self._file: int | None = None
+        self._changed, self._lock = asyncio.Event(), asyncio.Lock()
 
     async def select(self, where: str, tail: str = "") -> dict[str, Row]:
-        shape, table = self.shape, _quoted(*self.shape.table)
-        names = [*shape.columns, *self._tagged]
-        texts = ", ".join(f"{_quoted(name)}::text as c{i}" for i, name in enumerate(names))
-        tail = tail or f"order by {', '.join(map(_quoted, shape.keys or shape.columns))}"
-        query = f"select {texts} from {table} where {where} {tail}"
+        shape, table, names = self.shape, quoted(*self.shape.table), self._selected
+        texts = ", ".join(f"{quoted(name)}::text as c{i}" for i, name in enumerate(names))
+        tail = tail or f"order by {', '.join(map(quoted, shape.keys or shape.columns))}"
         rows = {}
-        for found in await self.db.fetch(query):
-            values = dict(zip(names, found.values(), strict=True))
-            key = table + "".join(f'/"{values[name]}"' for name in shape.keys)
-            rows[key] = {name: values[name] for name in shape.columns}
-            salted = (f"single_stack{self.handle}v:{values[name]}" for name in self._tagged)
-            self._tags[key] = [hashlib.md5(text.encode()).hexdigest() for text in salted]
+        for found in await self.db.fetch(f"select {texts} from {table} where {where} {tail}"):
+            row = dict(zip(names, found.values(), strict=True))
+            rows[table + "".join(f'/"{row[name]}"' for name in shape.keys)] = row
         return rows
 
-    async def subset(self, where: str, params: dict[str, Any], tail: str) -> dict[str, Row]:
-        table = _quoted(*self.shape.table)
-        subset = await reprint(self.db, table, where, params, self.shape.queryable)
-        # Joined as Electric joins them, with no brackets around the shape's filter.
-        return await self.select(f"{self.shape.where} AND ({subset})", tail)
+    async def subset(
+        self, where: str, params: dict[str, Any], order: str | None, limits: str
+    ) -> dict[str, Row]:
+        tail = f"order by {order}{limits}" if order else ""
+        return await self.select(f"{self.shape.where} AND {with_values(where, params)}", tail)
 
     def message(self, operation: str, key: str, row: Row, **headers: Any) -> Message:
         headers = {"relation": self.shape.table, "operation": operation, **headers}
-        if self._tagged:
-            headers["tags"] = self._tags[key]
         return {"key": key, "value": row, "headers": headers}
 
     async def refresh(self) -> None:
         async with self._lock:
-            rows = await self._as_electric_sees()
+            rows = await self._live_rows()
             query = "select pg_relation_filenode(to_regclass($1)) as file"
-            file = (await self.db.fetch(query, _quoted(*self.shape.table)))[0]["file"]
+            file = (await self.db.fetch(query, quoted(*self.shape.table)))[0]["file"]
             if self._file is None:
                 if self.shape.log == "full":
                     first = await self.select(self.shape.where)
@@ -177,14 +148,8 @@ class ShapeLog:
                 self._wake()
             self._rows, self._file = rows, file
 
-    async def _as_electric_sees(self) -> dict[str, Row]:
-        shape = self.shape
-        try:
-            if self.live_filter and not self._live_where:
-                self._live_where = await self.live_filter(self.db, shape.table, shape.where)
-            return await self.select(self._live_where or shape.where)
-        except psycopg.Error:  # a form or a value that the live filter cannot take
-            return await self.select(shape.where)
+    async def _live_rows(self) -> dict[str, Row]:
+        return await self.select(self.shape.where)
 
     def _record(self, key: str, old: Row | None, new: Row | None) -> None:
         if old == new:

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from authz.electric import faults
-from harness import evaluator
+from harness import dialect, evaluator, standin
 from harness.faults import EXAMPLES, examples_of, outcome
 
 each_pass = pytest.mark.parametrize("one", faults.PASSES, ids=lambda one: one.name)
@@ -36,5 +36,6 @@ def test_the_first_example_needs_its_pass(one, monkeypatch):
 
 
 def test_the_stand_in_does_not_ask_the_passes_where_to_err():
-    imports = re.findall(r"^\s*(?:from|import) (authz\S*)", inspect.getsource(evaluator), re.M)
+    source = "".join(map(inspect.getsource, (dialect, evaluator, standin)))
+    imports = re.findall(r"^\s*(?:from|import) (authz\S*)", source, re.M)
     assert {name.split(".")[1] for name in imports} == {"standin"}

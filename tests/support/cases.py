@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass, field
 
 from authz.loopback.network import free_address
-from authz.standin.shape_log import short_hash
+from harness.standin import short_hash
 from tests.support.core import ADMIN, API, BY_ORG, GATEKEEPER_SECRET, LOGIN_SECRET, query, token
 from tests.support.deployment import ITEMS, OTHER_ITEMS, ROOMS, USERS
 

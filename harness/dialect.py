@@ -11,16 +11,12 @@ import psycopg
 from postgast import pg_query_pb2 as pg
 
 from authz.standin.connection import SharedConnection
+from authz.standin.shape_log import Invalid
 
 _FUNCTIONS = {"lower", "upper", "concat", "timezone", "int4", "int8", "bool", "text", "date"}
 _OPERATORS = re.compile(r"[-+*/^&|#=<>]|[<>]=|<>|!?~~\*?|\|\||&&|@>|<@|.*BETWEEN.*").fullmatch
 _UNSUPPORTED = (pg.CaseExpr, pg.CollateClause, pg.SQLValueFunction, pg.JoinExpr)
 _numbers = itertools.count()
-
-
-class Invalid(Exception):
-    def __init__(self, field: str, message: str) -> None:
-        self.errors: dict[str, Any] = {field: [message]}
 
 
 def _parse(field: str, statement: str) -> pg.ParseResult:
