@@ -10,7 +10,7 @@ from authz.identity import jws, keys, places
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import invalid
 from authz.identity.issuers.introspection import IntrospectionDirectory
-from authz.identity.issuers.lookup import Directory, LookedUp
+from authz.identity.issuers.lookup import Find, LookedUp
 from authz.identity.issuers.postgres import PostgresDirectory
 from authz.identity.issuers.session import SessionDirectory
 from authz.identity.issuers.signed import Signatures, SignedTokens, Signer
@@ -41,7 +41,6 @@ class Authenticator:
         key_sources: Mapping[str, KeySource],
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
     ) -> None:
-        self._substitutes = substitutes or {}
         self._max_token = config.limits.token
         self.signatures = Signatures(config.limits.cached_tokens, resources)
         self._signers = [
@@ -54,11 +53,12 @@ class Authenticator:
             self._signers.insert(0, Signer(config.gatekeeper.as_issuer, resources, key))
         self.key_sets = [signer.key_set for signer in self._signers if signer.key_set]
         self.tenant_keys = [signer.tenant_keys for signer in self._signers if signer.tenant_keys]
-        self._lookups = [
-            (i, resources.own(LookedUp(i, _directory(i, databases), config.limits.cached_tokens)))
-            for i in config.issuers
-            if isinstance(i, LookupIssuer)
-        ]
+        self._lookups: list[tuple[Issuer, Verifier]] = []
+        for issuer in config.issuers:
+            if isinstance(issuer, LookupIssuer):
+                find = _finder(issuer, databases, resources)
+                own = LookedUp(issuer, find, config.limits.cached_tokens, resources)
+                self._lookups.append((issuer, (substitutes or {}).get(issuer.name, own)))
         self._places: list[tuple[places.Place, list[Verifier]]] = []
         self._add_places(config)
 
@@ -76,7 +76,7 @@ class Authenticator:
         of_shapes = [signer for signer in self._signers if signer.settings.shape_tokens]
         verifiers: list[Verifier] = []
         verifiers += [SignedTokens(signers, self.signatures, of_shapes)] if signers else []
-        verifiers += [self._substitutes.get(i.name, own) for i, own in self._lookups if uses_it(i)]
+        verifiers += [lookup for issuer, lookup in self._lookups if uses_it(issuer)]
         self._places.append((place, verifiers))
 
     async def authenticate(self, request: places.Presented) -> Caller:
@@ -102,12 +102,12 @@ class Authenticator:
         return None
 
 
-def _directory(issuer: LookupIssuer, databases: Databases) -> Directory:
+def _finder(issuer: LookupIssuer, databases: Databases, resources: Resources) -> Find:
     if isinstance(issuer, PostgresIssuer):
-        return PostgresDirectory(issuer, databases)
+        return PostgresDirectory(issuer, databases).find
     if isinstance(issuer, IntrospectionIssuer):
-        return IntrospectionDirectory(issuer)
-    return SessionDirectory(issuer)
+        return IntrospectionDirectory(issuer, resources).find
+    return SessionDirectory(issuer, resources).find
 
 
 def _taken_by_nobody(token: str) -> Refusal:

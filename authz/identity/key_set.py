@@ -25,9 +25,11 @@ _SOURCE = ("issuer", "keys_url", "jwks_headers", "algorithms", "insecure_http", 
 
 
 class Provider:
-    def __init__(self, settings: ProviderIssuer, max_connections: int = 2) -> None:
+    def __init__(
+        self, settings: ProviderIssuer, resources: Resources, connections: int = 2
+    ) -> None:
         self._settings = settings
-        self._client = Client(max_connections, ca=settings.ca)
+        self._client = resources.own(Client(connections, ca=settings.ca))
         own = {name.lower(): text for name, text in reveal_all(settings.jwks_headers).items()}
         self._headers = _ACCEPT | own
 
@@ -57,9 +59,6 @@ class Provider:
             raise Unavailable("its discovery document has no https:// jwks_uri")
         return url
 
-    async def close(self) -> None:
-        await self._client.close()
-
 
 def _origin(url: str) -> tuple[str, str]:
     return urlsplit(url)[:2]
@@ -79,8 +78,8 @@ class KeySet(Resource):
         self.fetched = resources.keep(("key set", source), Fetched)
         self._failure: str | None = None
         self._paused_until = 0.0
-        self._provider = Provider(settings)
-        self._fetches = SingleFlight[None, None]()
+        self._provider = Provider(settings, resources)
+        self._fetches = resources.own(SingleFlight[None, None]())
         self._refresher: asyncio.Task[None] | None = None
 
     @property
@@ -111,8 +110,6 @@ class KeySet(Resource):
     async def close(self) -> None:
         if self._refresher:
             self._refresher.cancel()
-        self._fetches.cancel()
-        await self._provider.close()
 
     async def _keep_fresh(self) -> None:
         refresh = self.settings.refresh

@@ -14,7 +14,7 @@ from cachetools import LRUCache, TTLCache
 
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
-from authz.base.resources import Resource, Resources
+from authz.base.resources import Resources
 from authz.identity.jws import Unverified
 from authz.identity.key_set import REFETCH_PAUSE, Provider
 from authz.identity.keys import Key
@@ -44,18 +44,16 @@ class KeySource(Protocol):
     async def keys(self, claims: dict[str, Any]) -> list[Key]:
         """None of them, if there is no such tenant. Raises Unavailable."""
 
-    async def close(self) -> None: ...
-
 
 class Realms:
     """A provider that has an issuer for each tenant."""
 
     names_per_key = math.inf  # some providers sign for all their tenants with one key
 
-    def __init__(self, issuer: ProviderIssuer) -> None:
+    def __init__(self, issuer: ProviderIssuer, resources: Resources) -> None:
         self.refresh, self.tenant_of = issuer.refresh, issuer.tenant_of
         self.settings: object = issuer
-        self._provider = Provider(issuer, 2 * _FETCHES_AT_ONCE)
+        self._provider = Provider(issuer, resources, 2 * _FETCHES_AT_ONCE)
 
     async def keys(self, claims: dict[str, Any]) -> list[Key]:
         try:
@@ -64,9 +62,6 @@ class Realms:
             if error.status in (404, 410):
                 return []
             raise
-
-    async def close(self) -> None:
-        await self._provider.close()
 
 
 class TokenBucket:
@@ -105,22 +100,20 @@ class _Proven:
         self.has_worked = False  # some fetch has
 
 
-class TenantKeys(Resource):
+class TenantKeys:
     def __init__(self, issuer: FetchedKeysIssuer, source: KeySource, resources: Resources) -> None:
         self.settings, self._source = issuer, source
+        self.name_of = source.tenant_of
         self.is_down = False  # the last fetch for a real tenant failed, or none has ever worked
         self._proven = resources.keep(("tenants' keys", source.settings), _Proven)
         self._real = self._proven.tenants
         self._on_trial: TTLCache[str, _Tenant] = TTLCache(MAX_ON_TRIAL, 60)
         self._budget = TokenBucket()
         self._turns = {is_real: asyncio.Semaphore(_FETCHES_AT_ONCE) for is_real in (True, False)}
-        self._fetches = SingleFlight[str, None]()
-
-    def name_of(self, claims: dict[str, Any]) -> str | None:
-        return self._source.tenant_of(claims)
+        self._fetches = resources.own(SingleFlight[str, None]())
 
     def known(self, token: Unverified) -> list[Key]:
-        name = self._source.tenant_of(token.claims)
+        name = self.name_of(token.claims)
         tenant = name and (self._real.get(name) or self._on_trial.get(name))
         if not (name and tenant):
             return []
@@ -131,11 +124,11 @@ class TenantKeys(Resource):
             if age > (self.settings.max_stale if is_outage else 2 * refresh):
                 return []
             if now - tenant.tried_at > min(refresh, REFETCH_PAUSE) and name in self._real:
-                self._fetches.start(name, lambda: self._fetch(name, token.claims))
+                self._fetches.task_for(name, lambda: self._fetch(name, token.claims))
         return [key for key in tenant.keys if token.kid is None or key.kid in (token.kid, None)]
 
     def note_verified(self, token: Unverified, key: Key) -> None:
-        name = self._source.tenant_of(token.claims) if self._on_trial else None
+        name = self.name_of(token.claims) if self._on_trial else None
         if not name or name not in self._on_trial:
             return
         if self._source.names_per_key < math.inf:
@@ -150,7 +143,7 @@ class TenantKeys(Resource):
 
     async def catch_up(self, token: Unverified) -> None:
         """For a token that no known key verifies. Refuses if its keys are out of reach."""
-        if not (name := self._source.tenant_of(token.claims)):
+        if not (name := self.name_of(token.claims)):
             return
         since = time.monotonic() - self._tenant(name).tried_at
         if since > min(self._source.refresh, REFETCH_PAUSE) or self._fetches.is_running(name):
@@ -175,9 +168,8 @@ class TenantKeys(Resource):
             tenant.failure, is_outage = str(error), True
         tenant.tried_at = time.monotonic()
         metrics.KEY_FETCHES.add(issuer, "error" if tenant.failure else "ok")
-        if (
-            name in self._real or not self._proven.has_worked
-        ):  # later, a stranger must raise no alert
+        # Once a fetch has worked, a stranger must raise no alert.
+        if name in self._real or not self._proven.has_worked:
             is_down = is_outage if self._proven.has_worked else bool(tenant.failure)
             if is_down and not self.is_down:
                 log.event("warning", "key_fetch_failed", issuer=issuer, cause=tenant.failure)
@@ -204,18 +196,13 @@ class TenantKeys(Resource):
         finally:
             turns.release()
 
-    async def close(self) -> None:
-        self._fetches.cancel()
-        await self._source.close()
-
 
 def _to_keep(keys: list[Key]) -> list[Key]:
     """A stranger may write its own tenant's keys, and could give each an ID of a megabyte."""
     kept, size = keys[:_MAX_KEYS], 0
     for key in kept:
-        size += (
-            size_of(key.kid, key.issuer, key.material) + getattr(key.material, "key_size", 0) // 8
-        )
+        size += size_of(key.kid, key.issuer, key.material)
+        size += getattr(key.material, "key_size", 0) // 8
     if size > _MAX_KEY_BYTES:
         raise Unusable(f"a tenant's keys and their IDs are over {_MAX_KEY_BYTES} bytes")
     return kept

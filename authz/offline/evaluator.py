@@ -16,7 +16,8 @@ from authz.identity.caller import Caller
 from authz.offline.scenario import Scenario
 from authz.policy.asking import RequestCache
 from authz.policy.authorizers.backends import backend_for
-from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
+from authz.policy.authorizers.remote import RemoteAuthorizer
+from authz.policy.authorizers.values import as_json
 from authz.policy.expressions import Expression
 from authz.postgres.databases import Databases, RowSource
 from authz.service.runtime import Runtime
@@ -59,7 +60,7 @@ class OfflineAuthorizer:
             return await self._ask_once(self._real, question)
         # A question that the real one would refuse must fail here too.
         as_json(question)
-        self._backend.read(question)
+        self._backend.prepare(question)
         if self._name not in answers:
             message = f"The authorizer {self._name} was asked. Give the test case facts or answers."
             raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message)
@@ -106,7 +107,7 @@ class Evaluator:
         databases = database or Databases(config.limits.database_connections)
         self._resources = databases.resources
         real = {
-            name: self._resources.own(RemoteAuthorizer(name, config.authorizers[name], databases))
+            name: RemoteAuthorizer(name, config.authorizers[name], databases)
             for name in self.on_database.union(live)
         }
         self._authorizers = {

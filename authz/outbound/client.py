@@ -10,6 +10,7 @@ import aiohttp
 from yarl import URL
 
 from authz.base import roots, strict_json
+from authz.base.resources import Resource
 from authz.outbound.egress import proxy_for
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ class Unavailable(Exception):
         self.body = body  # the start of a 400's; never shown
 
 
-class Client:
+class Client(Resource):
     """One for each remote party, so that a slow one uses up only its own connections."""
 
     def __init__(

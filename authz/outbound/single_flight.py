@@ -7,6 +7,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from cachetools import TTLCache
 
+from authz.base.resources import Resource
+
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
@@ -16,7 +18,7 @@ class Cached(NamedTuple, Generic[V]):
     size: int
 
 
-class SingleFlight(Generic[K, V]):
+class SingleFlight(Resource, Generic[K, V]):
     """A call runs to its end even if its callers leave. If it did not, a client could cut
     connections to the database by hanging up."""
 
@@ -56,24 +58,24 @@ class SingleFlight(Generic[K, V]):
     ) -> V:
         """Makes the call, or joins the one under way. If that began before this caller came, its
         answer may be out of date; unless `accepts_older`, the caller shares the next call."""
-        task = self.start(key, call)
+        task = self.task_for(key, call)
         is_older = self._has_begun[task]
         answer = await asyncio.shield(task)
         if is_older and not accepts_older(answer):
-            return await asyncio.shield(self.start(key, call))
+            return await asyncio.shield(self.task_for(key, call))
         return answer
 
     async def run_alone(self, call: Awaitable[V]) -> V:
         """Makes a call that is neither shared nor cached."""
         return await asyncio.shield(self._launch(object(), call))
 
-    def start(self, key: K, call: Callable[[], Awaitable[V]]) -> asyncio.Task[V]:
+    def task_for(self, key: K, call: Callable[[], Awaitable[V]]) -> asyncio.Task[V]:
         task = self._joinable.get(key)
         if task is None or task.done():  # a finished one stays here until its callback has run
             task = self._joinable[key] = self._launch(key, self._call_and_cache(key, call))
         return task
 
-    def cancel(self) -> None:
+    async def close(self) -> None:
         for task in filter(None, self._has_begun):
             task.cancel()
 

@@ -37,7 +37,7 @@ class Runtime:
         self.resources: Resources = Resources(earlier.resources if earlier else None)
         databases = Databases(config.limits.database_connections, self.resources)
         self.authorizers = {
-            name: self.resources.own(RemoteAuthorizer(label + name, settings, databases))
+            name: RemoteAuthorizer(label + name, settings, databases)
             for name, settings in config.authorizers.items()
         }
         key_sources = {

@@ -81,7 +81,7 @@ async def test_a_call_outlives_its_caller_but_not_its_owner(is_alone):
         caller = await begun(flights.run_alone(source()) if is_alone else flights.run("a", source))
         caller.cancel()
         if is_cancelled:
-            flights.cancel()
+            await flights.close()
         await begun(asyncio.sleep(0))
         source.gate.set()
         await begun(asyncio.sleep(0))

@@ -68,6 +68,3 @@ class KeysFromAuthorizer:
             return [key for text in texts for key in self._read(text, self._issuer.algorithms)]
         except ValueError as error:  # which never quotes the key
             raise Unusable(f"the authorizer's key is not usable ({error})") from None
-
-    async def close(self) -> None:
-        pass  # the authorizer is the runtime's

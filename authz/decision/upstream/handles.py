@@ -116,5 +116,5 @@ class Handles(Resource):
         return digest_of(self.identity + f"{shape} {handle}".encode())
 
     async def close(self) -> None:
-        self._calls.cancel()
+        await self._calls.close()
         await self._client.close()

@@ -4,6 +4,7 @@ from urllib.parse import quote, urlencode
 
 from aiohttp import encode_basic_auth
 
+from authz.base.resources import Resources
 from authz.identity.issuers.lookup import MAX_ANSWER, Found
 from authz.identity.places import Credential
 from authz.outbound.client import Client
@@ -12,10 +13,10 @@ from authz.settings.section import reveal, reveal_all
 
 
 class IntrospectionDirectory:
-    def __init__(self, issuer: IntrospectionIssuer) -> None:
+    def __init__(self, issuer: IntrospectionIssuer, resources: Resources) -> None:
         settings = issuer.introspection
         self._url = settings.url
-        self._client = Client(max_answer=MAX_ANSWER, ca=settings.ca or issuer.ca)
+        self._client = resources.own(Client(max_answer=MAX_ANSWER, ca=settings.ca or issuer.ca))
         self._headers = reveal_all(settings.headers)
         self._headers["content-type"] = "application/x-www-form-urlencoded"
         if settings.client_id:
@@ -32,6 +33,3 @@ class IntrospectionDirectory:
             if claims.get("active") is not True or is_an_id_token:
                 return Found(None)
         return Found(claims)
-
-    async def close(self) -> None:
-        await self._client.close()

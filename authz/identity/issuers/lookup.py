@@ -3,13 +3,14 @@
 import contextlib
 import math
 import time
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
-from authz.base.resources import Resource
+from authz.base.resources import Resources
 from authz.identity.caller import Caller
 from authz.identity.claims import (
     MILLISECONDS_FROM,
@@ -43,13 +44,8 @@ class Found(NamedTuple):
     renewed: tuple[str, ...] = ()
 
 
-class Directory(Protocol):
-    """Whoever knows who holds a credential."""
-
-    async def find(self, credential: Credential) -> Found:
-        """Raises Unavailable."""
-
-    async def close(self) -> None: ...
+# Asks whoever knows who holds a credential. Raises Unavailable.
+Find = Callable[[Credential], Awaitable[Found]]
 
 
 def _kibibytes(header: tuple[str, str], caller: Caller) -> int:
@@ -57,10 +53,8 @@ def _kibibytes(header: tuple[str, str], caller: Caller) -> int:
 
 
 def _expiry(value: Any) -> float:
-    if value == "infinity":
-        return math.inf
-    if value == "-infinity":
-        return -math.inf
+    if value in ("infinity", "-infinity"):
+        return float(value)
     try:
         if is_time(value) or (value.replace(".", "", 1).isdecimal() and 8 < len(value) < 30):
             return _in_seconds(float(value))
@@ -97,13 +91,15 @@ def _rejected() -> Refusal:
     return Refusal(Reason.INVALID_SESSION, "The session or token is not active; sign in again.")
 
 
-class LookedUp(Resource):
-    def __init__(self, issuer: LookupIssuer, directory: Directory, capacity: int) -> None:
+class LookedUp:
+    def __init__(
+        self, issuer: LookupIssuer, find: Find, capacity: int, resources: Resources
+    ) -> None:
         self._issuer = issuer
         self._lookup = lookup = issuer.lookup
-        self._directory = directory
+        self._find = find
         size = min(capacity, _MAX_CACHED_KIB)
-        self._calls = SingleFlight[tuple[str, str], Caller](lookup.cache, size, _kibibytes)
+        self._calls = resources.own(SingleFlight(lookup.cache, size, _kibibytes))
 
     async def identify(self, credential: Credential) -> Caller:
         header = credential.header
@@ -125,7 +121,7 @@ class LookedUp(Resource):
         name = self._issuer.name
         try:
             with tracing.call(f"lookup {name}"):
-                found = await within(self._issuer.timeout, self._directory.find(credential))
+                found = await within(self._issuer.timeout, self._find(credential))
             caller = self._read(found.claims)
         except Unavailable as error:
             metrics.SESSION_ERRORS.add(name)
@@ -154,7 +150,3 @@ class LookedUp(Resource):
         if starts > time.time() + issuer.leeway or expires <= time.time():
             raise _rejected()
         return Caller(issuer.name, claims, subject, issuer.shape_tokens, expires)
-
-    async def close(self) -> None:
-        self._calls.cancel()
-        await self._directory.close()

@@ -46,6 +46,3 @@ class PostgresDirectory:
                 holder = inner if isinstance(inner := holder.get(name), dict) else {}
             holder[key] = expiry
         return Found(rows[0] if rows else None)
-
-    async def close(self) -> None:
-        pass  # the pool is shared

@@ -5,6 +5,7 @@ import re
 from urllib.parse import urlsplit
 
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resources
 from authz.identity import cookies
 from authz.identity.claims import dig, subject_text
 from authz.identity.issuers.lookup import MAX_ANSWER, Found
@@ -23,12 +24,12 @@ _HAS_PATH = re.compile(r"(?i);\s*path\s*=\s*/").search
 
 
 class SessionDirectory:
-    def __init__(self, issuer: SessionIssuer) -> None:
+    def __init__(self, issuer: SessionIssuer, resources: Resources) -> None:
         self._name = issuer.name
         self._settings = settings = issuer.session
         self._cookies = issuer.cookies
         self._headers = reveal_all(settings.headers)
-        self._client = Client(max_answer=MAX_ANSWER, ca=settings.ca or issuer.ca)
+        self._client = resources.own(Client(max_answer=MAX_ANSWER, ca=settings.ca or issuer.ca))
 
     async def find(self, credential: Credential) -> Found:
         name, value = credential.header
@@ -66,9 +67,6 @@ class SessionDirectory:
         cause = f"it may set {MAX_RENEWED} cookies, in {_MAX_CHARACTERS} ASCII characters"
         log.event("warning", "renewal_dropped", issuer=self._name, cause=cause)
         return ()
-
-    async def close(self) -> None:
-        await self._client.close()
 
 
 def _check_authjs_signed_out(own_cookies: list[str], subject_claim: str) -> None:

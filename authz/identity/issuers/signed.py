@@ -86,11 +86,11 @@ class Signer:
         usual: Sequence[str] = keys.PUBLIC_ALGORITHMS
         if isinstance(settings, KeyFromIssuer):
             assert source
-            self.tenant_keys = resources.own(TenantKeys(settings, source, resources))
+            self.tenant_keys = TenantKeys(settings, source, resources)
             usual = ["HS256"] if settings.key_from.secret else usual
         elif isinstance(settings, ProviderIssuer):
             if settings.fetches_for_each_tenant:
-                self.tenant_keys = resources.own(TenantKeys(settings, Realms(settings), resources))
+                self.tenant_keys = TenantKeys(settings, Realms(settings, resources), resources)
             else:
                 self.key_set = resources.own(KeySet(settings, resources))
         own = [algorithm for key in self._fixed for algorithm in key.algorithms]

@@ -1,6 +1,6 @@
 """The backend of each kind of authorizer."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, Protocol
 
 from authz.policy.authorizers.http import HttpBackend
@@ -15,15 +15,13 @@ from authz.settings.authorizers import (
 
 
 class Backend(Protocol):
-    """It connects only when it is first called, as offline commands use `read` alone."""
+    """If it is also a `Resource`, it is closed with its policy."""
 
-    def read(self, question: Any) -> Any:
-        """The question in the form that `call` takes. Raises Failed if it has none."""
+    def prepare(self, question: Any) -> Callable[[], Awaitable[Any]]:
+        """The call that asks it, which may raise Unavailable. Raises Failed if it cannot be asked.
 
-    async def call(self, question: Any) -> Any:
-        """Raises Unavailable."""
-
-    async def close(self) -> None: ...
+        Only that call may connect, as offline commands prepare questions and ask none.
+        """
 
 
 def _spicedb(settings: SpiceDbAuthorizer, _: Databases) -> Backend:
@@ -33,11 +31,11 @@ def _spicedb(settings: SpiceDbAuthorizer, _: Databases) -> Backend:
 
 
 _BACKENDS: dict[type[Authorizer], Callable[[Any, Databases], Backend]] = {
-    HttpAuthorizer: lambda settings, _: HttpBackend(settings),
+    HttpAuthorizer: lambda settings, databases: HttpBackend(settings, databases.resources),
     SpiceDbAuthorizer: _spicedb,
     PostgresAuthorizer: PostgresBackend,
 }
 
 
 def backend_for(settings: Authorizer, databases: Databases) -> Backend:
-    return _BACKENDS[type(settings)](settings, databases)
+    return databases.resources.own(_BACKENDS[type(settings)](settings, databases))

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from authz.outbound.client import Unavailable
-from authz.policy.authorizers.struct import for_struct
+from authz.policy.authorizers.values import for_struct
 from authz.policy.expressions import Failed
 
 _PATH = re.compile(r"/stores/[^/]+/(check|batch-check|list-objects|list-users)$")

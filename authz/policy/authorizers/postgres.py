@@ -1,8 +1,9 @@
 """A SQL statement. The question is the list of its parameters, and the answer its rows."""
 
 import json
+from collections.abc import Awaitable, Callable
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 from authz.electric.filters import statement_placeholders
 from authz.electric.literals import array_literal, scalar_text, time_text
@@ -11,11 +12,6 @@ from authz.postgres.databases import Databases
 from authz.postgres.exceptions import Raised, UnfitValue
 from authz.postgres.search_path import ExactPath, schemas_in
 from authz.settings.authorizers import PostgresAuthorizer
-
-
-class Arguments(NamedTuple):
-    params: list[str | None]
-    settings: dict[str, str]
 
 
 class PostgresBackend:
@@ -28,7 +24,7 @@ class PostgresBackend:
         path = settings.settings.get("search_path")
         self._path = Expression(path) if path else None
 
-    def read(self, question: Any) -> Arguments:
+    def prepare(self, question: Any) -> Callable[[], Awaitable[Any]]:
         settings = {}
         if self._has_settings:
             settings = {name: _setting(value) for name, value in question["settings"].items()}
@@ -39,18 +35,15 @@ class PostgresBackend:
         if not isinstance(question, list) or len(question) != len(self._is_array):
             raise Failed(f"the statement takes a list of {len(self._is_array)} parameters")
         params = [_text(value, self._is_array[n]) for n, value in enumerate(question, 1)]
-        return Arguments(params, self._role | settings)
+        return lambda: self._call(params, self._role | settings)
 
-    async def call(self, question: Arguments) -> Any:
+    async def _call(self, params: list[str | None], settings: dict[str, str]) -> Any:
         try:
-            return {"rows": await self._statement.rows(*question)}
+            return {"rows": await self._statement.rows(params, settings)}
         except UnfitValue:
             raise Failed("a value does not fit its type in the statement") from None
         except Raised:
             raise Failed("the database raised an exception for this caller") from None
-
-    async def close(self) -> None:
-        pass  # the pool is shared
 
 
 def search_path(expression: Expression, value: Any) -> str:

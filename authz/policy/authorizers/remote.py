@@ -4,40 +4,30 @@ Each kind is one file, listed in `backends.py`. Limits, caching and counting wra
 """
 
 import asyncio
-import json
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
-from authz.base.resources import Resource
-from authz.electric.literals import time_text
 from authz.outbound.client import Unavailable, within
 from authz.outbound.single_flight import SingleFlight
 from authz.policy.authorizers.backends import backend_for
+from authz.policy.authorizers.values import as_json
 from authz.policy.expressions import Failed, abridged
 from authz.postgres.databases import Databases
 from authz.settings.authorizers import Authorizer
 from authz.telemetry import metrics, tracing
 
 _CACHE_BYTES = 8 * 1024 * 1024
-_to_json = json.JSONEncoder(sort_keys=True, allow_nan=False, default=time_text).encode
-
-
-def as_json(question: Any) -> bytes:
-    try:
-        return _to_json(question).encode()
-    except (TypeError, ValueError, RecursionError):
-        raise Failed("it cannot be written as JSON") from None
 
 
 def _size_in_cache(key: bytes, answer: Any) -> int | None:
     return None if isinstance(answer, Failed) else 512 + size_of(key, answer)
 
 
-class RemoteAuthorizer(Resource):
+class RemoteAuthorizer:
     def __init__(self, name: str, settings: Authorizer, databases: Databases) -> None:
         self._name = name
         self._settings = settings
@@ -45,7 +35,8 @@ class RemoteAuthorizer(Resource):
         self._backend = backend_for(settings, databases)
         self._slots = asyncio.Semaphore(settings.max_concurrent)
         self._room = min(settings.max_concurrent, databases.for_one_statement)
-        self._calls = SingleFlight[bytes, Any](settings.cache, _CACHE_BYTES, _size_in_cache)
+        calls = SingleFlight(settings.cache, _CACHE_BYTES, _size_in_cache)
+        self._calls = databases.resources.own(calls)
 
     @property
     def is_busy(self) -> bool:
@@ -81,11 +72,11 @@ class RemoteAuthorizer(Resource):
 
     async def _call(self, question: Any) -> Any:
         as_json(question)  # raises Failed, so no kind of authorizer gets what JSON cannot hold
-        prepared = self._backend.read(question)
+        call = self._backend.prepare(question)
         started, result = time.perf_counter(), "ok"
         try:
             with tracing.call(f"authorizer {self._name}"):
-                return await within(self._settings.timeout, self._in_turn(prepared))
+                return await within(self._settings.timeout, self._in_turn(call))
         except Unavailable as error:
             result = "error"
             message = f"The authorizer {self._name} is unavailable: {error}. Try again shortly."
@@ -94,10 +85,6 @@ class RemoteAuthorizer(Resource):
             metrics.AUTHORIZER_CALLS.add(self._name, result)
             metrics.AUTHORIZER_SECONDS.observe(time.perf_counter() - started, self._name)
 
-    async def _in_turn(self, prepared: Any) -> Any:
+    async def _in_turn(self, call: Callable[[], Awaitable[Any]]) -> Any:
         async with self._slots:
-            return await self._backend.call(prepared)
-
-    async def close(self) -> None:
-        self._calls.cancel()
-        await self._backend.close()
+            return await call()

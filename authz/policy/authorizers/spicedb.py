@@ -3,6 +3,8 @@
 import contextlib
 import os
 import re
+from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,10 @@ from authzed.api.v1.permission_service_pb2_grpc import PermissionsServiceStub
 
 from authz.base import key_text
 from authz.base.reasons import Reason, Refusal
+from authz.base.resources import Resource
 from authz.outbound.client import Unavailable
 from authz.outbound.egress import is_loopback, proxy_for
-from authz.policy.authorizers.struct import for_struct
+from authz.policy.authorizers.values import for_struct
 from authz.policy.expressions import Failed
 from authz.settings.authorizers import SpiceDbAuthorizer
 from authz.settings.section import reveal
@@ -42,10 +45,11 @@ _CHANNEL_OPTIONS = [
 _NO_PROXY = ("grpc.enable_http_proxy", 0)  # or gRPC would use http_proxy, for plain text too
 
 
-class SpiceDbBackend:
+class SpiceDbBackend(Resource):
     def __init__(self, settings: SpiceDbAuthorizer) -> None:
         self._settings = settings
-        self._metadata = (("authorization", f"Bearer {reveal(settings.token)}"),)
+        metadata = (("authorization", f"Bearer {reveal(settings.token)}"),)
+        self._call_options = {"metadata": metadata, "timeout": settings.timeout}
         self._consistency = (
             v1.Consistency(fully_consistent=True)
             if settings.fully_consistent
@@ -68,18 +72,14 @@ class SpiceDbBackend:
                 with contextlib.suppress(OSError):
                     roots = Path(file).read_bytes()
             trust = grpc.ssl_channel_credentials(roots)
-            if proxy := proxy_for(f"https://{target}"):
-                options.append(("grpc.http_proxy", proxy))
-            else:
-                options.append(_NO_PROXY)
+            proxy = proxy_for(f"https://{target}")
+            options.append(("grpc.http_proxy", proxy) if proxy else _NO_PROXY)
             self._channel = grpc.aio.secure_channel(target, trust, options)
         else:
             self._channel = grpc.aio.insecure_channel(target, [*options, _NO_PROXY])
         self._stub = PermissionsServiceStub(self._channel)
 
-    @staticmethod
-    def read(question: Any) -> tuple[dict[str, str], dict[str, Any]]:
-        """The question's names and IDs, and its context for caveats."""
+    def prepare(self, question: Any) -> Callable[[], Awaitable[Any]]:
         if not isinstance(question, dict) or not question.keys() <= {*_FIELDS, "context"}:
             raise Failed(f"SpiceDB takes a map with {', '.join(_FIELDS)} and context")
         fields = {}
@@ -90,13 +90,12 @@ class SpiceDbBackend:
                 if not isinstance(value, str) or not re.fullmatch(form, value):
                     raise Failed(f"{key} is missing, or is not something that SpiceDB accepts")
                 fields[key] = value
-        context = question.get("context", {})
+        context = question.get("context", {})  # for caveats
         if not isinstance(context, dict):
             raise Failed("context must be a map")
-        return fields, for_struct(context)
+        return partial(self._call, fields, for_struct(context))
 
-    async def call(self, question: tuple[dict[str, str], dict[str, Any]]) -> Any:
-        fields, context = question
+    async def _call(self, fields: dict[str, str], context: dict[str, Any]) -> Any:
         if self._channel is None:
             self._connect()
         subject = v1.SubjectReference(
@@ -122,20 +121,14 @@ class SpiceDbBackend:
         resource = v1.ObjectReference(
             object_type=fields["resource_type"], object_id=fields["resource_id"]
         )
-        answer = await self._stub.CheckPermission(
-            v1.CheckPermissionRequest(resource=resource, **common),
-            metadata=self._metadata,
-            timeout=self._settings.timeout,
-        )
+        request = v1.CheckPermissionRequest(resource=resource, **common)
+        answer = await self._stub.CheckPermission(request, **self._call_options)
         # A conditional permission is no permission.
         return bool(answer.permissionship == answer.PERMISSIONSHIP_HAS_PERMISSION)
 
     async def _lookup(self, fields: dict[str, str], common: dict[str, Any]) -> list[str]:
-        stream = self._stub.LookupResources(
-            v1.LookupResourcesRequest(resource_object_type=fields["resource_type"], **common),
-            metadata=self._metadata,
-            timeout=self._settings.timeout,
-        )
+        request = v1.LookupResourcesRequest(resource_object_type=fields["resource_type"], **common)
+        stream = self._stub.LookupResources(request, **self._call_options)
         ids: set[str] = set()
         room = min(self._settings.max_answer, _MORE_THAN_A_URL_HOLDS)
         try:

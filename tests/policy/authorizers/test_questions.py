@@ -10,7 +10,8 @@ from authz.loopback.network import free_address
 from authz.outbound.client import Unavailable
 from authz.policy.authorizers import spicedb
 from authz.policy.authorizers.postgres import PostgresBackend, search_path
-from authz.policy.authorizers.remote import RemoteAuthorizer, as_json
+from authz.policy.authorizers.remote import RemoteAuthorizer
+from authz.policy.authorizers.values import as_json
 from authz.policy.expressions import Expression, Failed
 from authz.postgres.databases import Databases
 from authz.postgres.exceptions import Raised, UnfitValue
@@ -36,13 +37,13 @@ def postgres():
 @pytest.mark.parametrize("question", [{"a": 1, "b": 2}, ["a"], ["a", "{b}"], [["a"], ["b"]]])
 def test_a_statement_takes_a_value_or_a_list_for_each_parameter(question):
     with pytest.raises(Failed, match="list of 2" if isinstance(question, dict) else "list"):
-        postgres().read(question)
+        postgres().prepare(question)
 
 
 async def test_a_value_of_the_wrong_type_is_the_callers_fault():
     backend = postgres()
     with pytest.raises(Failed, match="does not fit"):
-        await backend.call(backend.read(["a", ["b"]]))
+        await backend.prepare(["a", ["b"]])()
 
 
 def test_a_question_must_be_json():
@@ -61,14 +62,15 @@ def test_a_question_must_be_json():
     ],
 )
 def test_spicedb_takes_only_its_own_fields_and_no_wildcard(question):
+    backend = spicedb.SpiceDbBackend(SpiceDbAuthorizer(spicedb="127.0.0.1:1", token="t"))
     with pytest.raises(Failed):
-        spicedb.SpiceDbBackend.read(question)
+        backend.prepare(question)
 
 
 async def test_spicedb_out_of_reach_is_no_answer():
     backend = spicedb.SpiceDbBackend(SpiceDbAuthorizer(spicedb=str(free_address()), token="t"))
     with pytest.raises(Unavailable):
-        await backend.call(backend.read(LOOKUP))
+        await backend.prepare(LOOKUP)()
     await backend.close()
 
 
@@ -90,7 +92,7 @@ async def test_a_lookup_ends_once_its_ids_cannot_fit():
         SimpleNamespace(LookupResources=lambda *_, **__: Stream()),
     )
     with pytest.raises(Refusal, match="more IDs"):
-        await backend.call(backend.read(LOOKUP))
+        await backend.prepare(LOOKUP)()
 
 
 async def test_a_function_that_raises_refuses_the_caller():
@@ -102,13 +104,13 @@ async def test_a_function_that_raises_refuses_the_caller():
         settings, SimpleNamespace(statement=lambda *_: SimpleNamespace(rows=rows))
     )
     with pytest.raises(Failed):
-        await backend.call(backend.read([]))
+        await backend.prepare([])()
 
 
 async def test_a_refusal_is_shared_but_not_with_a_request_that_came_later():
     outcomes, begun = [Failed("no"), {"rows": []}], asyncio.Event()
 
-    async def call(_):
+    async def call(*_):
         begun.set()
         await asyncio.sleep(0.01)
         if isinstance(outcome := outcomes.pop(0), Failed):
@@ -117,7 +119,7 @@ async def test_a_refusal_is_shared_but_not_with_a_request_that_came_later():
 
     settings = PostgresAuthorizer(postgres="postgresql://db", sql="select 1", timeout="10s")
     authorizer = RemoteAuthorizer("db", settings, Databases(2))
-    authorizer._backend.call = call
+    authorizer._backend._call = call
     early = asyncio.ensure_future(authorizer.ask_coalesced([], lambda: None))
     await begun.wait()
     assert authorizer.is_busy
