@@ -4,11 +4,9 @@ Errors name the cause and quote nothing.
 """
 
 import base64
-import binascii
 import contextlib
 import json
 import re
-import textwrap
 from collections.abc import Callable
 from typing import Any, AnyStr
 
@@ -37,7 +35,7 @@ def from_base64(text: str) -> bytes:
     digits = "".join(_ESCAPED_BREAK.sub("", trimmed(text)).split()).rstrip("=")
     try:
         return base64.b64decode(digits + "=" * (-len(digits) % 4), b"-_", validate=True)
-    except (binascii.Error, ValueError):
+    except ValueError:
         raise ValueError("this is not base64, or part of it is missing") from None
 
 
@@ -80,13 +78,9 @@ def _first(data: AnyStr, *readers: Callable[[AnyStr], Any]) -> Any:
 
 def _private(label: str, der: bytes) -> Any:
     if label == "OPENSSH PRIVATE KEY":
-        return _first(_pem(label, der), lambda pem: serialization.load_ssh_private_key(pem, None))
+        pem = f"-----BEGIN {label}-----\n{base64.b64encode(der).decode()}\n-----END {label}-----\n"
+        return _first(pem.encode(), lambda data: serialization.load_ssh_private_key(data, None))
     return _first(der, lambda data: serialization.load_der_private_key(data, None))
-
-
-def _pem(label: str, der: bytes) -> bytes:
-    lines = textwrap.fill(base64.b64encode(der).decode(), 64)
-    return f"-----BEGIN {label}-----\n{lines}\n-----END {label}-----\n".encode()
 
 
 def public_keys(text: str) -> list[Any]:
@@ -131,9 +125,9 @@ def may_be_published(data: bytes, layers: int = 2) -> bool:
 
 def authorities(text: str) -> str:
     """Certificates as clean PEM."""
-    blocks = _blocks(text)
-    if not all(_first(der, x509.load_der_x509_certificate) for _, der in blocks):
+    found = [_first(der, x509.load_der_x509_certificate) for _, der in _blocks(text)]
+    if not all(found):
         raise ValueError(
             "this is not the PEM text of certificates; for a file, use ${NAME} and NAME_FILE"
         )
-    return b"".join(_pem("CERTIFICATE", der) for _, der in blocks).decode()
+    return b"".join(one.public_bytes(serialization.Encoding.PEM) for one in found).decode()

@@ -23,8 +23,6 @@ _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
 _CURVES = {"secp256r1": "ES256", "secp384r1": "ES384", "secp521r1": "ES512"}
 _EDWARDS = ["Ed25519", "Ed448"]
 PUBLIC_ALGORITHMS = (*_RSA, *_CURVES.values(), "EdDSA", *_EDWARDS)
-
-
 _ALGORITHMS = get_default_algorithms()
 _ALGORITHMS |= dict.fromkeys(_EDWARDS, _ALGORITHMS["EdDSA"])
 
@@ -166,11 +164,8 @@ def read_key_set(document: Any, algorithms: Sequence[str] | None) -> list[Key] |
 def _jwk_material(jwk: dict[str, Any]) -> Any:
     if "x5c" in jwk and not jwk.keys() & {"n", "x"}:
         return key_text.public_keys(jwk["x5c"][0])[0]
-    return jwt.PyJWK({name: jwk[name] for name in jwk if name != "alg"}, _kind_of(jwk)).key
-
-
-def _kind_of(jwk: dict[str, Any]) -> str | None:
-    return "EdDSA" if jwk.get("kty") == "OKP" else None  # PyJWT would not guess it for Ed448
+    kind = "EdDSA" if jwk.get("kty") == "OKP" else None  # PyJWT would not guess it for Ed448
+    return jwt.PyJWK({name: jwk[name] for name in jwk if name != "alg"}, kind).key
 
 
 def _read_jwk(jwk: Any, algorithms: Sequence[str] | None) -> Key | None:

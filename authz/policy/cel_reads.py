@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from authz.policy.cel_tree_pb2 import Expr, Serialized
+from authz.policy.cel_tree_pb2 import Expr
 
 _LESSER_SIDE = {"_<_": 0, "_<=_": 0, "_>_": 1, "_>=_": 1}
 
@@ -14,10 +14,6 @@ class Read(NamedTuple):
 
 
 _ROWS = Read("answer", "rows")
-
-
-def tree_of(serialized: bytes) -> Expr:
-    return Expr.FromString(Serialized.FromString(serialized).checked.expr)
 
 
 class Reads:

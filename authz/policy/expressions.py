@@ -12,7 +12,8 @@ from cel_expr_python.ext import ext_strings
 from authz.base import strict_json
 from authz.base.cache import Cache
 from authz.electric.literals import is_storable
-from authz.policy.cel_reads import Reads, tree_of
+from authz.policy.cel_reads import Reads
+from authz.policy.cel_tree_pb2 import Expr, Serialized
 
 Variables = Mapping[str, Any]
 
@@ -131,7 +132,8 @@ def for_cel(value: Any, depth: int = 0) -> Any:
 
 @lru_cache(4096)
 def _reads_of(source: str, answered: bool) -> Reads:
-    reads = Reads(tree_of(_compile(source, answered).serialize()))
+    checked = Serialized.FromString(_compile(source, answered).serialize()).checked
+    reads = Reads(Expr.FromString(checked.expr))
     try:
         _compile(source.replace("//", "@@"), answered)  # which is valid only inside quotes
     except ValueError:

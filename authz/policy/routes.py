@@ -14,11 +14,6 @@ def captures_of(path: str) -> list[str]:
     return [segment[1:-1] for segment in path.split("/") if segment.startswith("{")]
 
 
-def raw_captures(template: str, path: str) -> dict[str, str]:
-    pairs = zip(template.split("/"), path.split("/"), strict=True)
-    return {name[1:-1]: value for name, value in pairs if name.startswith("{")}
-
-
 class Routes(Generic[T]):
     def __init__(self) -> None:
         self._children: dict[str | None, Routes[T]] = {}  # None stands for a capture

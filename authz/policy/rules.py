@@ -19,7 +19,7 @@ from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.empty_claims import matching_parameters, without_empty
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.policy.facts import Facts, facts_in
-from authz.policy.routes import captures_of, raw_captures
+from authz.policy.routes import captures_of
 from authz.settings.model import Config
 from authz.settings.shapes import Filter, Rule, Shape
 
@@ -219,7 +219,8 @@ class CompiledShape:
     def captured(self, path: str) -> dict[str, str]:
         if not self.captures:
             return {}
-        return {name: decode(raw) for name, raw in raw_captures(self.path, path).items()}
+        pairs = zip(self.path.split("/"), path.split("/"), strict=True)
+        return {name[1:-1]: decode(raw) for name, raw in pairs if name.startswith("{")}
 
     async def grant(self, variables: Variables, outcomes: list[str], cache: RequestCache) -> Grant:
         """Adds to `outcomes` what came of each rule tried."""

@@ -76,7 +76,7 @@ def read_params(value: object) -> tuple[str, ...]:
         if value.keys() != set(numbers):
             raise ValueError('params must be numbered from "1", with no gap')
         value = [value[number] for number in numbers]
-    if not isinstance(value, list):
+    if not isinstance(value, list | tuple):
         raise ValueError("params must be a list or a map")
     try:
         return tuple(scalar_text(item) for item in value)
@@ -89,6 +89,6 @@ def read_columns(value: object, key: str) -> frozenset[str] | None:
         return None
     if isinstance(value, str) and is_storable(value):
         return parse_columns(value)
-    if isinstance(value, list) and value and all(isinstance(name, str) for name in value):
+    if isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value):
         return frozenset(exact_name(scalar_text(name)) for name in value)
     raise ValueError(f"{key} must be a list of names that is not empty, or one string")

@@ -52,9 +52,9 @@ def sign_shape_token(
         {
             "table": table,
             "where": where,
-            "params": _as_list(params),
-            "columns": _as_list(columns),
-            "queryable_columns": _as_list(queryable_columns),
+            "params": params,
+            "columns": columns,
+            "queryable_columns": queryable_columns,
             "replica": replica,
             "subsets": subsets,
             "history": history,
@@ -68,7 +68,3 @@ def sign_shape_token(
             raise ValueError(f"the where {error}") from None
     own = {"exp": int(time.time() + ttl), "shape": write_claim(grant)}
     return sign(signing_key(key), {**(claims or {}), **own})
-
-
-def _as_list(value: object) -> object:
-    return list(value) if isinstance(value, tuple) else value
