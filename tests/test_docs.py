@@ -8,7 +8,7 @@ import yaml
 
 from authz.base.reasons import Reason
 from authz.base.risks import RiskCode
-from authz.loader import revocation_checks
+from authz.loader import cautions
 from authz.loader.load import load
 from authz.offline.cases import run_cases
 from authz.settings.model import Config
@@ -50,7 +50,7 @@ def test_every_example_loads(name, tmp_path, stack):
 
 def assert_is_clean(loaded):
     config = loaded.config
-    assert (loaded.risks(), loaded.warnings, list(revocation_checks.warnings(config))) == (
+    assert (loaded.risks(), loaded.warnings, list(cautions.unrevoking_rules(config))) == (
         [],
         [],
         [],

@@ -15,7 +15,7 @@ from authz.base import strict_json
 from authz.cli.options import DURATION, Parsed, config_option, header_option, json_option
 from authz.cli.output import CannotRun, count, explaining, print_json
 from authz.identity.keys import fixed_keys
-from authz.loader import revocation_checks
+from authz.loader import cautions
 from authz.loader.document import ConfigError, Problem
 from authz.loader.load import Loaded, load
 from authz.loader.risks import closed_by
@@ -42,7 +42,7 @@ def _examine(
     """The problems, risks among them, and the warnings."""
     document = loaded.document
     # Not among those that `serve` logs, as a subquery may be the right choice.
-    advice = list(dict.fromkeys(revocation_checks.warnings(loaded.config)))
+    advice = list(dict.fromkeys(cautions.unrevoking_rules(loaded.config)))
     warnings = loaded.warnings
     if database:
         from authz.diagnosis.database import examine

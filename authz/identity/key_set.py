@@ -11,9 +11,8 @@ from authz.base.resources import Resource, Resources
 from authz.identity.keys import Key, read_key_set
 from authz.outbound.client import Client, Unavailable, within
 from authz.outbound.single_flight import SingleFlight
-from authz.settings.issuers import ANY_TENANT, ProviderIssuer
+from authz.settings.issuers import ANY_TENANT, TENANT, ProviderIssuer
 from authz.settings.section import reveal_all
-from authz.settings.tenants import TENANT
 from authz.settings.values import is_private_channel
 from authz.telemetry import log, metrics
 

@@ -11,34 +11,23 @@ from authz.settings.authorizers import (
     HttpAuthorizer,
     PostgresAuthorizer,
 )
-from authz.settings.findings import (
-    Location,
-    Problems,
-    authority,
-    failing,
-    needs_extra,
-    unfilled,
-)
+from authz.settings.findings import Location, Problems, authority, failing, needs_extra, unfilled
 from authz.settings.model import Config
 
 
 def problems(authorizer: Authorizer) -> Problems:
-    yield from _of_its_kind(authorizer)
-    if isinstance(authorizer, HttpAuthorizer):
-        yield from unfilled(("url",), authorizer.url)
-
-
-def _of_its_kind(authorizer: Authorizer) -> Problems:
     if len(AUTHORIZER_KINDS.named_by(authorizer)) != 1:
         *others, last = AUTHORIZER_KINDS.keys
         yield (), f"give either {', '.join(others)} or {last}"
-        return
-    for key in authorizer.misplaced:
-        yield (key,), f"has no effect beside {authorizer.KEY}; remove it"
-    yield from authority(("ca",), authorizer.given("ca"))
-    if isinstance(authorizer, PostgresAuthorizer):
-        yield from _postgres(authorizer)
-    yield from authorizer.problems()
+    else:
+        for key in authorizer.misplaced:
+            yield (key,), f"has no effect beside {authorizer.KEY}; remove it"
+        yield from authority(("ca",), authorizer.given("ca"))
+        if isinstance(authorizer, PostgresAuthorizer):
+            yield from _postgres(authorizer)
+        yield from authorizer.problems()
+    if isinstance(authorizer, HttpAuthorizer):
+        yield from unfilled(("url",), authorizer.url)
 
 
 def _postgres(authorizer: PostgresAuthorizer) -> Problems:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from authz.loader import authorizer_checks
 from authz.policy.expressions import TIMES, Expression
 from authz.settings.findings import Location, Problems, nearest, under
+from authz.settings.issuers import KeyFrom
 from authz.settings.model import Config
 from authz.settings.shapes import Ask, Fact
 
@@ -27,10 +28,10 @@ class CelSource(NamedTuple):
             return None
 
 
-def sources_of_call(authorizer: str, given: str, config: Config) -> Iterator[CelSource]:
-    yield CelSource(("input",), given)
-    if authorizer in config.authorizers:
-        for text in config.authorizers[authorizer].extra_inputs.values():
+def sources_of_call(call: Ask | Fact | KeyFrom, config: Config) -> Iterator[CelSource]:
+    yield CelSource(("input",), call.input)
+    if call.authorizer in config.authorizers:
+        for text in config.authorizers[call.authorizer].extra_inputs.values():
             # A faulty one is reported with its authorizer.
             if (setting := CelSource(("authorizer",), text)).compiled():
                 yield setting
@@ -38,14 +39,14 @@ def sources_of_call(authorizer: str, given: str, config: Config) -> Iterator[Cel
 
 def sources_of_ask(ask: Ask | None, config: Config) -> Iterator[CelSource]:
     if ask:
-        yield from sources_of_call(ask.authorizer, ask.input, config)
+        yield from sources_of_call(ask, config)
     if ask and ask.allow:
         yield CelSource(("allow",), ask.allow, sees_answer=True, is_condition=True)
 
 
 def _sources_of_fact(fact: Fact, config: Config) -> Iterator[CelSource]:
     if fact.authorizer:
-        yield from sources_of_call(fact.authorizer, fact.input, config)
+        yield from sources_of_call(fact, config)
     yield CelSource(("value",) if fact.authorizer else (), fact.value, bool(fact.authorizer))
 
 

@@ -1,11 +1,10 @@
 """Mistakes in the issuers and the gatekeeper."""
 
 from authz.identity import keys
-from authz.loader import authorizer_checks, fact_checks, tenant_checks
+from authz.loader import authorizer_checks, fact_checks
 from authz.loader.fact_checks import CelSource, sources_of_ask
 from authz.settings.findings import (
     NEEDS_HTTPS,
-    Location,
     Problems,
     authority,
     failing,
@@ -17,20 +16,23 @@ from authz.settings.issuers import (
     ANY_TENANT,
     GATEKEEPER_ISSUER,
     ISSUER_KINDS,
+    TENANT,
     FixedKeyIssuer,
     HttpIssuer,
     HttpLookup,
     Introspection,
     IntrospectionIssuer,
     Issuer,
+    KeyFrom,
+    KeyFromIssuer,
     PostgresIssuer,
     ProviderIssuer,
     SessionIssuer,
+    check_template,
 )
 from authz.settings.model import Config, Gatekeeper
 from authz.settings.section import reveal, reveal_all
-from authz.settings.shapes import Ask
-from authz.settings.tenants import TENANT
+from authz.settings.shapes import Ask, Fact
 from authz.settings.values import check_url, is_private_channel
 
 _GATEKEEPERS_OWN = {"iss", "aud", "exp", "nbf", "shape"}
@@ -43,7 +45,9 @@ def problems(config: Config) -> Problems:
         at = ("issuers", index)
         yield from under(at, _issuer(issuer))
         yield from under(at, _placeholders(issuer))
-        yield from under(at, tenant_checks.problems(issuer, config))
+        yield from under(at, _tenants(issuer))
+        if isinstance(issuer, KeyFromIssuer):
+            yield from under(at, _key_from_issuer(issuer, config))
         if issuer.require:
             yield from under(at, _require(issuer.require, config))
         if issuer.ask:
@@ -110,10 +114,8 @@ def take_the_same_tokens(one: Issuer, other: Issuer) -> bool:
 def _issuer(issuer: Issuer) -> Problems:
     kinds = ISSUER_KINDS.named_by(issuer)
     if len(kinds) > 1 or not (kinds or issuer.issuer):
-        yield (
-            (),
-            f"give exactly one of {', '.join(ISSUER_KINDS.keys)}, or issuer alone for discovery",
-        )
+        choices = ", ".join(ISSUER_KINDS.keys)
+        yield (), f"give exactly one of {choices}, or issuer alone for discovery"
         return
     if not (issuer.takes_bearer or issuer.cookie or issuer.header):
         yield ("bearer",), "with no bearer tokens, header or cookie, nobody could sign in"
@@ -153,7 +155,11 @@ def _provider(issuer: ProviderIssuer) -> Problems:
         yield ("algorithms",), f"choose from {', '.join(keys.PUBLIC_ALGORITHMS)}"
     if issuer.max_stale <= issuer.refresh:
         yield ("max_stale",), "must be longer than refresh"
-    yield from _url((issuer.KEY or "issuer",), issuer.keys_url or issuer.issuer or "", issuer)
+    at, url = (issuer.KEY or "issuer",), issuer.keys_url or issuer.issuer or ""
+    if malformed := list(failing(at, check_url, url)):
+        yield from malformed
+    elif not (issuer.insecure_http or is_private_channel(url)):
+        yield at, NEEDS_HTTPS
 
 
 def _http_lookup(issuer: HttpIssuer, lookup: HttpLookup) -> Problems:
@@ -161,14 +167,8 @@ def _http_lookup(issuer: HttpIssuer, lookup: HttpLookup) -> Problems:
     yield from header_values(("headers",), reveal_all(lookup.headers))
     if isinstance(lookup, Introspection) and bool(lookup.client_id) != bool(lookup.client_secret):
         yield (), "give client_id and client_secret together"
-    yield from _url(("url",), lookup.url, issuer)
-
-
-def _url(at: Location, url: str, issuer: HttpIssuer) -> Problems:
-    if malformed := list(failing(at, check_url, url)):
-        yield from malformed
-    elif not (issuer.insecure_http or is_private_channel(url)):
-        yield at, NEEDS_HTTPS
+    if not (issuer.insecure_http or is_private_channel(lookup.url)):
+        yield ("url",), NEEDS_HTTPS
 
 
 def _gatekeeper(gatekeeper: Gatekeeper, config: Config) -> Problems:
@@ -203,3 +203,51 @@ def _ask(ask: Ask, config: Config, claims: set[str] | None = None) -> Problems:
                 yield source.at, f"cannot read tenant{through}: its tokens have none"
             elif variable == "claims" and claims is not None and name not in claims:
                 yield source.at, f"its tokens have no {name}{through}; list it in gatekeeper.claims"
+
+
+def _tenants(issuer: Issuer) -> Problems:
+    if "*" in (issuer.issuer or ""):
+        yield ("issuer",), f"* matches nothing; write {TENANT} in its place (see docs/tenants.md)"
+    for key, url in (("issuer", issuer.issuer), ("jwks_url", issuer.keys_url)):
+        if url and TENANT in url:
+            yield from failing((key,), check_template, url)
+    if TENANT in (issuer.keys_url or "") and not issuer.has_tenants:
+        yield ("jwks_url",), f"has {TENANT}, so issuer needs it too"
+    if issuer.has_tenants and issuer.lookup:
+        yield ("issuer",), f"{TENANT} is for JWTs, and cannot go with a lookup"
+    is_by_tenant = isinstance(issuer, ProviderIssuer) and issuer.fetches_for_each_tenant
+    if issuer.shape_tokens and (is_by_tenant or isinstance(issuer, KeyFromIssuer)):
+        yield ("shape_tokens",), "a tenant's own key could then sign any tenant's shape; remove it"
+
+
+def _key_from_issuer(issuer: KeyFromIssuer, config: Config) -> Problems:
+    yield from under(("key_from",), _key_from(issuer.key_from, config))
+    sources = fact_checks.sources_of_call(issuer.key_from, config)
+    read = {name[:2] for source in sources for name in fact_checks.names_read(source, config)}
+    if issuer.has_tenants and read.isdisjoint({("tenant", ""), ("claims", "iss")}):
+        message = "must read tenant, or else one tenant's key verifies another's token"
+        yield ("key_from", "input"), message
+    usable = keys.HMAC_ALGORITHMS if issuer.key_from.secret else keys.PUBLIC_ALGORITHMS
+    if not set(issuer.algorithms or ()) <= set(usable):
+        yield ("algorithms",), f"choose from {', '.join(usable)}"
+
+
+def _key_from(key_from: KeyFrom, config: Config) -> Problems:
+    yield from authorizer_checks.known(key_from.authorizer, config)
+    if bool(key_from.secret) == bool(key_from.public_key):
+        yield (), "give either secret or public_key"
+        return
+    text = key_from.secret or key_from.public_key or ""
+    key = CelSource(("secret" if key_from.secret else "public_key",), text, sees_answer=True)
+    if not (compiled := key.compiled()) or compiled.variables != {"answer"}:
+        yield key.at, "must be CEL that reads answer and nothing else, as in answer.rows[0].key"
+    for source in fact_checks.sources_of_call(key_from, config):
+        yield from fact_checks.expression(source, config)
+        if (compiled := source.compiled()) and compiled.variables - {"claims", "tenant"}:
+            yield source.at, "can read only claims and tenant, as it is asked before all else"
+    if (authorizer := config.authorizers.get(key_from.authorizer)) and authorizer.cache:
+        yield ("authorizer",), "has a cache, which would keep a removed key; use refresh instead"
+    others: list[Ask | Fact] = [*config.all_asks, *config.facts.values()]
+    if any(other.authorizer == key_from.authorizer for other in others):
+        message = "is also asked elsewhere, where its answers are shown; give it its own"
+        yield ("authorizer",), message

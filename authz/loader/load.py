@@ -27,6 +27,7 @@ _WITHOUT_A_FILE: dict[Location, str] = {
 # Valid parts that take the place of faulty ones, so that the rest can still be checked.
 _FILLER_RULE = {"all_rows": True}
 _FILLER_SHAPE = {"table": "filler", "rules": [_FILLER_RULE]}
+_FILLERS = {"authorizers": {}, "electrics": {}, "facts": "true", "rule_sets": [_FILLER_RULE]}
 
 
 @dataclass
@@ -151,20 +152,15 @@ def _validate(document: Document, unusable: set[Location]) -> Config:
 def _set_aside(data: dict[Any, Any], at: Location) -> Location:
     """Replace the smallest whole part around a fault, and return where that part is."""
     section = data.get(at[0])
-    has_entries = at[0] in ("issuers", "electrics", *includes.SECTIONS)
-    if len(at) == 1 or section is None or not has_entries:
+    if len(at) == 1 or section is None or at[0] not in ("issuers", "shapes", *_FILLERS):
         data.pop(at[0], None)
         return at[:1]
     if at[0] == "issuers":
         section[at[1]] = {"name": f"filler{at[1]}"}
-    elif at[0] in ("authorizers", "electrics"):
-        section[at[1]] = {}
-    elif at[0] == "facts" and str(at[1]).isidentifier():
-        section[at[1]] = "true"
-    elif at[0] == "facts":
+    elif at[0] == "facts" and not str(at[1]).isidentifier():
         section.pop(at[1], None)
-    elif at[0] == "rule_sets":
-        section[at[1]] = [_FILLER_RULE]
+    elif at[0] in _FILLERS:
+        section[at[1]] = _FILLERS[at[0]]
     elif len(at) == 2:
         section.pop(at[1], None)
     elif at[1] in section:

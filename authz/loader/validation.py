@@ -8,8 +8,8 @@ from pydantic_core import ErrorDetails
 
 from authz.base.risks import RiskCode
 from authz.loader.document import Document
-from authz.settings.fields import describe
 from authz.settings.findings import Location
+from authz.settings.section import describe
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -10,10 +10,9 @@ from pathlib import Path
 import yaml
 
 from authz.loader.document import Document, read_text
-from authz.settings.fields import describe
 from authz.settings.findings import Location
 from authz.settings.model import Config
-from authz.settings.section import Mark
+from authz.settings.section import Mark, describe
 from authz.settings.values import FromVariable
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?")
@@ -31,9 +30,6 @@ class Environment:
     unusable: set[Location] = field(default_factory=set)
     default_secrets: set[Location] = field(default_factory=set)
     secrets_as_written: dict[Location, str] = field(default_factory=dict, repr=False)
-
-    def is_set(self, name: str) -> bool:
-        return bool(self.values.get(name) or self.values.get(f"{name}_FILE"))
 
     def get(self, name: str) -> str:
         value, file = self.values.get(name), self.values.get(f"{name}_FILE")
@@ -67,7 +63,7 @@ class Environment:
                     "write ${NAME} or ${NAME:-default} to read the environment, "
                     "or $${ for a plain ${"
                 )
-            if default is None or self.is_set(name):
+            if default is None or self.values.get(name) or self.values.get(f"{name}_FILE"):
                 return self.get(name)
             # Without `need_secrets`, the variable may well be set where the policy is served.
             if self.need_secrets and Mark.KEY in _marks_at(at):

@@ -8,14 +8,7 @@ from typing import Annotated
 from pydantic import Field
 
 from authz.settings.findings import NEEDS_HTTPS, Problems, failing, header_values, needs_extra
-from authz.settings.kinds import Kind, Kinds
-from authz.settings.section import (
-    Authorities,
-    Password,
-    Secret,
-    reveal,
-    reveal_all,
-)
+from authz.settings.section import Authorities, Kind, Kinds, Password, Secret, reveal, reveal_all
 from authz.settings.values import (
     Cel,
     Duration,

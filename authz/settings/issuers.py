@@ -1,11 +1,22 @@
 """The settings of each kind of issuer."""
 
-from typing import Annotated, Any, Literal, get_args
+import re
+from functools import lru_cache
+from typing import Annotated, Any, Literal, cast, get_args
+from urllib.parse import urlsplit
 
-from authz.settings.kinds import Kind, Kinds
-from authz.settings.section import Authorities, Mark, Password, Secret, SecretKey, Section
+from authz.settings.origins import check_origin
+from authz.settings.section import (
+    Authorities,
+    Kind,
+    Kinds,
+    Mark,
+    Password,
+    Secret,
+    SecretKey,
+    Section,
+)
 from authz.settings.shapes import Ask
-from authz.settings.tenants import TENANT, tenant_in
 from authz.settings.values import (
     OR_VARIABLE,
     Accepted,
@@ -22,6 +33,10 @@ from authz.settings.values import (
     Url,
 )
 
+TENANT = "{tenant}"
+# Neither can end a segment or a host, or be `..`, so no tenant can steer a fetch elsewhere.
+_IN_A_PATH = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
+_IN_A_HOST = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
 GATEKEEPER_ISSUER = "electric-authz"  # `iss` and `aud` of the gatekeeper's tokens
 ANY_TENANT = "{tenantid}"  # in `issuer`, as Entra writes it
 
@@ -107,7 +122,7 @@ class Issuer(Kind):
 
     @property
     def keys_url(self) -> str | None:
-        return None
+        return cast(str | None, self.given("jwks_url"))
 
     @property
     def subject_claim(self) -> str:
@@ -130,9 +145,10 @@ class Issuer(Kind):
     def tenant_of(self, claims: dict[str, Any]) -> str | None:
         if self.is_for_any_entra_tenant:
             return tid if isinstance(tid := claims.get("tid"), str) else None
-        if not (self.issuer and self.has_tenants):
+        if not (self.has_tenants and isinstance(iss := claims.get("iss"), str)):
             return None
-        return tenant_in(claims.get("iss"), self.issuer, self.keys_url)
+        match = _tenant_pattern(self.issuer, self.keys_url).fullmatch(iss)
+        return match[1] if match else None
 
     @property
     def cookies(self) -> list[str]:
@@ -212,10 +228,6 @@ class JwksIssuer(ProviderIssuer):
 
     jwks_url: Url
 
-    @property
-    def keys_url(self) -> str:
-        return self.jwks_url
-
 
 class SessionIssuer(HttpIssuer):
     KEY = "session"
@@ -270,3 +282,32 @@ ISSUER_KINDS = Kinds(
     "introspection postgres issuer audience audience_claim audience_optional require accept "
     "algorithms leeway header cookie bearer shape_tokens ask timeout refresh max_stale",
 )
+
+
+def _is_in_the_host(url: str) -> bool:
+    return TENANT in urlsplit(url).netloc
+
+
+def check_template(url: str) -> None:
+    """Raises ValueError."""
+    parts = urlsplit(url)
+    if url.count(TENANT) != 1 or TENANT not in parts.netloc + parts.path or not parts.netloc:
+        raise ValueError(f"write a URL with {TENANT} once, in its path or its host")
+    if _is_in_the_host(url):
+        domain = parts.netloc.partition(TENANT)[2].partition(":")[0].partition(".")[2]
+        try:
+            check_origin(f"https://*.{domain.lower()}")
+            is_own = not domain.rpartition(".")[2].isdigit()
+        except ValueError:
+            is_own = False
+        if not is_own:
+            raise ValueError(
+                f"put {TENANT} under your provider's domain, as in {TENANT}.example.com"
+            )
+
+
+@lru_cache(256)
+def _tenant_pattern(issuer: str, jwks_url: str | None) -> re.Pattern[str]:
+    before, _, after = issuer.partition(TENANT)
+    name = _IN_A_HOST if _is_in_the_host(issuer) or _is_in_the_host(jwks_url or "") else _IN_A_PATH
+    return re.compile(f"{re.escape(before)}({name}){re.escape(after)}")

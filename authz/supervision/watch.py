@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from authz.loader.document import ConfigError, Problem
+from authz.loader.includes import Search
 from authz.loader.load import Loaded, load
-from authz.loader.patterns import Search
 from authz.supervision.writers import Writers
 
 _CLOCK_TICK = 0.02  # a file's times can lag the clock by up to half of this

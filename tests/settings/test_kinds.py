@@ -4,10 +4,8 @@ import pytest
 
 from authz.policy.authorizers import backends
 from authz.settings import authorizers, issuers
-from authz.settings.fields import describe
-from authz.settings.kinds import Kinds
 from authz.settings.model import Config
-from authz.settings.section import Mark, Password, Section
+from authz.settings.section import Kinds, Mark, Password, Section, describe
 from authz.settings.values import Text
 
 URL = "https://auth.example.com"

@@ -7,10 +7,10 @@ from postgast import pg_query_pb2 as pg
 
 from authz.base.risks import RiskCode
 from authz.electric.sql import bare, name_of, parse_statement
-from authz.loader import fact_checks, shape_checks
 from authz.loader.risks.issuers import reached_by
 from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import asked_by
+from authz.loader.risks.terms import Reading, reading_of
+from authz.loader.shape_checks import sources_of
 from authz.policy.expressions import Expression
 from authz.settings.authorizers import HttpAuthorizer, PostgresAuthorizer
 from authz.settings.model import Config
@@ -18,11 +18,8 @@ from authz.settings.model import Config
 
 def risks(config: Config) -> Iterator[Risk]:
     for name, authorizer in config.authorizers.items():
-        if (
-            isinstance(authorizer, PostgresAuthorizer)
-            and _gives_one_row(authorizer.sql)
-            and _is_only_counted(name, config)
-        ):
+        has_one_row = isinstance(authorizer, PostgresAuthorizer) and _gives_one_row(authorizer.sql)
+        if has_one_row and _is_only_counted(name, config):
             remedy = (
                 "read its column, or write SELECT 1 FROM ... WHERE ...; it gives one row for "
                 "everyone, so a test of how many rows there are is the same for everyone"
@@ -59,10 +56,8 @@ def _is_only_counted(authorizer: str, config: Config) -> bool:
 def _asking(authorizer: str, config: Config) -> Iterator[str]:
     for name, shape in config.shapes.items():
         for rule in shape.rules:
-            if authorizer in asked_by(shape_checks.sources_of(rule, config), rule.ask, config):
+            if authorizer in Reading(sources_of(rule, config), config, rule.ask).authorizers:
                 yield name
     for issuer in config.all_issuers:
-        if authorizer in asked_by(
-            fact_checks.sources_of_ask(issuer.ask, config), issuer.ask, config
-        ):
+        if authorizer in reading_of(issuer.ask, config).authorizers:
             yield from reached_by([issuer], config)

@@ -1,4 +1,4 @@
-"""The risks in how callers sign in."""
+"""The risks in how callers sign in, and in the claims that they can set themselves."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -8,10 +8,12 @@ from pydantic import SecretStr
 from authz.base.risks import RiskCode
 from authz.decision.grants.closed import shape_tokens_of
 from authz.loader.fact_checks import CelSource, sources_of_ask
-from authz.loader.risks.editable import editable_in
 from authz.loader.risks.risk import Risk
+from authz.loader.risks.terms import Reading
+from authz.policy.cel_reads import Read
+from authz.settings.authorizers import PostgresAuthorizer
 from authz.settings.findings import Location
-from authz.settings.issuers import Issuer
+from authz.settings.issuers import IntrospectionIssuer, Issuer, ProviderIssuer
 from authz.settings.model import Config
 from authz.settings.origins import is_on_shared_host
 from authz.settings.section import reveal
@@ -21,6 +23,13 @@ _IS_AN_EXAMPLE = re.compile(
     r"super-secret-jwt-token-with-at-least-32|a-string-secret-at-least-256-bits-long"
     r"|(?i:change.?(me|this)|your.?secret)|^\$[A-Z_][A-Z0-9_]*$"
 ).search
+# Supabase's and Auth0's `user_metadata`, the column behind it, and Clerk's `unsafe_metadata`.
+names_editable = re.compile(r"(?i)(user|unsafe)_?meta_?data\b").search
+# A provider lets its users set their profile. Cognito's custom attributes are a part of it.
+_IS_OF_THE_PROFILE = re.compile(
+    r"name|nickname|preferred_username|(given|family|middle)_name|picture|profile|custom:.+"
+).fullmatch
+_UNVERIFIED_BY_ENTRA = ("email", "upn", "unique_name")
 
 
 def example_secrets(config: Config) -> list[Location]:
@@ -67,7 +76,7 @@ def _default_secret(at: Location, config: Config) -> Risk:
 def _editable_claim(at: Location, issuer: Issuer, config: Config) -> Iterator[Risk]:
     sources = [CelSource((), issuer.require)] if issuer.require else []
     sources += sources_of_ask(issuer.ask, config)
-    if remedy := editable_in(sources, issuer.ask, config):
+    if remedy := editable_in(Reading(sources, config, issuer.ask), config):
         closes = reached_by([issuer], config)
         yield Risk(RiskCode.EDITABLE_CLAIM, at, remedy, closes, (issuer.name,))
 
@@ -82,3 +91,29 @@ def _shared_origin(issuer: Issuer, config: Config) -> Iterator[Risk]:
             )
             at, closes = ("cors", "origins", index), reached_by([issuer], config)
             yield Risk(RiskCode.SHARED_ORIGIN, at, remedy, closes, (issuer.name,))
+
+
+def editable_in(reading: Reading, config: Config) -> str | None:
+    """The remedy, if these expressions or the statements behind them read what users can edit."""
+    texts = sorted(reading.words)
+    asked = (config.authorizers[name] for name in reading.authorizers)
+    texts += [one.sql for one in asked if isinstance(one, PostgresAuthorizer)]
+    if found := next(filter(None, map(names_editable, texts)), None):
+        return (
+            f"read what only your backend can set, such as app_metadata, in place of {found[0]}; "
+            "users can put anything there"
+        )
+    return None
+
+
+def profile_in(reads: set[Read], issuer: Issuer) -> str | None:
+    if not isinstance(issuer, ProviderIssuer | IntrospectionIssuer):
+        return None  # your own app vouches for its claims
+    is_entra = "//login.microsoftonline." in f"{issuer.issuer} {issuer.keys_url}"
+    for name in sorted(read.key for read in reads if read.variable == "claims" and read.key):
+        if _IS_OF_THE_PROFILE(name) or (is_entra and name in _UNVERIFIED_BY_ENTRA):
+            return (
+                f"go by sub, or by a role or a group, in place of {name}; unless you have locked "
+                f"it at the provider, the users of issuer {issuer.name} can set it themselves"
+            )
+    return None

@@ -6,12 +6,11 @@ from functools import partial
 
 from authz.base.risks import RiskCode
 from authz.loader import fact_checks
-from authz.loader.risks import revocation, several_issuers
+from authz.loader.risks import several_issuers
 from authz.loader.risks.choice import Choice, Trust
-from authz.loader.risks.editable import editable_in, profile_in
-from authz.loader.risks.reach import RuleInShape, always_matches
-from authz.loader.risks.risk import Risk
-from authz.loader.risks.terms import Term, reads_in
+from authz.loader.risks.issuers import editable_in, profile_in
+from authz.loader.risks.risk import Risk, RuleInShape, always_matches
+from authz.loader.risks.terms import Reading, Term
 from authz.policy.cel_reads import Read
 from authz.policy.rules import unfiltered_grant
 from authz.settings.issuers import Issuer, KeyFromIssuer
@@ -30,7 +29,7 @@ _SESSION = Read("claims", "session")
 
 
 def risks(config: Config) -> Iterator[Risk]:
-    asks = revocation.asks_of(config)
+    asks = several_issuers.asks_of(config)
     for name, shape in config.shapes.items():
         rules = [RuleInShape(config, name, index) for index in range(len(shape.rules))]
         yield from several_issuers.risks(rules)
@@ -40,7 +39,7 @@ def risks(config: Config) -> Iterator[Risk]:
             yield from _editable_claim(one)
             yield from _stale_membership(one)
             yield from _unscoped_tenant(one)
-            yield from revocation.in_rule(one, asks)
+            yield from several_issuers.unrevoked_in_rule(one, asks)
 
 
 def _shadowed_rule(one: RuleInShape) -> Iterator[Risk]:
@@ -97,8 +96,8 @@ def _tests_the_caller(term: Term) -> bool:
 
 def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
     chosen = sorted({read.variable for read in one.reads if _is_the_clients(read)})
-    deciding = reads_in((source for source in one.sources if source.at[0] != "and"), one.config)
-    only_narrows = one.rule.where and not any(map(_is_the_clients, deciding))
+    deciding = Reading((source for source in one.sources if source.at[0] != "and"), one.config)
+    only_narrows = one.rule.where and not any(map(_is_the_clients, deciding.reads))
     if not chosen or only_narrows or one.may_match_visitors:
         return
     trust = Trust(_is_the_callers, _is_the_clients, partial(_is_for_staff, one), _tests_the_caller)
@@ -113,7 +112,7 @@ def _client_chosen(one: RuleInShape) -> Iterator[Risk]:
 
 
 def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
-    for_any_issuer = editable_in(one.sources, one.rule.ask, one.config)
+    for_any_issuer = editable_in(one, one.config)
     for issuer in one.issuers:
         if remedy := for_any_issuer or profile_in(one.reads, issuer):
             yield one.risk(RiskCode.EDITABLE_CLAIM, remedy, issuer)
@@ -121,8 +120,7 @@ def _editable_claim(one: RuleInShape) -> Iterator[Risk]:
 
 def _stale_membership(one: RuleInShape) -> Iterator[Risk]:
     """What a session last chose needs the same check as what a client chooses."""
-    words = {word for expression in one.expressions for word in expression.words}
-    if _SESSION not in one.reads or not (chosen := _LAST_CHOSEN & words):
+    if _SESSION not in one.reads or not (chosen := _LAST_CHOSEN & one.words):
         return
 
     def is_the_users(read: Read) -> bool:
@@ -188,8 +186,6 @@ def _naming_the_tenant(issuer: Issuer, config: Config) -> set[Read] | None:
     if issuer.takes_any_tenant:
         return {_TENANT, _ISS, Read("claims", "tid")}
     if isinstance(issuer, KeyFromIssuer):
-        asked = issuer.key_from
-        sources = fact_checks.sources_of_call(asked.authorizer, asked.input, config)
-        reads = reads_in(sources, config)
+        reads = Reading(fact_checks.sources_of_call(issuer.key_from, config), config).reads
         return {read for read in reads if read.key} if reads else None
     return None

@@ -1,12 +1,10 @@
 """A rule's CEL, taken apart at `&&`, `||` and `?:`, to see what is compared with what."""
 
 from collections.abc import Callable, Iterable
-from functools import cache
-from typing import NamedTuple
+from functools import cache, partial
 
-from authz.loader import fact_checks
-from authz.loader.fact_checks import CelSource
-from authz.policy.cel_reads import Read, Reads
+from authz.loader.fact_checks import CelSource, sources_of_ask, sources_of_call, with_facts
+from authz.policy.cel_reads import Reads
 from authz.policy.cel_tree_pb2 import Expr
 from authz.policy.expressions import Expression
 from authz.settings.model import Config
@@ -16,40 +14,51 @@ from authz.settings.shapes import Ask
 _MAX_OPENED = 8
 
 
-class Term(NamedTuple):
-    """A part that is not taken apart further, such as `query.org in facts.orgs`."""
+class Reading:
+    """What some expressions read, themselves or by way of facts. `ask` is theirs, if any."""
 
-    reads: frozenset[Read]  # with those of its facts, and of the question behind its answer
-    values_read: frozenset[Read]  # less those that it only tests for
-    words: frozenset[str]  # the names and the text that it and they spell out
-    constants: frozenset[str | bool]  # its own
-    operator: str
+    def __init__(
+        self, sources: Iterable[CelSource], config: Config, ask: Ask | None = None
+    ) -> None:
+        self.expressions = [one for source in sources for one, _ in with_facts(source, config)]
+        self.reads = {read for one in self.expressions for read in one.reads}
+        # The same, less those that are only tested for.
+        self.values_read = {read for one in self.expressions for read in one.values_read}
+        self.words = {word for one in self.expressions for word in one.words}
+        facts = [config.facts[name] for one in self.expressions for name in one.facts]
+        self.authorizers = [call.authorizer for call in (*facts, ask) if call and call.authorizer]
 
-    @property
-    def is_negated(self) -> bool:
+
+def reading_of(ask: Ask | None, config: Config) -> Reading:
+    return Reading(sources_of_ask(ask, config), config, ask)
+
+
+class Term:
+    """A part that is not taken apart further, such as `query.org in facts.orgs`.
+
+    It also reads what its facts do, and the question behind its answer. Its constants are its own.
+    """
+
+    def __init__(self, expr: Expr, ask: Ask | None, config: Config) -> None:
+        own = Reads(expr)
+        sources = [CelSource((), f"facts.{r.key}") for r in own.certain if r.variable == "facts"]
+        self.words = own.words
+        if ask and any(read.variable == "answer" for read in own.certain):
+            sources += sources_of_call(ask, config)
+            self.words.add(ask.authorizer)
+        behind = Reading(sources, config)
+        self.words |= behind.words
+        self.reads = behind.reads.union(own.certain)
+        self.values_read = behind.values_read | own.values_read
+        self.constants, self.operator = own.constants, expr.call.function
         is_false = self.operator == "_==_" and False in self.constants
-        return is_false or self.operator in ("!_", "_!=_")
-
-
-def expressions_in(sources: Iterable[CelSource], config: Config) -> list[Expression]:
-    """Their own, and those of each fact that they read."""
-    return [one for source in sources for one, _ in fact_checks.with_facts(source, config)]
-
-
-def reads_in(sources: Iterable[CelSource], config: Config) -> set[Read]:
-    return {read for one in expressions_in(sources, config) for read in one.reads}
-
-
-def asked_by(sources: Iterable[CelSource], ask: Ask | None, config: Config) -> list[str]:
-    """The authorizers of these expressions' facts, and that of the `ask`."""
-    expressions = expressions_in(sources, config)
-    names = [config.facts[fact].authorizer for one in expressions for fact in one.facts]
-    return [name for name in dict.fromkeys([*names, ask.authorizer if ask else None]) if name]
+        self.is_negated = is_false or self.operator in ("!_", "_!=_")
 
 
 class Terms:
     def __init__(self, ask: Ask | None, config: Config) -> None:
-        self._ask, self._config = ask, config
+        self._config = config
+        self._term = partial(Term, ask=ask, config=config)
 
     def implies(self, condition: str, test: Callable[[Term], bool]) -> bool:
         """Whether the condition can be true only by way of a term that passes the test."""
@@ -94,23 +103,6 @@ class Terms:
         read = Reads(expr).only if opened < _MAX_OPENED else None
         fact = self._config.facts.get(read.key or "") if read and read.variable == "facts" else None
         return _tree(fact.value) if fact and not fact.authorizer else None
-
-    def _term(self, expr: Expr) -> Term:
-        own, words = Reads(expr), set[str]()
-        sources = [CelSource((), f"facts.{r.key}") for r in own.certain if r.variable == "facts"]
-        if self._ask and any(read.variable == "answer" for read in own.certain):
-            sources += fact_checks.sources_of_call(
-                self._ask.authorizer, self._ask.input, self._config
-            )
-            words.add(self._ask.authorizer)
-        behind = expressions_in(sources, self._config)
-        return Term(
-            frozenset(own.certain).union(*(one.reads for one in behind)),
-            frozenset(own.values_read).union(*(one.values_read for one in behind)),
-            frozenset(words).union(own.words, *(one.words for one in behind)),
-            frozenset(own.constants),
-            expr.call.function,
-        )
 
 
 def _tree(text: str) -> Expr:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from authz.loader.risks.editable import names_editable
+from authz.loader.risks.issuers import names_editable
 from authz.rls.database.catalog import DatabaseCatalog, DatabaseRole, Relation
 from authz.rls.database.mentions import COMPUTED, mentions_in
 from authz.rls.database.mentions import HEADERS as HEADERS

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from pydantic import TypeAdapter, ValidationError
 
-from authz.loader.risks.editable import names_editable
+from authz.loader.risks.issuers import names_editable
 from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import Condition, Guard, Untranslatable
 from authz.rls.conditions.value_cases import ValueCase, only

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from authz.loader.document import read_text
-from authz.loader.migrations import DRAFT_MARK
+from authz.loader.includes import DRAFT_MARK
 from authz.rls.database.catalog import DatabaseCatalog
 from authz.rls.writing.files import Files
 from authz.rls.writing.yaml_text import comment

@@ -1,6 +1,6 @@
 import pytest
 
-from authz.loader.revocation_checks import warnings
+from authz.loader.cautions import unrevoking_rules
 from tests.support.core import config, items
 
 BY_SUBQUERY = {"where": "org IN (SELECT org FROM members WHERE sub = $1)", "params": ["claims.sub"]}
@@ -30,6 +30,6 @@ FACTS = {"orgs": "claims.orgs", "orgs_fit": "size(facts.orgs) < 150"}
     ],
 )
 def test_a_rule_that_does_not_revoke_is_named(rules, said):
-    found = [message for _, message in warnings(config(facts=FACTS, shapes=items(*rules)))]
+    found = [message for _, message in unrevoking_rules(config(facts=FACTS, shapes=items(*rules)))]
     assert len(found) == len(said)
     assert all(part in message for part, message in zip(said, found, strict=True))
