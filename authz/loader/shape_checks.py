@@ -9,8 +9,9 @@ from authz.electric.identifiers import parse_table
 from authz.electric.sql import BadSql, has_line_comment
 from authz.loader import authorizer_checks, fact_checks
 from authz.loader.fact_checks import CelSource
+from authz.policy.catalog import Routes
 from authz.policy.expressions import Failed
-from authz.policy.routes import Routes, captures_of
+from authz.policy.rules import captures_of
 from authz.settings.findings import Location, Problems, under
 from authz.settings.model import Config
 from authz.settings.shapes import Filter, Rule, Shape

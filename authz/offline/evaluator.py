@@ -15,8 +15,7 @@ from authz.decision.request import Request
 from authz.identity.caller import Caller
 from authz.offline.scenario import Scenario
 from authz.policy.asking import RequestCache
-from authz.policy.authorizers.backends import backend_for
-from authz.policy.authorizers.remote import RemoteAuthorizer
+from authz.policy.authorizers.remote import RemoteAuthorizer, backend_for
 from authz.policy.authorizers.values import as_json
 from authz.policy.expressions import Expression
 from authz.postgres.databases import Databases, RowSource

@@ -1,6 +1,8 @@
 """Which of the policy's shapes a request means."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 from authz.base.reasons import Reason, Refusal, no_credentials
 from authz.electric.identifiers import Table
@@ -8,9 +10,45 @@ from authz.electric.query import Query
 from authz.policy import inputs
 from authz.policy.asking import Authorizers
 from authz.policy.facts import Facts
-from authz.policy.routes import Routes
 from authz.policy.rules import CompiledShape
 from authz.settings import model
+
+T = TypeVar("T")
+
+
+def _pattern(path: str) -> list[str | None]:
+    return [None if segment.startswith("{") else segment for segment in path.split("/")]
+
+
+class Routes(Generic[T]):
+    """Shape paths, as a tree of segments: a match costs the same however many there are."""
+
+    def __init__(self) -> None:
+        self._children: dict[str | None, Routes[T]] = {}  # None stands for a capture
+        self._value: T | None = None
+
+    def add(self, template: str, value: T) -> None:
+        node = self
+        for segment in _pattern(template):
+            node = node._children.setdefault(segment, Routes())
+        node._value = value
+
+    def match(self, path: str) -> T | None:
+        return next(self._walk(path.split("/")), None)
+
+    def overlapping(self, template: str) -> list[T]:
+        return list(self._walk(_pattern(template)))
+
+    def _walk(self, segments: Sequence[str | None]) -> Iterator[T]:
+        if not segments:
+            if self._value is not None:
+                yield self._value
+            return
+        first = segments[0]
+        keys = self._children if first is None else (first, None) if first else (first,)
+        for key in keys:
+            if key in self._children:
+                yield from self._children[key]._walk(segments[1:])
 
 
 @dataclass(slots=True)

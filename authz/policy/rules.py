@@ -19,7 +19,6 @@ from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.empty_claims import matching_parameters, without_empty
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
 from authz.policy.facts import Facts, facts_in
-from authz.policy.routes import captures_of
 from authz.settings.model import Config
 from authz.settings.shapes import Filter, Rule, Shape
 
@@ -30,6 +29,10 @@ _VISITORS_ROLES = ("anon", "web_anon", "anonymous")
 
 def _names(columns: list[str] | None) -> frozenset[str] | None:
     return frozenset(columns) if columns else None
+
+
+def captures_of(path: str) -> list[str]:
+    return [segment[1:-1] for segment in path.split("/") if segment.startswith("{")]
 
 
 def unfiltered_grant(rule: Rule, shape: Shape) -> Grant:

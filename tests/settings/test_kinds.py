@@ -2,7 +2,7 @@ from typing import Annotated
 
 import pytest
 
-from authz.policy.authorizers import backends
+from authz.policy.authorizers import remote
 from authz.settings import authorizers, issuers
 from authz.settings.model import Config
 from authz.settings.section import Kinds, Mark, Password, Section, describe
@@ -39,7 +39,7 @@ def test_a_setting_of_another_kind_is_kept_apart():
 
 
 def test_every_kind_of_authorizer_has_a_backend():
-    assert {kind.KEY for kind in backends._BACKENDS} == set(authorizers.AUTHORIZER_KINDS.keys)
+    assert {kind.KEY for kind in remote._BACKENDS} == set(authorizers.AUTHORIZER_KINDS.keys)
 
 
 def test_the_schema_and_the_secrets_follow_a_new_kind():

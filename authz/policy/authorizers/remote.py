@@ -1,26 +1,59 @@
 """Asking an outside service. Whatever goes wrong is a 503, never an answer.
 
-Each kind is one file, listed in `backends.py`. Limits, caching and counting wrap it here.
+Each kind is one file, listed in `_BACKENDS`. Limits, caching and counting wrap it here.
 """
 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from authz.base.cache import size_of
 from authz.base.reasons import Reason, Refusal
 from authz.outbound.client import Unavailable, within
 from authz.outbound.single_flight import SingleFlight
-from authz.policy.authorizers.backends import backend_for
+from authz.policy.authorizers.http import HttpBackend
+from authz.policy.authorizers.postgres import PostgresBackend
 from authz.policy.authorizers.values import as_json
 from authz.policy.expressions import Failed, abridged
 from authz.postgres.databases import Databases
-from authz.settings.authorizers import Authorizer
+from authz.settings.authorizers import (
+    Authorizer,
+    HttpAuthorizer,
+    PostgresAuthorizer,
+    SpiceDbAuthorizer,
+)
 from authz.telemetry import metrics, tracing
 
 _CACHE_BYTES = 8 * 1024 * 1024
+
+
+class Backend(Protocol):
+    """If it is also a `Resource`, it is closed with its policy."""
+
+    def prepare(self, question: Any) -> Callable[[], Awaitable[Any]]:
+        """The call that asks it, which may raise Unavailable. Raises Failed if it cannot be asked.
+
+        Only that call may connect, as offline commands prepare questions and ask none.
+        """
+
+
+def _spicedb(settings: SpiceDbAuthorizer, _: Databases) -> Backend:
+    from authz.policy.authorizers.spicedb import SpiceDbBackend  # it needs an extra
+
+    return SpiceDbBackend(settings)
+
+
+_BACKENDS: dict[type[Authorizer], Callable[[Any, Databases], Backend]] = {
+    HttpAuthorizer: lambda settings, databases: HttpBackend(settings, databases.resources),
+    SpiceDbAuthorizer: _spicedb,
+    PostgresAuthorizer: PostgresBackend,
+}
+
+
+def backend_for(settings: Authorizer, databases: Databases) -> Backend:
+    return databases.resources.own(_BACKENDS[type(settings)](settings, databases))
 
 
 def _size_in_cache(key: bytes, answer: Any) -> int | None:
