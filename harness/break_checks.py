@@ -5,12 +5,13 @@ or an entry of `SILENT_CHECKS`. For each, only the quick tests that reach its li
 """
 
 import ast
+import json
 import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.machinery import SourceFileLoader
@@ -82,7 +83,7 @@ def _breaks() -> Iterator[Break]:
         yield Break(Path("authz", name), line, old.strip(), source.replace(old, new, 1))
 
 
-def _tests_reaching(breaks: list[Break], among: list[str]) -> list[list[str]]:
+def _tests_reaching(breaks: list[Break], among: list[str]) -> list[set[str]]:
     """Only the packages with a break are traced, as tracing is what makes this slow."""
     traced = {f"--cov={Path(*broken.file.parts[:2])}" for broken in breaks}
     options = ["-n2", "--dist=loadfile", *traced, "--cov-context=test", "--cov-report="]
@@ -90,12 +91,19 @@ def _tests_reaching(breaks: list[Break], among: list[str]) -> list[list[str]]:
         data = coverage.CoverageData(f"{directory}/coverage")
         env = {**os.environ, "COVERAGE_FILE": data.data_filename()}
         command = [sys.executable, "-m", "pytest", *_QUICK, f"-ocache_dir={directory}", *among]
-        if subprocess.run([*command, *options], cwd=_ROOT, env=env).returncode:
-            # Tracing can slow a test past its time limit. It must pass without.
-            subprocess.run([*command, "--last-failed"], cwd=_ROOT, check=True)
+        subprocess.run([*command, *options], cwd=_ROOT, env=env)
+        # A test that fails unbroken, as one may when tracing slows it, can notice nothing.
+        failures = Path(directory, "v/cache/lastfailed")
+        failing = json.loads(failures.read_text()) if failures.exists() else {}
         data.read()
         lines = cache(data.contexts_by_lineno)
-        return [lines(str(_ROOT / broken.file)).get(broken.line, []) for broken in breaks]
+        reaching = [lines(str(_ROOT / broken.file)).get(broken.line, []) for broken in breaks]
+    return [_functions(contexts) - _functions(failing) for contexts in reaching]
+
+
+def _functions(cases: Iterable[str]) -> set[str]:
+    """A case's ID may differ from run to run, so tests are run by function."""
+    return {case.partition("|")[0].partition("[")[0] for case in cases if case}
 
 
 def _run_broken(broken: Break, tests: list[str]) -> None:
@@ -112,12 +120,8 @@ def _run_broken(broken: Break, tests: list[str]) -> None:
         os._exit(pytest.main([*_QUICK, "-p", "no:cacheprovider", "-x", "--tb=no", *tests]))
 
 
-def _is_noticed(broken: Break, reaching: list[str]) -> bool:
-    # By function, as a case's ID may differ from run to run. The nearest go first.
-    cases = {context.partition("|")[0].partition("[")[0] for context in reaching if context}
-    tests = sorted(
-        cases, key=lambda test: ("any_request" in test, broken.file.parts[1] not in test)
-    )
+def _is_noticed(broken: Break, reaching: set[str]) -> bool:
+    tests = sorted(reaching, key=lambda test: ("any_request" in test, test))  # the slowest last
     if not tests:
         return False
     run = multiprocessing.Process(target=_run_broken, args=(broken, tests))

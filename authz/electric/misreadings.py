@@ -86,8 +86,9 @@ class _ClauseReader:
         """A polarity of None means that no outcome may be wrong."""
         kind, expression = kind_of(test), test.a_expr
         if polarity and (like := like_in(test)):
-            text, operand = self.read(like.text), self.read(like.whole_pattern)
-            _check(sites.TypedLike(text, operand, like.pattern, polarity))
+            text = self.read(like.text)
+            self.read(like.whole_pattern)
+            _check(sites.TypedLike(text, like.pattern, polarity))
         elif polarity and is_any_or_all(expression):
             self._any_or_all(expression, polarity)
         elif kind == "a_expr":

@@ -53,8 +53,8 @@ def only_if(test: Node, outcome: bool, guard: Node) -> None:
 
 def condition_text(condition: Node) -> str:
     """Raises BadSql if the printer would change the meaning."""
-    statement = pg.RawStmt(stmt=Node(select_stmt=pg.SelectStmt(where_clause=condition)))
     try:
+        statement = pg.RawStmt(stmt=Node(select_stmt=pg.SelectStmt(where_clause=condition)))
         printed = postgast.deparse(pg.ParseResult(version=_VERSION, stmts=[statement]))
     except (postgast.PgQueryError, DecodeError):
         raise BadSql("is nested too deeply") from None

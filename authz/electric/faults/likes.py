@@ -75,7 +75,7 @@ def _after(prefix: str) -> str | None:
 
 def like_pattern(like: TypedLike) -> None:
     r"""Electric misreads a pattern's `\` and `_`, which a column or a call could also hold."""
-    if None in like.pattern.pieces or not like.operand.is_constant or like.operand.is_nullable:
+    if None in like.pattern.pieces:  # as for a column, a call or NULL
         raise Misread("has a LIKE pattern that is not plain text", "use literals and parameters")
     if cause := like.pattern.misreading((), like.polarity.unsafe_outcome):
         raise Misread(f"has a pattern that is misread: {cause}", "use %, or compare with =")

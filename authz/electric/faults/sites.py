@@ -96,7 +96,6 @@ class TypedComparison(NamedTuple):
 
 class TypedLike(NamedTuple):
     text: Operand
-    operand: Operand  # on the right of LIKE
     pattern: Pattern
     polarity: Polarity
 
