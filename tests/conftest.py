@@ -13,6 +13,7 @@ pytest.register_assert_rewrite("tests.support")
 os.putenv("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 from authz.cli import main
+from authz.identity.issuers import signed
 from authz.loopback import network
 from harness.stack import Stack
 from tests.support import deployment
@@ -26,6 +27,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# In this process, each token's later requests then meet what was remembered of it.
+signed.SHARE_REMEMBERED = 1
 
 # Each test process has its own ports, so that none takes one that another has left free on purpose.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):

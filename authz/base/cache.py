@@ -53,7 +53,11 @@ class Cache(Generic[K, V]):
         return entry[0] if entry else None
 
     def __setitem__(self, key: K, value: V) -> None:
-        size = _BOOKKEEPING + size_of(key, value)
+        self.put(key, value, size_of(key, value))
+
+    def put(self, key: K, value: V, size: int) -> None:
+        """For an entry that `size_of` cannot see into."""
+        size += _BOOKKEEPING
         with _changing:
             if size > MAX_ENTRY or key in self._entries:
                 return

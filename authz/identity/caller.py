@@ -23,6 +23,7 @@ class Caller:
     header: Mapping[str, Any] = field(default_factory=dict, repr=False)  # of its JWT
     # The Set-Cookie values of a lookup that this request waited for. A cached caller has none.
     renewed: tuple[str, ...] = field(default=(), repr=False)
+    passed_check: object = field(default=None, repr=False)  # the `LoginCheck` that it has passed
 
     @property
     def is_anonymous(self) -> bool:

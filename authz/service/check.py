@@ -36,11 +36,11 @@ class Service:
         runtime, started = self.runtime, perf_counter()  # a reload does not reach this check
         request, record, responder = None, Record(), runtime.decider.responder
         origin = headers.get(b"origin", b"").decode("latin-1")
-        with runtime, tracing.decision(traceparent or headers.get(b"traceparent", b"")):
+        with tracing.decision(traceparent or headers.get(b"traceparent", b"")):
             try:
                 _check_proxy_key(runtime.proxy_key, proxy_key)
                 request = decode()
-                async with asyncio.timeout(runtime.deadline):
+                with runtime.checks:  # which holds the deadline, and keeps the policy open
                     outcome = await runtime.decide(request, record)
             except asyncio.CancelledError:
                 left = Refusal(Reason.PROXY_LEFT, "The proxy stopped waiting for the answer.")
@@ -48,7 +48,7 @@ class Service:
                 reporting.report(outcome, headers, perf_counter() - started, runtime.config.log)
                 raise
             except TimeoutError:
-                outcome = responder.deny(origin, _too_slow(runtime.deadline), record)
+                outcome = responder.deny(origin, _too_slow(runtime.checks.deadline), record)
             except Exception as error:
                 outcome = responder.deny(origin, error, record)
             seconds = perf_counter() - started

@@ -1,8 +1,6 @@
 """Everything that one policy needs at run time. A reload swaps it whole."""
 
-import asyncio
 from collections.abc import Awaitable, Mapping
-from typing import Self
 
 from authz.base.resources import Resources
 from authz.decision.callers.key_from import KeysFromAuthorizer
@@ -15,14 +13,13 @@ from authz.decision.request import Request
 from authz.identity.authenticator import Authenticator, Verifier
 from authz.policy.authorizers.remote import RemoteAuthorizer
 from authz.postgres.databases import Databases
+from authz.service.open_checks import OpenChecks
 from authz.settings.issuers import KeyFromIssuer
 from authz.settings.model import Config
 from authz.settings.section import reveal
 
 
 class Runtime:
-    """A check holds it with `with`, so that it is not closed under that check."""
-
     def __init__(
         self,
         config: Config,
@@ -32,7 +29,7 @@ class Runtime:
         substitutes: Mapping[str, Verifier] | None = None,  # for these issuers' lookups
     ) -> None:
         self.config = config
-        self.deadline = deadline(config)
+        self.checks = OpenChecks(deadline(config))
         self.proxy_key = (reveal(config.listen.proxy_key) or "").encode()
         self.resources: Resources = Resources(earlier.resources if earlier else None)
         databases = Databases(config.limits.database_connections, self.resources)
@@ -52,8 +49,6 @@ class Runtime:
         self.gatekeeper = config.gatekeeper and TokenExchange(
             config.gatekeeper, config.prefix, self.decider
         )
-        self._open_checks = 0
-        self._last_check_ended: asyncio.Event | None = None
 
     def _make_decider(self, closed: Closed | None) -> Decider:
         return Decider(self.config, self.authenticator, self.authorizers, self.resources, closed)
@@ -63,21 +58,9 @@ class Runtime:
             return self.gatekeeper.issue(request, record)
         return self.decider.decide(request, record)
 
-    def __enter__(self) -> Self:
-        self._open_checks += 1
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._open_checks -= 1
-        if self._last_check_ended and not self._open_checks:
-            self._last_check_ended.set()
-
     async def start(self) -> None:
         await self.resources.start()
 
     async def close(self) -> None:
-        """Waits for the checks that are under way."""
-        if self._open_checks:
-            self._last_check_ended = asyncio.Event()
-            await self._last_check_ended.wait()
+        await self.checks.wait_for_all()
         await self.resources.close()

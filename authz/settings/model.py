@@ -11,7 +11,6 @@ from authz.settings.issuers import (
     ISSUER_KINDS,
     Issuer,
     JwtIssuer,
-    RemoteIssuer,
     SessionIssuer,
 )
 from authz.settings.section import Authorities, Mark, SecretKey, Section
@@ -211,25 +210,3 @@ class Config(Section):
         """The headers of the app's choosing that a decision may read. Electric gets none."""
         declared = (name for shape in self.shapes.values() for name in shape.headers)
         return sorted({*declared, *(issuer.header for issuer in self.issuers if issuer.header)})
-
-    @property
-    def longest_decision(self) -> float:
-        """Seconds that one decision can spend waiting for others."""
-
-        def asking(ask: Ask | None) -> float:
-            return self.authorizers[ask.authorizer].timeout if ask else 0
-
-        identifying = (
-            asking(issuer.ask) + (issuer.timeout if isinstance(issuer, RemoteIssuer) else 0)
-            for issuer in self.issuers
-        )
-        by_gatekeeper = asking(self.gatekeeper.ask) if self.gatekeeper else 0
-        granting = (sum(asking(rule.ask) for rule in s.rules) for s in self.shapes.values())
-        calls = 2 if self.limits.shapes_per_minute else 1  # the limit may ask first
-        confirming = calls * max(
-            one.timeout if one.url else 0 for one in self.all_electrics.values()
-        )
-        asked = {fact.authorizer for fact in self.facts.values() if fact.authorizer}
-        # Enough for two facts in turn, each of which may wait behind a call that is under way.
-        learning = 4 * max((self.authorizers[name].timeout for name in asked), default=0)
-        return max([by_gatekeeper, *identifying]) + max(granting, default=0) + learning + confirming

@@ -122,7 +122,7 @@ class Worker:
             log.bug(error)
 
     async def _finish_open_checks(self) -> None:
-        grace = self._service.runtime.deadline + 0.5
+        grace = self._service.runtime.checks.deadline + 0.5
         stops = [listener.stop(grace) for listener in self._listeners]
         await asyncio.gather(*stops, *([self._grpc.stop(grace)] if self._grpc else []))
 

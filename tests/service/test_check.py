@@ -46,7 +46,7 @@ async def service(remote):
 
 
 async def test_a_check_ends_at_its_deadline_and_the_log_says_what_the_client_got(service, remote):
-    service.runtime.deadline = 0.45
+    service.runtime.checks.deadline = 0.45
     outcome = await check(service)
     assert (outcome.status, "over 0.45s" in outcome.message) == (503, True)
     assert (outcome.record.subject, outcome.record.shape) == ("someone", "items")

@@ -3,11 +3,11 @@
 import hashlib
 from typing import Any
 
-from authz.base.reasons import Refusal
-from authz.identity import keys
+from authz.identity.keys import Key, public_keys, secret_keys
 from authz.identity.tenant_keys import Unusable
 from authz.outbound.client import Unavailable
 from authz.policy.asking import Authorizers, Call, RequestCache
+from authz.policy.authorizers.remote import AuthorizerUnavailable
 from authz.policy.expressions import Expression, Failed
 from authz.settings.issuers import KeyFrom, KeyFromIssuer
 from authz.settings.model import Config
@@ -31,7 +31,7 @@ class KeysFromAuthorizer:
         self._issuer = issuer
         self._call = Call(key_from.authorizer, key_from.input, config, authorizers)
         self._key = Expression(key_from.secret or key_from.public_key or "", answered=True)
-        self._read = keys.secret_keys if key_from.secret else keys.public_keys
+        self._read = secret_keys if key_from.secret else public_keys
 
     def _variables(self, claims: dict[str, Any]) -> dict[str, Any]:
         tenant = self._issuer.tenant_of(claims)
@@ -45,18 +45,18 @@ class KeysFromAuthorizer:
         is_short = len(question) <= _MAX_QUESTION
         return question if is_short else hashlib.sha256(question.encode()).hexdigest()
 
-    async def keys(self, claims: dict[str, Any]) -> list[keys.Key]:
+    async def keys(self, claims: dict[str, Any]) -> list[Key]:
         try:
             answer = await self._call.answer(self._variables(claims), RequestCache())
         except (Failed, ValueError):  # a question that cannot name a tenant
             return []
-        except Refusal as refusal:
-            cause = refusal.__context__
-            if isinstance(cause, Unavailable) and cause.status in (404, 410):
+        except AuthorizerUnavailable as outage:
+            if outage.answered in (404, 410):
                 return []
-            raise Unavailable(refusal.message.partition(". ")[0].rstrip(".")) from None
-        if not answer or answer == {"rows": []}:
-            return []
+            raise Unavailable(outage.cause) from None
+        return self._keys_in(answer) if answer and answer != {"rows": []} else []
+
+    def _keys_in(self, answer: Any) -> list[Key]:
         try:
             found = self._key.value({"answer": answer})
         except (Failed, ValueError):  # which might quote the answer

@@ -22,6 +22,12 @@ class LoginCheck:
         self._takes_bound_tokens = RiskCode.UNCHECKED_BINDING in issuer.accept
 
     def check(self, caller: Caller) -> None:
+        """This reads only the credential, so a cached caller needs it once."""
+        if caller.passed_check is not self:
+            self._check(caller)
+            caller.passed_check = self
+
+    def _check(self, caller: Caller) -> None:
         if sign := other_kind(caller, self._tested):
             reason = Reason.INVALID_SESSION if self._is_a_lookup else Reason.INVALID_TOKEN
             raise Refusal(reason, f"The credential is not a login, as {sign}. {self._advice}")

@@ -1,11 +1,13 @@
-"""JWTs. Every claim is checked on every request; only the signature's arithmetic is cached."""
+"""JWTs. What is remembered of a token holds only until it expires, and while its key is trusted."""
 
 import asyncio
+import random
 import re
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from authz.base.cache import Cache, size_of
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resources
@@ -32,6 +34,18 @@ from authz.settings.issuers import (
 from authz.telemetry import metrics
 
 _GUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+# Remembering a token costs as much as reading it, and with many callers few can stay. So only this
+# share of requests does it, which soon covers the tokens that come often.
+SHARE_REMEMBERED = 1 / 16
+
+
+class _Accepted(NamedTuple):
+    token: jws.Unverified
+    key: keys.Key
+    caller: Caller
+
+
+_accepted: Cache[tuple[object, str], _Accepted] = Cache()
 
 
 class Signatures:
@@ -121,6 +135,15 @@ class Signer:
             return False
         return has_key and is_named
 
+    def still_accepts(self, accepted: _Accepted) -> bool:
+        """Of all that is checked of a token, only its expiry and its key can change."""
+        token, key, caller = accepted
+        if caller.expires <= time.time() - self.settings.leeway or key not in self.keys_for(token):
+            return False
+        if self.tenant_keys:
+            self.tenant_keys.note_verified(token, key)
+        return True
+
     def caller(self, token: jws.Unverified, key: keys.Key) -> Caller:
         """Checks the claims of a token that this issuer signed."""
         claims = without_unverified(token.claims)
@@ -171,6 +194,8 @@ class SignedTokens:
     ) -> None:
         self._of_shapes = of_shapes  # in any place
         self._signatures = signatures
+        self._by_name = {signer.settings.name: signer for signer in signers}
+        self._scope = object()  # no other place or policy finds the tokens that this one accepted
         self._by_iss: dict[str | None, dict[str, list[Signer]]] = {None: {}}
         self._with_tenants = [signer for signer in signers if signer.settings.has_tenants]
         for signer in (signer for signer in signers if not signer.settings.has_tenants):
@@ -179,7 +204,12 @@ class SignedTokens:
                 by_algorithm.setdefault(algorithm, []).append(signer)
 
     async def identify(self, credential: Credential) -> Caller | None:
-        token = jws.read(credential.token)
+        text = credential.token
+        accepted = _accepted.get((self._scope, text))
+        if accepted and self._by_name[accepted.caller.issuer].still_accepts(accepted):
+            metrics.CACHE.add("token", "hit")
+            return accepted.caller
+        token = jws.read(text)
         if not token or not (signers := self._candidates(token)):
             return None
         if not token.is_plain:
@@ -208,18 +238,28 @@ class SignedTokens:
                     if signer.tenant_keys:
                         signer.tenant_keys.note_verified(token, key)
                     try:
-                        if "shape" in token.claims and not signer.settings.shape_tokens:
-                            self._refuse_shape_token(token, key)
-                        return signer.caller(token, key)
+                        return self._accept(token, signer, key, is_alone=len(signers) == 1)
                     except Refusal as error:  # another issuer with this key may take its audience
                         refusal = refusal or error.without_frames()
         if refusal:
             raise refusal
         return None
 
-    def _refuse_shape_token(self, token: jws.Unverified, key: keys.Key) -> None:
-        if any(signer.would_take(token, key) for signer in self._of_shapes):
+    def _accept(
+        self, token: jws.Unverified, signer: Signer, key: keys.Key, is_alone: bool
+    ) -> Caller:
+        has_stray_shape = "shape" in token.claims and not signer.settings.shape_tokens
+        if has_stray_shape and any(other.would_take(token, key) for other in self._of_shapes):
             raise invalid("This is another issuer's shape token, and cannot be used to sign in.")
+        caller = signer.caller(token, key)
+        # Where other issuers have a say, a change of their keys could change the answer.
+        if is_alone and not has_stray_shape and random.random() < SHARE_REMEMBERED:
+            text = token.text.decode()
+            size = size_of(
+                text, token.text, token.header, token.claims, caller.claims, token, caller
+            )
+            _accepted.put((self._scope, text), _Accepted(token, key, caller), size)
+        return caller
 
     async def _by_new_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller:
         behind = [s for s in signers if s.tenant_keys or (s.key_set and not s.keys_for(token))]

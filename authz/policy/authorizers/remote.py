@@ -60,6 +60,13 @@ def _size_in_cache(key: bytes, answer: Any) -> int | None:
     return None if isinstance(answer, Failed) else 512 + size_of(key, answer)
 
 
+class AuthorizerUnavailable(Refusal):
+    def __init__(self, name: str, error: Unavailable) -> None:
+        self.cause = f"The authorizer {name} is unavailable: {error}"
+        self.answered = error.status  # if it gave an HTTP status
+        super().__init__(Reason.AUTHORIZER_UNAVAILABLE, f"{self.cause}. Try again shortly.")
+
+
 class RemoteAuthorizer:
     def __init__(self, name: str, settings: Authorizer, databases: Databases) -> None:
         self._name = name
@@ -112,8 +119,7 @@ class RemoteAuthorizer:
                 return await within(self._settings.timeout, self._in_turn(call))
         except Unavailable as error:
             result = "error"
-            message = f"The authorizer {self._name} is unavailable: {error}. Try again shortly."
-            raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message) from None
+            raise AuthorizerUnavailable(self._name, error) from None
         finally:
             metrics.AUTHORIZER_CALLS.add(self._name, result)
             metrics.AUTHORIZER_SECONDS.observe(time.perf_counter() - started, self._name)
