@@ -12,8 +12,8 @@ pytest.register_assert_rewrite("tests.support")
 # Not in os.environ, so that the services under test keep the default.
 os.putenv("GRPC_ENABLE_FORK_SUPPORT", "0")
 
+from authz.base import cache
 from authz.cli import main
-from authz.identity.issuers import signed
 from authz.loopback import network
 from harness.stack import Stack
 from tests.support import deployment
@@ -28,8 +28,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# In this process, each token's later requests then meet what was remembered of it.
-signed.SHARE_REMEMBERED = 1
+# In this process, a request that is repeated then always meets what was remembered of it.
+cache.SHARE_ADDED = 1
 
 # Each test process has its own ports, so that none takes one that another has left free on purpose.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):

@@ -16,6 +16,7 @@ P = ParamSpec("P")
 
 BUDGET = 12_000_000  # bytes, for all the caches of a process together
 MAX_ENTRY = 256_000  # a larger one is worked out each time
+SHARE_ADDED = 1 / 16
 _BOOKKEEPING = 150  # bytes for each entry
 _ROUNDING = 8  # bytes that the allocator adds to an object, on average
 _caches: list["Cache[Any, Any]"] = []
@@ -66,6 +67,11 @@ class Cache(Generic[K, V]):
             # The largest gives way, so that a flood of one cache does not empty the others.
             while sum([cache._size for cache in _caches]) > BUDGET:
                 max(_caches, key=lambda cache: cache._size)._shrink()
+
+    def wants_more(self) -> bool:
+        """For what takes as long to weigh as to work out, and has more keys than can stay. Adding
+        only a share of the misses costs little, and soon covers the keys that come often."""
+        return random.random() < SHARE_ADDED
 
     def _shrink(self) -> None:
         """Drops a quarter of the entries, at random.

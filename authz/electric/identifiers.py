@@ -19,7 +19,6 @@ class Table(NamedTuple):
     schema: str
     name: str
 
-    @cached  # for each decision's line in the log
     def __str__(self) -> str:
         return f"{spell(self.schema)}.{spell(self.name)}"
 

@@ -40,8 +40,7 @@ class Service:
             try:
                 _check_proxy_key(runtime.proxy_key, proxy_key)
                 request = decode()
-                with runtime.checks:  # which holds the deadline, and keeps the policy open
-                    outcome = await runtime.decide(request, record)
+                outcome = await runtime.checks.run(runtime.decide(request, record))
             except asyncio.CancelledError:
                 left = Refusal(Reason.PROXY_LEFT, "The proxy stopped waiting for the answer.")
                 outcome = responder.deny(origin, left, record)

@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from typing import Any
+from collections.abc import Awaitable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class OpenChecks:
-    """A check runs inside `with`, which raises TimeoutError if it outlasts the deadline.
-
-    One timer serves them all, as `asyncio.timeout` would take a twentieth of a poll's CPU.
-    """
+    """One timer serves them all, as `asyncio.timeout` would take a twentieth of a poll's CPU."""
 
     def __init__(self, deadline: float) -> None:
         self.deadline = deadline
@@ -18,19 +18,23 @@ class OpenChecks:
         self._timer: asyncio.TimerHandle | None = None
         self._last_has_ended: asyncio.Event | None = None
 
-    def __enter__(self) -> None:
-        self._began[_current_task()] = time.monotonic()
+    async def run(self, decision: Awaitable[T]) -> T:
+        """Raises TimeoutError if it outlasts the deadline."""
+        task = asyncio.current_task()
+        assert task
+        self._began[task] = time.monotonic()
         if not self._timer:
             self._cancel_overdue()
-
-    def __exit__(self, *_: object) -> None:
-        del self._began[task := _current_task()]
-        if self._last_has_ended and not self._began:
-            self._last_has_ended.set()
-        if task in self._overdue:
-            self._overdue.remove(task)
-            if not task.uncancel():  # otherwise its proxy has left as well
-                raise TimeoutError
+        try:
+            return await decision
+        finally:
+            del self._began[task]
+            if self._last_has_ended and not self._began:
+                self._last_has_ended.set()
+            if task in self._overdue:
+                self._overdue.remove(task)
+                if not task.uncancel():  # otherwise its proxy has left as well
+                    raise TimeoutError
 
     def _cancel_overdue(self) -> None:
         self._timer, now = None, time.monotonic()
@@ -46,9 +50,3 @@ class OpenChecks:
         if self._began:
             self._last_has_ended = asyncio.Event()
             await self._last_has_ended.wait()
-
-
-def _current_task() -> asyncio.Task[Any]:
-    task = asyncio.current_task()
-    assert task
-    return task

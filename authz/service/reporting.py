@@ -6,8 +6,11 @@ import os
 import random
 import re
 from collections.abc import Mapping
+from json.encoder import encode_basestring_ascii as json_string
 
+from authz.base.cache import cached
 from authz.decision.outcomes import Allow, Outcome
+from authz.electric.identifiers import Table
 from authz.settings.model import Log
 from authz.telemetry import log, metrics, tracing
 
@@ -27,24 +30,49 @@ def report(outcome: Outcome, headers: Mapping[bytes, bytes], seconds: float, set
     given = headers.get(b"x-request-id", b"")
     request_id = given.decode() if _PLAIN_ID(given) else f"{_ID_PREFIX}-{next(_ids)}"
     if status >= 400 or random.random() < settings.sample_allows:
-        log.event(
-            "error" if status >= 500 else "info",
-            "decision",
-            request_id=request_id,
-            trace_id=trace_id,
-            status=status,
-            reason=outcome.reason,
-            issuer=record.issuer or None,
-            subject=record.subject,
-            shape=record.shape,
-            table=grant and str(grant.table),
-            rule=record.rule,
-            electric=grant and grant.electric,
-            stale_cookie=record.stale_cookie and record.stale_cookie.reason.code,
-            micros=int(seconds * 1e6),
-            message=outcome.message or None,
-        )
+        _log(outcome, request_id, trace_id, seconds)
     return request_id
+
+
+def _log(outcome: Outcome, request_id: str, trace_id: str | None, seconds: float) -> None:
+    """Only what differs from poll to poll is written anew. Encoding the whole line each time
+    takes twice as long."""
+    record, grant = outcome.record, outcome.record.grant
+    table, electric = (grant.table, grant.electric) if grant else (None, None)
+    line = _recurring_members(
+        outcome.status, outcome.reason, record.issuer, record.shape, table, record.rule, electric
+    )
+    if record.subject is not None:
+        line += f',"subject":{json_string(record.subject)}'
+    line += f',"request_id":"{request_id}","micros":{int(seconds * 1e6)}'
+    if trace_id or record.stale_cookie or outcome.message:
+        stale_cookie = record.stale_cookie and record.stale_cookie.reason.code
+        message = outcome.message or None
+        line += "," + log.members(trace_id=trace_id, stale_cookie=stale_cookie, message=message)
+    log.write(line)
+
+
+@cached
+def _recurring_members(
+    status: int,
+    reason: str,
+    issuer: str | None,
+    shape: str,
+    table: Table | None,
+    rule: int | None,
+    electric: str | None,
+) -> str:
+    return log.members(
+        level="error" if status >= 500 else "info",
+        event="decision",
+        status=status,
+        reason=reason,
+        issuer=issuer or None,
+        shape=shape,
+        table=table and str(table),
+        rule=rule,
+        electric=electric,
+    )
 
 
 def _describe_span(outcome: Outcome) -> str:

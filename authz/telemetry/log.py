@@ -27,13 +27,20 @@ def _whole_second(second: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
 
 
+def members(**fields: object) -> str:
+    """The inside of a JSON object, without the fields that are None."""
+    return _to_json({name: value for name, value in fields.items() if value is not None})[1:-1]
+
+
+def write(json_members: str) -> None:
+    if len(lines) < _MAX_LINES:
+        lines.append(f'{{"time":"{_timestamp(time.time_ns() // 1_000_000)}",{json_members}}}\n')
+    else:
+        metrics.LOG_LINES_DROPPED.add()
+
+
 def event(level: str, name: str, **fields: object) -> None:
-    """Fields that are None are left out."""
-    if len(lines) >= _MAX_LINES:
-        return metrics.LOG_LINES_DROPPED.add()
-    head = {"time": _timestamp(time.time_ns() // 1_000_000), "level": level, "event": name}
-    present = {field: value for field, value in fields.items() if value is not None}
-    lines.append(_to_json(head | present) + "\n")
+    write(members(level=level, event=name, **fields))
 
 
 def bug(error: BaseException) -> None:

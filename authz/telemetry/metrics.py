@@ -30,7 +30,6 @@ class Metric:
         return (self.name, *values)
 
     def add(self, *values: str) -> None:
-        assert len(values) == len(self.labels)
         if not (self.is_live_only and is_shadow.get()):
             counts[(self.name, *values)] += 1
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
+from authz.base.cache import Cache
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resources
@@ -18,6 +19,7 @@ from authz.electric.query import Query, check_length, identity
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
 from authz.settings.model import Config
+from authz.telemetry import metrics
 
 MAX_MISSES = 3
 _CALLERS_WITH_MISSES = 5000  # of about 1 kB each
@@ -26,6 +28,9 @@ _CALLERS_WITH_MISSES = 5000  # of about 1 kB each
 class ChosenShape(NamedTuple):
     target: str
     has_wrong_handle: bool = False  # the client's handle must not reach Electric
+
+
+_chosen_before: Cache[tuple[object, ...], ChosenShape] = Cache()
 
 
 @dataclass
@@ -43,6 +48,7 @@ class ShapeChooser:
         self._history, self._max_target = History(config), config.limits.target
         self.handles: dict[str | None, Handles] = {}
         self._quota = None
+        self._scope = object()  # no other policy finds what this one has chosen
         if resources is None:
             return
         capacity = config.limits.cached_handles
@@ -70,22 +76,29 @@ class ShapeChooser:
         earlier: Mapping[int, Grant] | None,
     ) -> ChosenShape:
         """`earlier` has the grants of earlier periods, if they are not the same as this one."""
-        targets = self._history.targets(grant, query.resumed_handle, request, earlier)
-        check_length(targets.current, self._max_target)
         handles, claimed = self.handles.get(grant.electric), query.encoded("handle")
+        resumed, poll = query.resumed_handle, None
+        if handles and resumed and earlier is None:
+            # A steady poll ends here. A handle's shape never changes, and nor does its period.
+            poll = (self._scope, grant, resumed, identity("", query.protocol), request.proxy)
+            if chosen := _chosen_before.get(poll):
+                metrics.CACHE.add("handle", "hit")
+                return chosen
+
+        targets = self._history.targets(grant, resumed, request, earlier)
+        check_length(targets.current, self._max_target)
         if not (handles or self._quota):
             return ChosenShape(targets.current)
-
-        # A steady poll ends here, with a handle that was confirmed before.
         for target in targets.resumable or (targets.current,):
             if handles and handles.recalls(identity(target, query.protocol), claimed):
+                if poll and _chosen_before.wants_more():
+                    _chosen_before[poll] = ChosenShape(target)
                 return ChosenShape(target)
 
         if handles and targets.resumable:
             async with handles.deadline():
-                resumed = await self._resume(caller, handles, targets, query)
-                if resumed:
-                    return ChosenShape(resumed)
+                if own := await self._resume(caller, handles, targets, query):
+                    return ChosenShape(own)
                 true_handle = await self._admit(caller, handles, targets.current, query)
         else:
             true_handle = await self._admit(caller, handles, targets.current, query)

@@ -1,7 +1,6 @@
 """JWTs. What is remembered of a token holds only until it expires, and while its key is trusted."""
 
 import asyncio
-import random
 import re
 import time
 from collections.abc import Sequence
@@ -34,9 +33,6 @@ from authz.settings.issuers import (
 from authz.telemetry import metrics
 
 _GUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-# Remembering a token costs as much as reading it, and with many callers few can stay. So only this
-# share of requests does it, which soon covers the tokens that come often.
-SHARE_REMEMBERED = 1 / 16
 
 
 class _Accepted(NamedTuple):
@@ -253,7 +249,7 @@ class SignedTokens:
             raise invalid("This is another issuer's shape token, and cannot be used to sign in.")
         caller = signer.caller(token, key)
         # Where other issuers have a say, a change of their keys could change the answer.
-        if is_alone and not has_stray_shape and random.random() < SHARE_REMEMBERED:
+        if is_alone and not has_stray_shape and _accepted.wants_more():
             text = token.text.decode()
             size = size_of(
                 text, token.text, token.header, token.claims, caller.claims, token, caller
