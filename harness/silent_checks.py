@@ -142,7 +142,7 @@ SILENT_CHECKS = [
     ("policy/expressions.py", "hashlib.sha256(text.encode(", "hashlib.sha256(text[:100].encode("),
     ("policy/authorizers/remote.py", "lambda _: has_cache", "lambda _: True"),
     ("decision/upstream/handles.py", "lambda older: older == claimed", "lambda older: True"),
-    ("outbound/single_flight.py", " and self._joinable.get(key) is task:", ":"),
+    ("outbound/single_flight.py", " and self._joinable.get(key) is asyncio.current_task():", ":"),
     ("policy/authorizers/remote.py", "repr(question).encode()", 'b""'),
     ("policy/authorizers/postgres.py", "self._role | settings", "settings"),
     ("policy/catalog.py", "s.settings.anonymous or not anonymous", "True"),

@@ -88,9 +88,9 @@ class SingleFlight(Resource, Generic[K, V]):
     async def _call_and_cache(self, key: K, call: Callable[[], Awaitable[V]]) -> V:
         if self._pause:
             await asyncio.sleep(self._pause(key))
-        self._has_begun[task := asyncio.current_task()] = True
+        self._has_begun[asyncio.current_task()] = True
         answer = await call()
-        if self._ttl and self._joinable.get(key) is task:
+        if self._ttl and self._joinable.get(key) is asyncio.current_task():
             size = self._weigh(key, answer)
             if size is not None and size <= self._cache.maxsize:
                 self._cache[key] = Cached(answer, size)
