@@ -7,20 +7,20 @@ import psycopg
 from psycopg import pq, sql
 from pydantic import SecretStr
 
-from authz.diagnosis import answer_columns
 from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import bare
+from authz.loader.shape_checks import sources_of
 from authz.policy.authorizers.postgres import search_path
 from authz.policy.expressions import Expression, Failed
 from authz.postgres import row_security
 from authz.postgres.session import Connection, connect
 from authz.postgres.tables import Columns, columns_of_all
 from authz.settings.authorizers import PostgresAuthorizer
-from authz.settings.findings import Location, Problems, nearest
-from authz.settings.issuers import PostgresIssuer
-from authz.settings.model import Config
+from authz.settings.findings import Location, Problems, nearest, under
+from authz.settings.issuers import Issuer, KeyFromIssuer, PostgresIssuer
+from authz.settings.model import Config, Gatekeeper
 from authz.settings.section import reveal
 from authz.settings.shapes import Rule, Shape
 
@@ -54,14 +54,14 @@ def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
         db.execute("set statement_timeout = '10s'; set jit = off")
         db.execute("set search_path = public")  # where Electric looks for unqualified tables
         live = LiveChanges(db)
-        problems = [*_check(config, db, live), *_statements(config, db)]
-        return problems, list(_uncomparable(config, live))
+        problems, warnings = list(_check(config, live)), list(_uncomparable(config, live))
+        return [*problems, *_statements(config, db)], warnings  # last, as they set search_path
 
 
-def _check(config: Config, db: Connection, live: LiveChanges) -> Problems:
-    tables = columns_of_all(db)
+def _check(config: Config, live: LiveChanges) -> Problems:
+    tables = columns_of_all(live.db)
     for name, shape in config.shapes.items():
-        own, tried = parse_table(shape.table), _tables_of(shape, db)
+        own, tried = parse_table(shape.table), _tables_of(shape, live.db)
         if any(rule.schema_ for rule in shape.rules) and not any(tried.values()):
             yield ("shapes", name, "table"), f"no schema has a table {own.name}"
         for table in tried:
@@ -84,42 +84,33 @@ def _tables_of(shape: Shape, db: Connection) -> dict[Table, bool]:
 
 
 def _on_table(
-    config: Config,
-    name: str,
-    table: Table,
-    is_picked: bool,
-    columns: Columns,
-    live: LiveChanges,
+    config: Config, name: str, table: Table, is_picked: bool, columns: Columns, live: LiveChanges
 ) -> Problems:
     shape = config.shapes[name]
-    for key, message in _columns(shape, columns):
-        yield ("shapes", name, key), message
+    yield from under(("shapes", name), _columns(shape, columns))
     for message in live.table_faults(table):
         yield ("shapes", name, "table"), message
     for index, rule in enumerate(shape.rules):
         if not (is_picked if rule.schema_ else table == parse_table(shape.table)):
             continue
         at = config.rule_location(name, index)
-        found = [((key,), message) for key, message in _columns(rule, columns)]
         wheres: dict[Location, str | None] = {("where",): rule.where}
         wheres |= {("and", n, "where"): one.where for n, one in enumerate(rule.and_)}
         faults = list(_wheres(live, table, wheres))
         if not faults and len(rule.wheres) > 1:  # Electric gets them as one filter
             faults += _wheres(live, table, {("and",): joined(*rule.wheres)})
-        for inside, message in (*found, *faults):
+        for inside, message in (*_columns(rule, columns), *faults):
             yield (*at, *inside), f"for shape {name}: {message}" if shape.rule_set else message
 
 
-def _columns(part: Shape | Rule, columns: Columns) -> Iterator[tuple[str, str]]:
+def _columns(part: Shape | Rule, columns: Columns) -> Problems:
+    primary_key = [name for name, is_key in columns.items() if is_key]
     for key, names in (("columns", part.columns), ("queryable_columns", part.queryable_columns)):
         for name in names or ():
             if name not in columns:
-                yield key, f"the table has no column {name}{nearest(name, list(columns))}"
-        missing = [
-            name for name, is_key in columns.items() if is_key and names and name not in names
-        ]
-        if missing:
-            yield key, f"Electric needs the primary key; add {', '.join(missing)}"
+                yield (key,), f"the table has no column {name}{nearest(name, list(columns))}"
+        if names and (missing := [name for name in primary_key if name not in names]):
+            yield (key,), f"Electric needs the primary key; add {', '.join(missing)}"
 
 
 def _wheres(live: LiveChanges, table: Table, wheres: dict[Location, str | None]) -> Problems:
@@ -139,7 +130,6 @@ def _statements(config: Config, db: Connection) -> Problems:
     for name, one in config.authorizers.items():
         if isinstance(one, PostgresAuthorizer):
             yield from _authorizer(config, name, one, db)
-    db.execute("set search_path = public")
 
 
 def _authorizer(config: Config, name: str, one: PostgresAuthorizer, db: Connection) -> Problems:
@@ -161,7 +151,39 @@ def _authorizer(config: Config, name: str, one: PostgresAuthorizer, db: Connecti
     for fault in faults or _hidden(db, one.sql, role, one.settings):
         yield (*at, "sql"), fault
     if not faults:
-        yield from answer_columns.missing(config, name, columns)
+        yield from missing_columns(config, name, columns)
+
+
+def missing_columns(config: Config, authorizer: str, columns: list[str]) -> Problems:
+    """Expressions that read a column which the authorizer's statement does not return."""
+    readers = dict([*_readers_of(config, authorizer), *_rule_readers_of(config, authorizer)])
+    for at, text in readers.items():
+        for name in sorted(Expression(text, answered=True).columns - set(columns)):
+            advice = nearest(name, columns) or f"; it has {', '.join(columns)}"
+            yield at, f"the statement of {authorizer} has no column {name}{advice}"
+
+
+def _readers_of(config: Config, authorizer: str) -> Iterator[tuple[Location, str]]:
+    """The expressions outside the rules that see its answer."""
+    for name, fact in config.facts.items():
+        if fact.authorizer == authorizer:
+            yield ("facts", name, "value"), fact.value
+    askers: dict[Location, Issuer | Gatekeeper | None] = {("gatekeeper",): config.gatekeeper}
+    for index, issuer in enumerate(config.issuers):
+        askers["issuers", index] = issuer
+        if isinstance(issuer, KeyFromIssuer) and (key := issuer.key_from).authorizer == authorizer:
+            yield ("issuers", index, "key_from"), key.secret or key.public_key or ""
+    for at, asker in askers.items():
+        if asker and asker.ask and asker.ask.authorizer == authorizer:
+            yield (*at, "ask", "allow"), asker.ask.allow or ""
+
+
+def _rule_readers_of(config: Config, authorizer: str) -> Iterator[tuple[Location, str]]:
+    for name, shape in config.shapes.items():
+        for index, rule in enumerate(shape.rules):
+            if rule.ask and rule.ask.authorizer == authorizer:
+                at = config.rule_location(name, index)
+                yield from (((*at, *one.at), one.text) for one in sources_of(rule, config))
 
 
 def _role_in(db: Connection, url: SecretStr | None) -> str | None:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import re
+import time
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -77,6 +78,9 @@ class Answer:
     text: str
 
     def __post_init__(self) -> None:
+        self.handle = self.headers.get("electric-handle")
+        self.origin = self.headers.get("access-control-allow-origin")  # that may read it
+        self.allows_credentials = self.headers.get("access-control-allow-credentials") == "true"
         self.reason = self.message = ""  # unless this is a denial by electric-authz
         with contextlib.suppress(ValueError, TypeError, KeyError):
             document = json.loads(self.text)
@@ -124,7 +128,7 @@ class Doctor:
             connector=aiohttp.TCPConnector(ssl=trust), cookie_jar=aiohttp.DummyCookieJar()
         ) as self._session:
             first = await self._ask("offset=now")
-            if "electric-handle" not in first.headers or first.status != 200:
+            if first.handle is None or first.status != 200:
                 return [_why_no_sync(first)]
             position = "handle={electric-handle}&offset={electric-offset}".format_map(first.headers)
             live = f"{position}&live=true&cursor="
@@ -180,8 +184,7 @@ class Doctor:
         if stranger.status == 200 and not self.anonymous:
             faults.append("the shape is served without a token")
         # With `stale_cookie: ignore`, a false cookie gets what no cookie gets.
-        handles = [answer.headers.get("electric-handle") for answer in (forged, stranger)]
-        is_ignored = self.anonymous and self.cookie and handles[0] == handles[1]
+        is_ignored = self.anonymous and self.cookie and forged.handle == stranger.handle
         if forged.status == 200 and not is_ignored:
             faults.append("the shape is served for a token with a false signature")
         return _verdict("authentication", faults)
@@ -192,10 +195,7 @@ class Doctor:
         unchanged = smuggled.status == 200 and smuggled.text.startswith("[")
         faults = [] if unchanged or smuggled.reason else ["the client's query reaches Electric"]
         other = await self._ask("offset=now&where=1%2B1%3D3")  # which client_where does not take
-        if (
-            other.status == 200
-            and other.headers.get("electric-handle") != first.headers["electric-handle"]
-        ):
+        if other.status == 200 and other.handle != first.handle:
             faults.append("a client can choose its own where")
         return _verdict("rewrite", faults)
 
@@ -237,22 +237,18 @@ class Doctor:
         }
         preflight = await self._ask("offset=now", "OPTIONS", token="", headers=asks)
         answers = {"a shape": first, "a denial": stranger, "the preflight": preflight}
-        allowed = {
-            what: a.headers.get("access-control-allow-origin") for what, a in answers.items()
-        }
-        if not self.origin and not any(allowed.values()):
+        if not self.origin and not any(answer.origin for answer in answers.values()):
             return Verdict(
                 "cors", "skipped", "only listed origins may read; pass --origin with one"
             )
         origin = self.origin or _ANY_ORIGIN
         good = {origin} if self.cookie else {origin, "*"}
-        faults = [
-            f"{what} does not allow {origin}" for what in answers if allowed[what] not in good
-        ]
+        wrong = [what for what, answer in answers.items() if answer.origin not in good]
+        faults = [f"{what} does not allow {origin}" for what in wrong]
         return _verdict("cors", [*faults, *self._other_cors_faults(first, preflight)])
 
     def _other_cors_faults(self, first: Answer, preflight: Answer) -> Iterator[str]:
-        if self.cookie and first.headers.get("access-control-allow-credentials") != "true":
+        if self.cookie and not first.allows_credentials:
             yield "credentials are not allowed"
         allows_token = "authorization" in preflight.names("access-control-allow-headers")
         if preflight.status not in (200, 204) or not allows_token:
@@ -262,9 +258,9 @@ class Doctor:
             yield "the electric-* headers are not exposed by name"
 
     async def _long_poll(self, live: str) -> Verdict:
-        started = asyncio.get_running_loop().time()
+        started = time.monotonic()
         answer = await self._ask(live)
-        seconds = asyncio.get_running_loop().time() - started
+        seconds = time.monotonic() - started
         if answer.status in (200, 204, 409):
             if seconds < self.wait / 2 and '"value"' in answer.text:
                 return Verdict("long_poll", "skipped", "a change ended it early; try a quiet shape")
@@ -298,8 +294,7 @@ def _why_no_sync(first: Answer) -> Verdict:
 
 
 def _cookies_of_one_origin(first: Answer) -> Verdict:
-    is_reflected = first.headers.get("access-control-allow-origin") == _ANY_ORIGIN
-    if is_reflected and first.headers.get("access-control-allow-credentials") == "true":
+    if first.origin == _ANY_ORIGIN and first.allows_credentials:
         return _verdict("cors", "any site can read a signed-in user's rows")
     return Verdict("cors", "ok", "a page on the same origin needs none; for another, pass --origin")
 

@@ -1,7 +1,6 @@
 import pytest
 
-from authz.diagnosis.answer_columns import missing
-from authz.diagnosis.database import examine
+from authz.diagnosis.database import examine, missing_columns
 from tests.support.core import config, items
 
 TEAMS = {"postgres": "postgresql://localhost/app", "sql": "SELECT 1 AS team_id, true AS lead"}
@@ -31,7 +30,9 @@ def with_fact(value, **sections):
     ],
 )
 def test_a_column_that_the_statement_lacks_is_named(value, named):
-    found = [message for _, message in missing(with_fact(value), "teams", ["team_id", "lead"])]
+    found = [
+        message for _, message in missing_columns(with_fact(value), "teams", ["team_id", "lead"])
+    ]
     assert [message.split("no column ")[1].split(";")[0] for message in found] == named
 
 
