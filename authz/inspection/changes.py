@@ -17,7 +17,8 @@ _AS_ASKED = ("path", "match", "client_where", "client_columns", "stale_cookie")
 
 class Changes:
     def __init__(self, old: Survey, new: Survey) -> None:
-        self._survey = new
+        self._issuers = new.config.all_issuers
+        self._on_database = new.evaluator.on_database
         self._old, self._new = _plain(old.loaded), _plain(new.loaded)
         self._old_shapes = {name: _definition(name, old, self._old) for name in old.shapes}
         self._new_shapes = {name: _definition(name, new, self._new) for name in new.shapes}
@@ -45,7 +46,7 @@ class Changes:
         if _conditions(old) != _conditions(new):
             yield "its conditions changed, so callers that you did not list may gain or lose"
         for key in _edited(old, new, "authorizers"):
-            if key not in self._survey.evaluator.on_database:
+            if key not in self._on_database:
                 yield f"its authorizer {key} changed, and was not asked"
         for key in _edited(old, new, "facts"):
             yield f"its fact {key} changed, which other callers may meet differently"
@@ -56,7 +57,7 @@ class Changes:
             was, now = old["shapes"][name], new["shapes"][name]
             names += [f"shapes.{name}.{key}" for key in _AS_ASKED if was[key] != now[key]]
         names += [key for key in new if key not in _TRIED and old[key] != new[key]]
-        takes_shape_tokens = any(one.shape_tokens for one in self._survey.config.all_issuers)
+        takes_shape_tokens = any(one.shape_tokens for one in self._issuers)
         if takes_shape_tokens and old["history"] != new["history"]:  # no caller here holds one
             names.append("history")
         for section in ("facts", "authorizers"):
@@ -66,9 +67,7 @@ class Changes:
 
     def _is_tried(self, section: str, key: str) -> bool:
         """Whether a shape reads this fact or authorizer, and no issuer might."""
-        if any(
-            one.ask or isinstance(one, KeyFromIssuer) for one in self._survey.config.all_issuers
-        ):
+        if any(one.ask or isinstance(one, KeyFromIssuer) for one in self._issuers):
             return False
         return any(key in shape[section] for shape in self._new_shapes.values())
 

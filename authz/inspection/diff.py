@@ -6,15 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from authz.decision.grants.differences import aspects
 from authz.inspection.changes import Changes
-from authz.inspection.people import people_in
-from authz.inspection.survey import Inputs, ShapeResult, Survey
+from authz.inspection.survey import NO_SHAPE, Inputs, ShapeResult, Survey, people_in
 from authz.offline.cases import PolicyCase
 from authz.offline.explain import describe
 
 if TYPE_CHECKING:
     from authz.inspection.rows import RowReader
-
-_NO_SHAPE = ShapeResult(None, "there is no such shape")
 
 
 @dataclass
@@ -41,18 +38,14 @@ async def compare(
 ) -> PolicyDiff:
     report, people, changes = PolicyDiff(), people_in(cases), Changes(old, new)
     old_inputs, new_inputs = old.inputs_in(cases), new.inputs_in(cases)
-    histories = old.config.history, new.config.history
     async with old.evaluator, new.evaluator:
         for name in {**new.shapes, **old.shapes}:
             tried = dict.fromkeys([*old_inputs.get(name, []), *new_inputs.get(name, [])] or [()])
             results, is_shown = [], False
             for person, given in itertools.product(people, tried):
-                before, after = [
-                    await one.decide(person, name, given) if name in one.shapes else _NO_SHAPE
-                    for one in (old, new)
-                ]
+                before, after = [await one.decide(person, name, given) for one in (old, new)]
                 results.append((before, after))
-                if found := _difference(person.name, name, given, before, after, histories):
+                if found := _difference(person.name, name, given, before, after):
                     is_shown = True
                     report.differences.append(found)
                     if rows and (found.access in ("gained", "lost") or "rows" in found.aspects):
@@ -64,27 +57,21 @@ async def compare(
 
 
 def _difference(
-    caller: str,
-    shape: str,
-    inputs: Inputs,
-    before: ShapeResult,
-    after: ShapeResult,
-    histories: tuple[float | None, float | None],
+    caller: str, shape: str, inputs: Inputs, before: ShapeResult, after: ShapeResult
 ) -> Difference | None:
     old, new = before.grant, after.grant
-    changed = aspects(old, new, histories) if old and new else []
+    changed = aspects(old, new, (before.history, after.history)) if old and new else []
     may_be_gained = before.verdict == "denied" and after.outcome and after.verdict == "unknown"
     if not changed and bool(old) == bool(new) and not may_be_gained:
         return None
     access = "changed" if changed else "gained" if new else "lost"
-    if any(one.verdict == "unknown" and one is not _NO_SHAPE for one in (before, after)):
+    if any(one.verdict == "unknown" and one is not NO_SHAPE for one in (before, after)):
         access = "unknown"
-    sides = _side(before, histories[0]), _side(after, histories[1])
-    return Difference(caller, shape, dict(inputs), access, changed, *sides)
+    return Difference(caller, shape, dict(inputs), access, changed, _side(before), _side(after))
 
 
-def _side(result: ShapeResult, history: float | None) -> dict[str, Any]:
+def _side(result: ShapeResult) -> dict[str, Any]:
     if not (grant := result.grant):
         return {"denied": result.message}
-    more = {"subsets": grant.subsets, "history": grant.history or history}
+    more = {"subsets": grant.subsets, "history": grant.history or result.history}
     return describe(grant) | more | {"electric": grant.electric}

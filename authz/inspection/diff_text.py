@@ -33,10 +33,10 @@ def _details(one: Difference) -> list[tuple[str, str]]:
     old, new, found = one.old, one.new, []
     if one.access != "changed":
         for label, side in (("was", old), ("now", new)):
-            granted = (
-                "denied" not in side and f"{_rows(side)}; columns: {_columns(side['columns'])}"
-            )
-            found.append((label, granted or side["denied"]))
+            if "denied" in side:
+                found.append((label, side["denied"]))
+            else:
+                found.append((label, f"{_rows(side)}; columns: {_columns(side['columns'])}"))
     for aspect in one.aspects:
         if aspect == "rows":
             found += [("rows were", _rows(old)), ("rows are", _rows(new))]

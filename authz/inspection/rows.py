@@ -63,11 +63,11 @@ class RowReader:
             return columns_of(db, tables)
 
     def count(self, grant: Grant, most: int | None) -> int:
-        found = f"select {_granted(grant)} limit {most or 'all'}"
+        found = f"select {_from(grant, _where(grant))} limit {most or 'all'}"
         return int(self._run(f"select count(*) from ({found}) found", grant.params)[0][0])
 
     def first(self, grant: Grant, columns: list[str]) -> list[Any]:
-        query = f"select {_as_text(columns)} {_granted(grant)} limit {_SHOWN_ROWS}"
+        query = f"select {_as_text(columns)} {_from(grant, _where(grant))} limit {_SHOWN_ROWS}"
         return self._run(query, grant.params)
 
     def counted(self, old: Grant | None, new: Grant | None) -> dict[str, Any]:
@@ -82,10 +82,8 @@ class RowReader:
             return (self.count(new, None) if new else 0, self.count(old, None) if old else 0)
         had = f"(({_where(old)}) is true)"
         has = f"(({renumbered(_where(new), len(old.params))}) is true)"
-        query = (
-            f"select count(*) filter (where {has}), count(*) filter (where {had}) "
-            f"from {_quoted(*new.table)} where {had} <> {has}"
-        )
+        counts = f"count(*) filter (where {has}), count(*) filter (where {had})"
+        query = f"select {counts} {_from(new, f'{had} <> {has}')}"
         gained, lost = self._run(query, old.params + new.params)[0]
         return gained, lost
 
@@ -104,9 +102,7 @@ class RowReader:
         first = len(grant.params) + 1
         is_the_row = " and ".join(f"{_quoted(name)} = ${n}" for n, name in enumerate(key, first))
         selected = ", ".join(f"({part.sql})" for part in tests)
-        query = (
-            f"select {selected}, {_as_text(read)} from {_quoted(*grant.table)} where {is_the_row}"
-        )
+        query = f"select {selected}, {_as_text(read)} {_from(grant, is_the_row)}"
         found = self._run(query, (*grant.params, *key.values()))
         if not found:
             raise CannotTell("The table has no row with this key.")
@@ -128,8 +124,8 @@ def _where(grant: Grant) -> str:
     return bare(grant.where or "true")
 
 
-def _granted(grant: Grant) -> str:
-    return f"from {_quoted(*grant.table)} where ({_where(grant)})"
+def _from(grant: Grant, condition: str) -> str:
+    return f"from {_quoted(*grant.table)} where ({condition})"
 
 
 def _quoted(*names: str) -> str:

@@ -3,17 +3,16 @@
 import hmac
 import json
 import secrets
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from authz.base import strict_json
-from authz.inspection.people import Person
-from authz.inspection.survey import ShapeResult
-from authz.inspection.views import Views
+from authz.inspection.survey import Person, ShapeResult
+from authz.inspection.views import Views, counted
 from authz.inspection.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -27,7 +26,6 @@ _HEADERS = {
     "cache-control": "no-store",
     "x-content-type-options": "nosniff",
 }
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Page:
@@ -75,12 +73,10 @@ class Page:
         return response
 
     def _render(self, template: str, **values: Any) -> web.Response:
-        workspace = self._workspace
-        values |= {"workspace": workspace, "has_database": bool(self._rows)}
+        values |= {"workspace": self._workspace, "has_database": bool(self._rows)}
         text = self._templates.get_template(template).render(values)
-        return web.Response(
-            body=text.encode(errors="replace"), content_type="text/html", charset="utf-8"
-        )
+        body = text.encode(errors="replace")
+        return web.Response(body=body, content_type="text/html", charset="utf-8")
 
     def _person(self, request: web.Request) -> Person:
         people = self._workspace.people
@@ -127,9 +123,7 @@ class Page:
 
     async def _count(self, request: web.Request) -> web.Response:
         _, _, result = await self._decide_one(request)
-        return web.Response(
-            text=await Views(self._workspace.survey, self._rows).count(result.grant)
-        )
+        return web.Response(text=await counted(self._rows, result.grant))
 
     async def _add_caller(self, request: web.Request) -> web.Response:
         form = await request.post()

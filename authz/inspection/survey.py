@@ -1,15 +1,18 @@
-"""Putting a caller to each shape of a policy, through the real decision core."""
+"""Putting the callers of a test file to each shape of a policy, through the real decision core."""
 
+import json
 import re
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 from urllib.parse import quote, urlencode
 
 from authz.base.reasons import Refusal
-from authz.decision.outcomes import Allow, Deny, Outcome
+from authz.decision.outcomes import Allow, Outcome
 from authz.electric.query import parse_query
 from authz.electric.shape import Grant
-from authz.inspection.people import Person
+from authz.identity.claims import subject_text
 from authz.loader.load import Loaded
 from authz.offline.cases import PolicyCase, request_of
 from authz.offline.evaluator import Evaluator, OneDatabase
@@ -17,14 +20,62 @@ from authz.offline.explain import cause_of
 from authz.offline.scenario import Scenario, caller_with, request_with
 from authz.policy.rules import CompiledShape
 
+VISITOR = "no credentials"
 # What a client sends for a shape's rules to read, such as (("path.project", "p1"),).
 Inputs = tuple[tuple[str, str], ...]
 
 
 @dataclass
+class Person:
+    name: str
+    claims: dict[str, Any] | None = None
+    issuer: str | None = None
+    tenant: str | None = None
+    answers: dict[str, Any] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    cases: list[PolicyCase] = field(default_factory=list)
+    header: Mapping[str, Any] | None = None  # of their token, if a real one was verified
+
+    def is_in(self, case: PolicyCase) -> bool:
+        """The same claims with other answers are someone else: a member, and one who has left."""
+        given = [(self.answers, case.answers), (self.facts, case.facts)]
+        agrees = all(
+            own.get(key, value) == value for own, its in given for key, value in its.items()
+        )
+        who = (self.claims, self.issuer, self.tenant)
+        return agrees and who == (case.claims, case.issuer, case.tenant)
+
+
+def name_for(claims: dict[str, Any] | None, others: list[Person]) -> str:
+    name = VISITOR if claims is None else subject_text(claims.get("sub")) or json.dumps(claims)[:40]
+    name = name.encode(errors="replace").decode()  # it goes into URLs
+    taken = {other.name for other in others}
+    numbered = (f"{name} ({number})" for number in range(2, len(taken) + 3))
+    return next(one for one in (name, *numbered) if one not in taken)
+
+
+def people_in(cases: list[PolicyCase]) -> list[Person]:
+    """A visitor is always among them. The holder of a shape token is not: no rule applies."""
+    people: list[Person] = []
+    for case in cases:
+        if case.refused or "shape" in (case.claims or ()):
+            continue
+        person = next((one for one in people if one.is_in(case)), None)
+        if not person:
+            person = Person(name_for(case.claims, people), case.claims, case.issuer, case.tenant)
+            people.append(person)
+        person.answers |= case.answers
+        person.facts |= case.facts
+        person.cases.append(case)
+    has_visitor = any(person.claims is None for person in people)
+    return people if has_visitor else [*people, Person(VISITOR)]
+
+
+@dataclass
 class ShapeResult:
     outcome: Outcome | None  # None if the policy cannot have this caller, or needs inputs
-    message: str = ""
+    message: str  # why there is no grant
+    history: float | None = None  # the policy's own, for a grant that has none
 
     @property
     def grant(self) -> Grant | None:
@@ -36,9 +87,12 @@ class ShapeResult:
 
     @property
     def verdict(self) -> str:
-        if isinstance(self.outcome, Deny) and self.outcome.status in (401, 403, 414):
+        if self.outcome and self.outcome.status in (401, 403, 414):
             return "denied"
         return "allowed" if self.grant else "unknown"
+
+
+NO_SHAPE = ShapeResult(None, "there is no such shape")
 
 
 class Survey:
@@ -72,7 +126,7 @@ class Survey:
 
     def inputs_in(self, cases: list[PolicyCase]) -> dict[str, list[Inputs]]:
         """By shape."""
-        found: dict[str, dict[Inputs, None]] = {}
+        found: dict[str, list[Inputs]] = {}
         catalog = self.evaluator.catalog
         for case in cases:
             try:
@@ -89,11 +143,12 @@ class Survey:
                 continue
             sent = {f"{place}.{k}": v for place, values in given.items() for k, v in values.items()}
             inputs = tuple((key, sent[key]) for key in self.input_names(shape.name) if key in sent)
-            found.setdefault(shape.name, {})[inputs] = None
-        return {name: list(inputs) for name, inputs in found.items()}
+            found.setdefault(shape.name, []).append(inputs)
+        return found
 
     async def decide(self, person: Person, name: str, inputs: Inputs) -> ShapeResult:
-        shape = self.shapes[name]
+        if not (shape := self.shapes.get(name)):
+            return NO_SHAPE
         given: dict[str, dict[str, str]] = {"path": {}, "query": {}, "headers": {}, "params": {}}
         for key, value in inputs:
             place, _, inner = key.partition(".")
@@ -109,7 +164,7 @@ class Survey:
         request = request_with(_target(shape, given), given["headers"].items(), now=self._now)
         scenario = Scenario(caller, person.answers, person.facts)
         outcome = await self.evaluator.decide(request, scenario)
-        return ShapeResult(outcome, cause_of(outcome) if isinstance(outcome, Deny) else "")
+        return ShapeResult(outcome, cause_of(outcome), self.config.history)
 
 
 def _target(shape: CompiledShape, given: dict[str, dict[str, str]]) -> str:

@@ -36,6 +36,18 @@ class ShapeView:
     why_error: str = ""
 
 
+async def counted(rows: "RowReader | None", grant: Grant | None) -> str:
+    if not (rows and grant):
+        return ""
+    try:
+        number = await asyncio.to_thread(rows.count, grant, MOST_COUNTED + 1)
+    except Unreachable:
+        return "not counted"
+    if number > MOST_COUNTED:
+        return f"over {MOST_COUNTED:,} rows"
+    return f"{number:,} row{'' if number == 1 else 's'}"
+
+
 class Views:
     """For one request of the page."""
 
@@ -68,17 +80,6 @@ class Views:
         at = loaded.document.problem(loaded.config.rule_location(name, rule - 1), "")
         return f"{at.file.rpartition('/')[2]}:{at.line}"
 
-    async def count(self, grant: Grant | None) -> str:
-        if not (self._rows and grant):
-            return ""
-        try:
-            number = await asyncio.to_thread(self._rows.count, grant, MOST_COUNTED + 1)
-        except Unreachable:
-            return "not counted"
-        if number > MOST_COUNTED:
-            return f"over {MOST_COUNTED:,} rows"
-        return f"{number:,} row{'' if number == 1 else 's'}"
-
     async def details(self, name: str, result: ShapeResult, key: dict[str, str]) -> ShapeView:
         (shape,) = await self.summaries({name: result})
         for rule in rules_tried(self._survey.config, result.outcome) if result.outcome else ():
@@ -102,6 +103,6 @@ class Views:
             shape.why_error = str(error)
         try:
             first = asyncio.to_thread(rows.first, grant, shape.columns)
-            shape.rows, shape.count = await asyncio.gather(first, self.count(grant))
+            shape.rows, shape.count = await asyncio.gather(first, counted(rows, grant))
         except Unreachable as error:
             shape.rows_error = str(error)

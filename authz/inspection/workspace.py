@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from authz.base.reasons import Refusal
-from authz.inspection.people import Person, name_for, people_in
-from authz.inspection.survey import Inputs, Survey
+from authz.inspection.survey import Inputs, Person, Survey, name_for, people_in
 from authz.loader.document import ConfigError
 from authz.loader.load import load
 from authz.offline.cases import read_cases

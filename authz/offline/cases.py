@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import AwareDatetime, Field, model_validator
 
-from authz.decision.outcomes import Allow, Deny, Outcome
+from authz.decision.outcomes import Allow, Outcome
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import array_text
@@ -124,18 +124,13 @@ def _wanted(expect: Expected) -> dict[str, Any]:
 
 
 def _failures(wanted: dict[str, Any], outcome: Outcome) -> list[str]:
-    is_undecided = isinstance(outcome, Deny) and outcome.status >= 500
-    if is_undecided and wanted.get("status") == 200:  # the rest would only differ as a result
+    if outcome.status >= 500 and wanted.get("status") == 200:  # the rest would differ as a result
         wanted = {"status": 200}
-    if isinstance(outcome, Allow):
-        grant = outcome.record.grant
-        assert grant
-        sent = describe(parse_query(outcome.target.partition("?")[2]).stated)
-        sent |= {"where": grant.where, "params": grant.numbered_params}  # as the rule has them
-        sent["electric"] = grant.electric
-        got = {"status": 200, "reason": "allowed", "rule": outcome.record.rule, **sent}
-    else:
-        got = {"status": outcome.status, "reason": outcome.reason, "rule": outcome.record.rule}
+    got = {"status": outcome.status, "reason": outcome.reason, "rule": outcome.record.rule}
+    if isinstance(outcome, Allow) and (grant := outcome.record.grant):
+        got |= describe(parse_query(outcome.target.partition("?")[2]).stated)
+        # The filter is compared as the rule has it, before any correction.
+        got |= {"where": grant.where, "params": grant.numbered_params, "electric": grant.electric}
     got |= {key: "not read" for key in wanted if key.startswith("facts.")}
     got |= {f"facts.{name}": as_plain(v) for name, v in outcome.record.learned.facts.items()}
     failures = [
@@ -143,7 +138,7 @@ def _failures(wanted: dict[str, Any], outcome: Outcome) -> list[str]:
         for key, value in wanted.items()
         if key not in got or got[key] != value
     ]
-    return [*failures, outcome.message] if failures and isinstance(outcome, Deny) else failures
+    return [*failures, outcome.message] if failures and outcome.message else failures
 
 
 def read_cases(path: Path) -> tuple[list[PolicyCase], Document]:

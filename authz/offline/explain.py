@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from authz.decision.grants.find import SHAPE_TOKEN
-from authz.decision.outcomes import Allow, Deny, Outcome, Record
+from authz.decision.outcomes import Allow, Outcome, Record
 from authz.decision.request import Request
 from authz.electric.identifiers import parse_table
 from authz.electric.literals import time_text
@@ -48,13 +48,13 @@ def rules_tried(config: Config, outcome: Outcome) -> list[dict[str, Any]]:
         shown: dict[str, Any] = {"rule": number, "when": rule.when, "result": result or "not tried"}
         if rule.ask and result not in (None, WHEN_IS_FALSE):
             shown |= _exchange(config, rule.ask, record)
-        if result == FAILED and isinstance(outcome, Deny):
+        if result == FAILED:
             shown["cause"] = cause_of(outcome)
         rules.append(shown)
     return rules
 
 
-def cause_of(denial: Deny) -> str:
+def cause_of(denial: Outcome) -> str:
     """The message may hide it, as a caller with no credentials is told only to sign in."""
     return denial.record.learned.failure or denial.message
 
@@ -87,6 +87,8 @@ async def explain(evaluator: Evaluator, request: Request, scenario: Scenario) ->
         "electric": grant.electric if grant else None,
         "differences": {},
         "dropped": [],
+        "status": outcome.status,
+        "reason": outcome.reason,
     }
     if grant:
         query = parse_query(raw_query, evaluator.passed_params)
@@ -97,11 +99,10 @@ async def explain(evaluator: Evaluator, request: Request, scenario: Scenario) ->
             for name in compare(stated, grant)
         }
     if not isinstance(outcome, Allow):
-        denial = {"status": outcome.status, "reason": outcome.reason, "message": outcome.message}
-        return report | denial
+        return report | {"message": outcome.message}
     secret = reveal(config.all_electrics[report["electric"]].secret)
     masked = outcome.target.removesuffix(encode(secret)) + "***" if secret else outcome.target
-    return report | {"status": 200, "reason": "allowed", "upstream": masked}
+    return report | {"upstream": masked}
 
 
 def _without_ignored(query: Query, shape: Shape | None) -> tuple[ClientShape, list[str]]:
