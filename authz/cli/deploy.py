@@ -16,16 +16,10 @@ from click.core import ParameterSource
 
 from authz import proxies
 from authz.base import key_text, paths
-from authz.cli.options import (
-    DURATION,
-    FILE,
-    Parsed,
-    config_option,
-    header_option,
-    json_option,
-    option_group,
-)
-from authz.cli.output import CannotRun, explaining, mark, print_json
+from authz.cli import options
+from authz.cli.options import Parsed
+from authz.cli.output import CannotRun, explaining, finish, mark
+from authz.diagnosis.doctor import Doctor
 from authz.loader.load import POLICY_VARIABLE, load
 from authz.loader.variables import Environment
 from authz.postgres.exceptions import Unreachable
@@ -35,9 +29,9 @@ from authz.telemetry import log, tracing
 
 ADDRESS = Parsed("HOST:PORT", lambda text: parse_address(Environment(os.environ).fill_in(text)))
 URL = Parsed("URL", check_url)
+_DEMO_PROXIES = [kind for kind in proxies.KINDS if kind.startswith(("envoy", "caddy"))]
 
-
-_deployment_options = option_group(
+_deployment_options = options.group(
     click.option(
         "--listen",
         type=ADDRESS,
@@ -81,17 +75,17 @@ _deployment_options = option_group(
 )
 
 
-def _deployment(options: dict[str, Any], electric: str, traces: bool) -> proxies.Deployment:
+def _deployment(params: dict[str, Any], electric: str, traces: bool) -> proxies.Deployment:
     """With `electric` and `traces` as the defaults of their options."""
-    is_traced = traces if options["traces"] is None else options["traces"]
+    is_traced = traces if params["traces"] is None else params["traces"]
     with explaining():
         collector = tracing.Collector.from_environment() if is_traced else None
-    options |= {"electric": options["electric"] or electric, "traces": collector}
-    return proxies.Deployment(**options)
+    params |= {"electric": params["electric"] or electric, "traces": collector}
+    return proxies.Deployment(**params)
 
 
 @click.command()
-@config_option
+@options.config
 @click.option(
     "--workers",
     type=click.IntRange(1, 256),
@@ -101,7 +95,7 @@ def _deployment(options: dict[str, Any], electric: str, traces: bool) -> proxies
 )
 @click.option(
     "--shadow",
-    type=FILE,
+    type=options.FILE,
     help="Also decide by this policy, serve nothing by it, and log where it differs.",
 )
 @click.option(
@@ -132,7 +126,7 @@ def serve(
     shadow: Path | None,
     shadow_sample: float | None,
     proxy: str | None,
-    **options: Any,
+    **params: Any,
 ) -> None:
     """Run the service, and with --proxy its proxy too.
 
@@ -147,22 +141,22 @@ def serve(
     from authz.transports.startup import StartupError
 
     source = click.get_current_context().get_parameter_source
-    given = [name for name in options if source(name) is ParameterSource.COMMANDLINE]
+    given = [name for name in params if source(name) is ParameterSource.COMMANDLINE]
     if given and not proxy:
         raise CannotRun(f"--{given[0].replace('_', '-')} goes with --proxy")
     if shadow_sample is not None and not shadow:
         raise CannotRun("--shadow-sample goes with --shadow")
     other = ShadowFile(shadow, 1 if shadow_sample is None else shadow_sample) if shadow else None
     logging.basicConfig(level=logging.ERROR, handlers=[log.LibraryLog()])
-    with_cache = options.pop("cache")
-    if options.pop("tls_local"):
-        if options["tls_cert"] or options["tls_key"]:
+    with_cache = params.pop("cache")
+    if params.pop("tls_local"):
+        if params["tls_cert"] or params["tls_key"]:
             raise CannotRun("give either --tls-local, or --tls-cert and --tls-key")
         with explaining(StartupError):
-            options["tls_cert"], options["tls_key"] = map(str, local_certificate.files())
+            params["tls_cert"], params["tls_key"] = map(str, local_certificate.files())
     if tracing.is_asked_for() and tracing.obstacle():  # which the supervisor logs
-        options["traces"] = False
-    at = _deployment(options, electric="", traces=tracing.is_asked_for())
+        params["traces"] = False
+    at = _deployment(params, electric="", traces=tracing.is_asked_for())
     with explaining(StartupError), contextlib.ExitStack() as stack:
         managed = stack.enter_context(ManagedProxy(proxy, at, with_cache)) if proxy else None
         sys.exit(asyncio.run(Supervisor(path, workers, managed, other).run()))
@@ -170,7 +164,7 @@ def serve(
 
 @click.command("proxy-config")
 @click.argument("kind", type=click.Choice([*proxies.KINDS, "varnish"]))
-@config_option
+@options.config
 @_deployment_options
 @click.option(
     "--key-file",
@@ -178,7 +172,7 @@ def serve(
     default=proxies.Deployment.key_file,
     help="nginx: the file that sets the proxy key.",
 )
-def proxy_config(kind: str, path: Path | None, **options: Any) -> None:
+def proxy_config(kind: str, path: Path | None, **params: Any) -> None:
     """Print a complete configuration for a proxy, or for Varnish, the cache behind it.
 
     With -c it follows that file's listeners, limits, origins, timeouts and proxy_key. It holds no
@@ -193,9 +187,9 @@ def proxy_config(kind: str, path: Path | None, **options: Any) -> None:
     config = loaded.config if loaded else None
     url = config.electric.url if config else os.environ.get("ELECTRIC_URL")
     if loaded and ("electric", "url") in loaded.unset:  # it holds a filler
-        url = options["electric"] or url
-    options["electric_url"] = url
-    at = _deployment(options, electric=url or "http://127.0.0.1:3000", traces=False)
+        url = params["electric"] or url
+    params["electric_url"] = url
+    at = _deployment(params, electric=url or "http://127.0.0.1:3000", traces=False)
     with explaining():
         if kind != "varnish":
             return click.echo(proxies.render(kind, at, config), nl=False)
@@ -205,12 +199,7 @@ def proxy_config(kind: str, path: Path | None, **options: Any) -> None:
 
 
 @click.command()
-@click.option(
-    "--proxy",
-    type=click.Choice([k for k in proxies.KINDS if k != "traefik"]),
-    default="envoy",
-    show_default=True,
-)
+@click.option("--proxy", type=click.Choice(_DEMO_PROXIES), default="envoy", show_default=True)
 @click.option(
     "--check", is_flag=True, help="Take free ports, walk through the demo, and exit 0 or 1."
 )
@@ -219,11 +208,7 @@ def proxy_config(kind: str, path: Path | None, **options: Any) -> None:
     type=URL,
     help="Use this real Electric, with ELECTRIC_SECRET from the environment.",
 )
-@click.option(
-    "--database",
-    metavar="URL",
-    help="With --electric: its database. The demo adds a table, and drops it at the end.",
-)
+@options.database("With --electric: its database. The demo adds a table, and drops it at the end.")
 @click.option(
     "--table", default="items", show_default=True, help="With --electric alone: a table to sync."
 )
@@ -258,55 +243,41 @@ def demo(proxy: str, check: bool, electric: str | None, database: str | None, ta
     required=True,
     help="A shape's URL on your proxy. With a shape token, the base URL is enough.",
 )
-@click.option(
-    "--token",
-    required=True,
-    envvar="ELECTRIC_AUTHZ_TOKEN",
-    show_envvar=True,
-    help="A token that may sync it, valid for a minute or more.",
-)
+@options.token(required=True, help="A token that may sync it, valid for a minute or more.")
 @click.option("--cookie", metavar="NAME", help="Send the token in this cookie.")
-@header_option("Send this header too. A name alone sends the token in that header.")
+@options.headers("Send this header too. A name alone sends the token in that header.")
 @click.option("--origin", metavar="URL", help="Your app's origin, if cors.origins is a list.")
 @click.option("--anonymous", is_flag=True, help="The shape is public by design.")
-@click.option(
-    "--wait",
-    type=DURATION,
-    default="25s",
-    show_default=True,
-    help="How long to watch a stream; between 21s and 60s for Electric's defaults.",
+@options.duration(
+    "--wait", "25s", "How long to watch a stream; between 21s and 60s for Electric's defaults."
 )
 @click.option("--ca", metavar="FILE", help="Trust this, not the system's roots.")
-@json_option
-def doctor(as_json: bool, **options: Any) -> None:
+@options.as_json
+def doctor(as_json: bool, **params: Any) -> None:
     """Try your own deployment as a client would, read-only.
 
     Exits 1 if a check fails, and gives a fix for each.
     """
-    from authz.diagnosis.doctor import Doctor
-
-    options["token"] = options["token"].strip()
-    if not (options["token"].isascii() and options["token"].isprintable()):
+    params["token"] = params["token"].strip()
+    if not (params["token"].isascii() and params["token"].isprintable()):
         raise CannotRun("--token must be one line of ASCII text")
     try:
-        if options["ca"]:
-            key_text.authorities(Path(options["ca"]).read_text())
+        if params["ca"]:
+            key_text.authorities(Path(params["ca"]).read_text())
     except OSError as error:
         raise CannotRun(f"--ca: {paths.cannot('read', error)}") from None
     except ValueError as error:
         raise CannotRun(f"--ca: {error}") from None
     if not as_json:
         click.echo(
-            f"This holds a poll and a stream open, so it takes {options['wait']:g}s.", err=True
+            f"This holds a poll and a stream open, so it takes {params['wait']:g}s.", err=True
         )
-    findings = asyncio.run(Doctor(**options).examine())
+    findings = asyncio.run(Doctor(**params).examine())
     ok = all(finding.result != "failed" for finding in findings)
-    if as_json:
-        print_json({"ok": ok, "checks": [asdict(finding) for finding in findings]})
-    else:
-        for finding in findings:
-            detail = f": {finding.detail}" if finding.detail else ""
-            click.echo(f"{mark(finding.result)}{finding.check}{detail}")
-            if finding.fix:
-                click.echo(textwrap.indent(textwrap.fill(f"Fix: {finding.fix}", 88), " " * 8))
-    sys.exit(0 if ok else 1)
+    lines = []
+    for finding in findings:
+        detail = f": {finding.detail}" if finding.detail else ""
+        lines.append(f"{mark(finding.result)}{finding.check}{detail}")
+        if finding.fix:
+            lines.append(textwrap.indent(textwrap.fill(f"Fix: {finding.fix}", 88), " " * 8))
+    finish(ok, as_json, {"ok": ok, "checks": list(map(asdict, findings))}, lines)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from authz.cli import cases, deploy, policy, review, start
+from authz.cli import deploy, policy, review, start
 from authz.cli.output import CannotRun
 from authz.loader.document import ConfigError
 from authz.postgres.exceptions import Unreachable
@@ -77,7 +77,7 @@ def main() -> None:
 
 
 for command in (
-    *(deploy.demo, start.init, start.draft, policy.check, policy.explain, cases.test, policy.token),
-    *(review.inspect, review.diff, deploy.serve, deploy.proxy_config, deploy.doctor),
+    *(deploy.demo, start.init, start.draft, policy.check, policy.explain, review.test),
+    *(policy.token, review.inspect, review.diff, deploy.serve, deploy.proxy_config, deploy.doctor),
 ):
     main.add_command(command)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ def _one_source(ctx: click.Context, _: click.Parameter, path: Path | None) -> Pa
     return path
 
 
-config_option = click.option(
+config = click.option(
     "-c",
     "--config",
     "path",
@@ -41,7 +41,8 @@ config_option = click.option(
     help=f"The configuration. Without one, its text is read from {POLICY_VARIABLE}; "
     f"without that, from ./{_USUAL_FILES[0]}; and else AUTH_SECRET and ELECTRIC_SECRET are read.",
 )
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+token = partial(click.option, "--token", envvar="ELECTRIC_AUTHZ_TOKEN", show_envvar=True)
 
 
 class Parsed(click.ParamType[Any]):
@@ -72,62 +73,63 @@ def _setting(text: str) -> tuple[str, str]:
     return name.lower(), claim.removeprefix("claims.")
 
 
-DURATION = Parsed("DURATION", parse_duration)
-
-
-def option_group(*options: Option) -> Option:
+def group(*options: Option) -> Option:
     """Several options as one decorator. The help lists them in this order."""
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-def header_option(help: str) -> Option:
+def headers(help: str) -> Option:
     names, kind = ("-H", "--header", "headers"), Parsed("'NAME: VALUE'", _header)
     return click.option(*names, type=kind, multiple=True, help=f"{help} Repeatable.")
 
 
+def duration(name: str, default: str, help: str | None = None) -> Option:
+    kind = Parsed("DURATION", parse_duration)
+    return click.option(name, type=kind, default=default, show_default=True, help=help)
+
+
+def database(help: str, required: bool = False) -> Option:
+    return click.option("--database", metavar="URL", required=required, help=help)
+
+
+def _convention(*names: str, help: str, metavar: str = "NAME", **more: Any) -> Option:
+    return click.option(*names, metavar=metavar, help=f"With --database: {help}", **more)
+
+
 # How the app tells the database who is asking. They are the fields of a `Convention`.
-convention_options = option_group(
-    click.option(
-        "--role",
-        metavar="NAME",
-        help="With --database: every signed-in caller has this role, whatever their role claim.",
+convention = group(
+    _convention("--role", help="every signed-in caller has this role, whatever their role claim."),
+    _convention(
+        "--anon-role", "anon", help="the role of callers with no credentials, if it is not anon."
     ),
-    click.option(
-        "--anon-role",
-        "anon",
-        metavar="NAME",
-        help="With --database: the role of callers with no credentials, if it is not anon.",
-    ),
-    click.option(
+    _convention(
         "--token-role",
         "token_roles",
-        metavar="NAME",
         multiple=True,
-        help="With --database: a role that a token's role claim may name. Repeatable.",
+        help="a role that a token's role claim may name. Repeatable.",
     ),
-    click.option(
+    _convention(
         "--setting",
         "settings",
+        metavar="NAME=CLAIM",
         type=Parsed("NAME=CLAIM", _setting),
         multiple=True,
         callback=lambda _, __, pairs: dict(pairs),
-        help="With --database: current_setting(NAME) holds this claim. Repeatable.",
+        help="current_setting(NAME) holds this claim. Repeatable.",
     ),
-    click.option(
-        "--pre-request",
-        metavar="NAME",
-        help="With --database: PostgREST's db-pre-request, if the database does not show it.",
+    _convention(
+        "--pre-request", help="PostgREST's db-pre-request, if the database does not show it."
     ),
-    click.option(
+    _convention(
         "--role-claim",
         metavar="PATH",
-        help="With --database: PostgREST's jwt-role-claim-key, if the database does not show it.",
+        help="PostgREST's jwt-role-claim-key, if the database does not show it.",
     ),
 )
 
 
-def check_needs_database(database: str | None, convention: dict[str, Any]) -> None:
-    if any(convention.values()) and not database:
+def check_needs_database(url: str | None, given: dict[str, Any]) -> None:
+    if any(given.values()) and not url:
         raise CannotRun(
             "--role, --anon-role, --token-role, --setting, --pre-request and --role-claim "
             "go with --database"

@@ -2,7 +2,8 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 
 import click
 
@@ -22,6 +23,12 @@ def explaining(kind: type[Exception] = ValueError, before: str = "") -> Iterator
 
 def print_json(document: object) -> None:
     click.echo(json.dumps(document, indent=2))
+
+
+def finish(ok: bool, as_json: bool, document: object, lines: Iterable[str]) -> None:
+    """Prints a command's result in one of its two forms, and exits 1 if it found a fault."""
+    click.echo(json.dumps(document, indent=2) if as_json else "\n".join(lines))
+    sys.exit(0 if ok else 1)
 
 
 def mark(result: str) -> str:

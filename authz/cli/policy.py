@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import sys
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -12,13 +11,17 @@ from typing import Any
 import click
 
 from authz.base import strict_json
-from authz.cli.options import DURATION, Parsed, config_option, header_option, json_option
-from authz.cli.output import CannotRun, count, explaining, print_json
+from authz.cli import options
+from authz.cli.output import CannotRun, count, explaining, finish
+from authz.diagnosis.electric import refused_rules
 from authz.identity.keys import fixed_keys
 from authz.loader import cautions
 from authz.loader.document import ConfigError, Problem
 from authz.loader.load import Loaded, load
 from authz.loader.risks import closed_by
+from authz.offline import explain as tool
+from authz.offline.evaluator import Evaluator
+from authz.offline.scenario import Scenario, caller_with, request_with
 from authz.outbound.client import Unavailable
 from authz.settings.issuers import Base64SecretIssuer, SecretIssuer
 from authz.shape_tokens.claim import read_claim, write_claim
@@ -32,7 +35,7 @@ def _json_object(text: str) -> dict[str, Any]:
     return value
 
 
-OBJECT = Parsed("JSON", _json_object)
+OBJECT = options.Parsed("JSON", _json_object)
 Lines = Iterator[tuple[str, str]]  # each a label and its text
 
 
@@ -43,7 +46,6 @@ def _examine(
     document = loaded.document
     # Not among those that `serve` logs, as a subquery may be the right choice.
     advice = list(dict.fromkeys(cautions.unrevoking_rules(loaded.config)))
-    warnings = loaded.warnings
     if database:
         from authz.diagnosis.database import examine
 
@@ -53,7 +55,7 @@ def _examine(
             document.report(at, message)
     if electric:
         _against_electric(loaded)
-    warnings += [document.problem(at, message) for at, message in advice]
+    warnings = loaded.warnings + [document.problem(at, message) for at, message in advice]
     risks = list(map(loaded.problem_of, loaded.risks()))
     at_risk = {(risk.file, risk.line, risk.setting) for risk in risks}
     warnings = [one for one in warnings if (one.file, one.line, one.setting) not in at_risk]
@@ -61,11 +63,8 @@ def _examine(
 
 
 def _against_electric(loaded: Loaded) -> None:
-    from authz.diagnosis.electric import refused_rules
-
-    if not loaded.config.electric.url or any(
-        at[0] in ("electric", "electrics") for at in loaded.unset
-    ):
+    is_unset = any(at[0] in ("electric", "electrics") for at in loaded.unset)
+    if is_unset or not loaded.config.electric.url:
         raise CannotRun("--electric needs electric.url, and the secret if Electric has one")
     with explaining(Unavailable, "cannot ask Electric: "):
         for at, message in asyncio.run(refused_rules(loaded.config)):
@@ -73,17 +72,15 @@ def _against_electric(loaded: Loaded) -> None:
 
 
 @click.command()
-@config_option
-@click.option(
-    "--database",
-    metavar="URL",
-    help="Also check tables, columns, filters and statements against this PostgreSQL, read-only.",
+@options.config
+@options.database(
+    "Also check tables, columns, filters and statements against this PostgreSQL, read-only."
 )
 @click.option(
     "--electric", is_flag=True, help="Also ask the Electric at electric.url about each rule."
 )
 @click.option("--no-secrets", is_flag=True, help="Accept secrets that are not set, as in CI.")
-@json_option
+@options.as_json
 def check(
     path: Path | None, database: str | None, electric: bool, no_secrets: bool, as_json: bool
 ) -> None:
@@ -93,40 +90,32 @@ def check(
         problems, warnings = _examine(loaded, database, electric)
     except ConfigError as error:
         problems, warnings = error.problems, []
-    if as_json:
-        found = {"problems": list(map(asdict, problems)), "warnings": list(map(asdict, warnings))}
-        print_json({"ok": not problems, **found})
-        sys.exit(int(bool(problems)))
-    for warning in warnings:
-        click.echo(f"warning: {warning}")
+    lines = [f"warning: {warning}" for warning in warnings]
     if problems:
-        click.echo("\n".join(map(str, problems)) + f"\n\n{count(len(problems), 'problem')}.")
+        lines += [*map(str, problems), "", f"{count(len(problems), 'problem')}."]
         if any(problem.risk for problem in problems):
-            click.echo(
+            lines.append(
                 "`serve` closes what a risk touches. Mend each one, or take it on by listing "
                 "its code under accept, on the shape or the issuer."
             )
-        sys.exit(1)
-    issuers, shapes = len(loaded.config.issuers), len(loaded.config.shapes)
-    contents = f"{count(issuers, 'issuer')}, {count(shapes, 'shape')}"
-    click.echo(f"{loaded.document.name} is valid: {contents}.")
-    if database:
-        click.echo("Checked against the database.")
-    if electric:
-        click.echo("Checked against Electric.")
+    else:
+        issuers, shapes = len(loaded.config.issuers), len(loaded.config.shapes)
+        contents = f"{count(issuers, 'issuer')}, {count(shapes, 'shape')}"
+        lines.append(f"{loaded.document.name} is valid: {contents}.")
+        if database:
+            lines.append("Checked against the database.")
+        if electric:
+            lines.append("Checked against Electric.")
+    found = {"problems": list(map(asdict, problems)), "warnings": list(map(asdict, warnings))}
+    finish(not problems, as_json, {"ok": not problems, **found}, lines)
 
 
 @click.command()
 @click.argument("url")
-@config_option
-@click.option(
-    "--token",
-    envvar="ELECTRIC_AUTHZ_TOKEN",
-    show_envvar=True,
-    help="A bearer token, verified for real.",
-)
+@options.config
+@options.token(help="A bearer token, verified for real.")
 @click.option("--cookie", metavar="HEADER", default="", help="A Cookie header, verified for real.")
-@header_option("A request header; a credential in it is verified for real.")
+@options.headers("A request header; a credential in it is verified for real.")
 @click.option("--claims", type=OBJECT, help="Claims to take as verified, in place of a token.")
 @click.option("--issuer", metavar="NAME", help="The issuer of --claims; the first by default.")
 @click.option(
@@ -136,7 +125,7 @@ def check(
     help="Canned answers, by authorizer. The others are really asked.",
 )
 @click.option("--body", metavar="JSON", help="Make it a POST with this body.")
-@json_option
+@options.as_json
 def explain(
     url: str,
     path: Path | None,
@@ -150,10 +139,6 @@ def explain(
     as_json: bool,
 ) -> None:
     """Show each step of the decision on URL. Exits 1 if it is denied."""
-    from authz.offline import explain as tool
-    from authz.offline.evaluator import Evaluator
-    from authz.offline.scenario import Scenario, caller_with, request_with
-
     with explaining():
         request = request_with(url, headers)
     if token:
@@ -169,12 +154,9 @@ def explain(
     live = config.authorizers.keys() - answers.keys()
     evaluator = Evaluator(config, live=live, closed=closed_by(loaded.risks()))
     report = asyncio.run(tool.explain(evaluator, request, Scenario(caller, answers)))
-    if as_json:
-        print_json(report)
-    else:
-        for label, text in (*_request_lines(report), *_rule_lines(report), *_grant_lines(report)):
-            click.echo(f"{click.style(f'{label:10}', bold=True)}{text}")
-    sys.exit(0 if report["allowed"] else 1)
+    steps = (*_request_lines(report), *_rule_lines(report), *_grant_lines(report))
+    lines = (click.style(f"{label:10}", bold=True) + text for label, text in steps)
+    finish(report["allowed"], as_json, report, lines)
 
 
 def _request_lines(report: dict[str, Any]) -> Lines:
@@ -217,7 +199,7 @@ def _grant_lines(report: dict[str, Any]) -> Lines:
 
 
 @click.command()
-@config_option
+@options.config
 @click.option("--table", help="Make it a shape token for this table.")
 @click.option("--where", metavar="SQL", help="The shape's filter, with $1, $2 and so on.")
 @click.option("--param", "params", multiple=True, help="The value of the next $n. Repeatable.")
@@ -225,7 +207,7 @@ def _grant_lines(report: dict[str, Any]) -> Lines:
 @click.option("--electric", metavar="NAME", help="Which of electrics has the shape.")
 @click.option("--sub", help="The subject.")
 @click.option("--claims", type=OBJECT, default="{}", help="More claims.")
-@click.option("--ttl", type=DURATION, default="1h", show_default=True)
+@options.duration("--ttl", "1h")
 @click.option(
     "--issuer",
     "name",
@@ -248,9 +230,8 @@ def token(
     audience = issuer.audience[0] if issuer.audience else None
     own: dict[str, Any] = {"sub": sub, "iss": issuer.issuer, issuer.audience_claim: audience}
     with explaining(ValueError, "the shape is not valid: "):
-        own["shape"] = (
-            write_claim(read_claim({**shape, "params": list(params)})) if for_shape else None
-        )
+        if for_shape:
+            own["shape"] = write_claim(read_claim({**shape, "params": list(params)}))
     own = {key: value for key, value in own.items() if value is not None}
     key = fixed_keys(issuer)[0]
     click.echo(sign(key, {"exp": int(time.time() + ttl), **own, **claims}))

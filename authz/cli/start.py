@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from authz.base.paths import cannot
-from authz.cli.options import FILE, check_needs_database, convention_options, json_option
+from authz.cli import options
 from authz.cli.output import CannotRun, count, explaining, print_json
 from authz.starter import files as tool
 
@@ -20,36 +20,37 @@ if TYPE_CHECKING:
     from authz.rls.database.catalog import DatabaseCatalog
     from authz.rls.writing.files import Files
 
+Summary = dict[str, Any]  # of a draft, as --json prints it
+
 
 @click.command()
 @click.option(
     "-c",
     "--config",
     "path",
-    type=FILE,
+    type=options.FILE,
     default="electric-authz.yaml",
     show_default=True,
     help="The configuration to write.",
 )
-@click.option(
-    "--database",
-    metavar="URL",
-    help="Draft the policy from this PostgreSQL's row-level security, read-only.",
-)
-@convention_options
+@options.database("Draft the policy from this PostgreSQL's row-level security, read-only.")
+@options.convention
 @click.option("--schema", is_flag=True, help="Only print the JSON Schema for editors.")
-@json_option
+@options.as_json
 def init(path: Path, database: str | None, schema: bool, as_json: bool, **convention: Any) -> None:
     """Write a starting policy, its tests, and fresh secrets in a file of their own."""
     if schema:
         return click.echo(tool.json_schema(), nl=False)
-    check_needs_database(database, convention)
+    options.check_needs_database(database, convention)
     if re.search(r"[\n{]|: ", str(path)):
         raise CannotRun("-c takes the path of the file to write, not a policy's text")
     try:
         paths = tool.unused_paths(path)
-        texts, summary = _first_draft(database, convention) if database else (tool.starter(), {})
-        tool.write(paths, texts)
+        if database:
+            summary = _write_first_draft(paths, database, convention)
+        else:
+            summary = {}
+            tool.write(paths, tool.POLICY.read_text(), tool.TESTS.read_text())
     except OSError as error:
         raise CannotRun(cannot("write", error) if error.errno else str(error)) from None
     if as_json:
@@ -79,13 +80,8 @@ def _as_arguments(convention: dict[str, Any]) -> Iterator[str]:
 
 
 @click.command()
-@click.option(
-    "--database",
-    metavar="URL",
-    required=True,
-    help="The PostgreSQL whose row-level security is drafted, read-only.",
-)
-@click.option("-o", "--output", type=FILE, required=True, help="The file, for `include`.")
+@options.database("The PostgreSQL whose row-level security is drafted, read-only.", required=True)
+@click.option("-o", "--output", type=options.FILE, required=True, help="The file, for `include`.")
 @click.option("--check", is_flag=True, help="Write nothing, and exit 1 if the file is stale.")
 @click.option(
     "--except",
@@ -94,8 +90,8 @@ def _as_arguments(convention: dict[str, Any]) -> Iterator[str]:
     multiple=True,
     help="Leave this table out, to write its shape yourself or to have none. Repeatable.",
 )
-@convention_options
-@json_option
+@options.convention
+@options.as_json
 def draft(
     database: str, output: Path, check: bool, but: list[str], as_json: bool, **convention: Any
 ) -> None:
@@ -118,10 +114,9 @@ def draft(
         click.echo(redraft.changes(old, new, str(output)) if old else "", nl=False)
         state = "is stale" if old else "does not exist"
         click.echo(f"{output} {state}. Run this again without --check, and review what changes.")
-    elif check:
-        click.echo(f"{output} is up to date.")
     else:
-        _print_summary(**_summary(files))
+        if not check:
+            _print_summary(**_summary(files))
         click.echo(f"Wrote {output}." if new != old else f"{output} is up to date.")
         if not old:
             needs = " It reads DATABASE_URL from the environment." if files.authorizers else ""
@@ -147,17 +142,17 @@ def _drafted(
         yield files_without_risks(found, preamble_for(catalog)), catalog
 
 
-def _first_draft(url: str, convention: dict[str, Any]) -> tuple[tool.Texts, dict[str, Any]]:
+def _write_first_draft(paths: dict[str, Path], url: str, convention: dict[str, Any]) -> Summary:
     from authz.rls.writing.examples import tests_for
     from authz.rls.writing.preamble import preamble_for
 
     with _drafted(url, convention, []) as (files, catalog):
         policy = files.policy(preamble_for(catalog))
-    texts = tool.Texts(policy, tests_for(files, policy), url if files.authorizers else None)
-    return texts, _summary(files)
+    tool.write(paths, policy, tests_for(files, policy), url if files.authorizers else None)
+    return _summary(files)
 
 
-def _summary(files: "Files") -> dict[str, Any]:
+def _summary(files: "Files") -> Summary:
     from authz.rls.writing.files import explained
 
     tables = []

@@ -6,11 +6,11 @@ import secrets
 import shlex
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from authz.settings.model import Config
 
-_STARTER = Path(__file__).parent
+POLICY = Path(__file__).with_name("electric-authz.yaml")
+TESTS = POLICY.with_suffix(".test.yaml")
 
 
 def json_schema() -> str:
@@ -28,17 +28,6 @@ def json_schema() -> str:
     return json.dumps({"$schema": dialect, **schema}, indent=1) + "\n"
 
 
-class Texts(NamedTuple):
-    policy: str
-    tests: str
-    database_url: str | None = None  # if the policy reads it
-
-
-def starter() -> Texts:
-    names = ("electric-authz.yaml", "electric-authz.test.yaml")
-    return Texts(*((_STARTER / name).read_text() for name in names))
-
-
 def unused_paths(config: Path) -> dict[str, Path]:
     """Raises FileExistsError."""
     paths = {
@@ -53,17 +42,17 @@ def unused_paths(config: Path) -> dict[str, Path]:
     return paths
 
 
-def write(paths: dict[str, Path], texts: Texts) -> None:
+def write(paths: dict[str, Path], policy: str, tests: str, database_url: str | None = None) -> None:
     config = paths["config"]
     config.parent.mkdir(parents=True, exist_ok=True)
     usage = f"# Run with: electric-authz test -c {config.name} {paths['tests'].name}\n"
     variables = {name: secrets.token_hex(32) for name in ("AUTH_SECRET", "ELECTRIC_SECRET")}
     variables["ELECTRIC_URL"] = os.environ.get("ELECTRIC_URL") or "http://127.0.0.1:3000"
-    variables |= {"DATABASE_URL": texts.database_url} if texts.database_url else {}
+    variables |= {"DATABASE_URL": database_url} if database_url else {}
     env = "# Keep this file out of version control. Start Electric with this ELECTRIC_SECRET.\n"
     env += "".join(f"export {name}={shlex.quote(value)}\n" for name, value in variables.items())
-    _create(config, texts.policy)
-    _create(paths["tests"], usage + texts.tests)
+    _create(config, policy)
+    _create(paths["tests"], usage + tests)
     _create(paths["secrets"], env, mode=0o600)
     paths["schema"].write_text(json_schema())
 

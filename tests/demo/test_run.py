@@ -31,6 +31,12 @@ def test_check_walks_through_both_patterns():
         assert shown in result.stdout
 
 
+def test_only_a_proxy_that_it_can_run_is_offered():
+    result = check("--proxy", "nginx")
+    assert result.returncode == 2
+    assert "is not one of 'envoy', 'envoy-http', 'caddy', 'caddy-legacy'." in result.stderr
+
+
 @pytest.mark.parametrize("right_secret", [True, False])
 def test_a_given_electric_is_used_and_a_failure_is_1(electric, database, right_secret):
     args = ["--database", database.url] if right_secret else ["--table", ITEMS]

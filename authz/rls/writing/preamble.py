@@ -2,7 +2,7 @@
 
 from authz.rls.database.catalog import DatabaseCatalog
 from authz.rls.writing.yaml_text import block
-from authz.starter.files import starter
+from authz.starter.files import POLICY
 
 _SUPABASE = """
 issuers:
@@ -18,7 +18,7 @@ issuers:
 
 
 def preamble_for(catalog: DatabaseCatalog) -> str:
-    text = starter().policy.partition("\nshapes:")[0]
+    text = POLICY.read_text().partition("\nshapes:")[0]
     audience = catalog.settings.postgrest("jwt_aud")
     # Neon has an auth.uid() too, in C.
     if any(one.language != "c" for one in catalog.functions.get(("auth", "uid"), ())):
