@@ -136,7 +136,6 @@ def serve(
     signal.signal(signal.SIGHUP, lambda *_: None)
     from authz.managed_proxy import local_certificate
     from authz.managed_proxy.proxy import ManagedProxy
-    from authz.supervision.shadow_file import ShadowFile
     from authz.supervision.supervisor import Supervisor
     from authz.transports.startup import StartupError
 
@@ -146,7 +145,7 @@ def serve(
         raise CannotRun(f"--{given[0].replace('_', '-')} goes with --proxy")
     if shadow_sample is not None and not shadow:
         raise CannotRun("--shadow-sample goes with --shadow")
-    other = ShadowFile(shadow, 1 if shadow_sample is None else shadow_sample) if shadow else None
+    share = 1 if shadow_sample is None else shadow_sample
     logging.basicConfig(level=logging.ERROR, handlers=[log.LibraryLog()])
     with_cache = params.pop("cache")
     if params.pop("tls_local"):
@@ -159,7 +158,7 @@ def serve(
     at = _deployment(params, electric="", traces=tracing.is_asked_for())
     with explaining(StartupError), contextlib.ExitStack() as stack:
         managed = stack.enter_context(ManagedProxy(proxy, at, with_cache)) if proxy else None
-        sys.exit(asyncio.run(Supervisor(path, workers, managed, other).run()))
+        sys.exit(asyncio.run(Supervisor(path, workers, managed, shadow, share).run()))
 
 
 @click.command("proxy-config")

@@ -4,10 +4,10 @@ import asyncio
 import os
 import subprocess
 import time
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from authz.demo.app import USERS, App
 from authz.settings.values import Address
@@ -32,9 +32,7 @@ def _client_file(directory: Path) -> Path:
 
 async def serve_page(app: App, address: Address, directory: Path) -> web.AppRunner:
     @web.middleware
-    async def same_origin_only(
-        request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-    ) -> web.StreamResponse:
+    async def same_origin_only(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.method == "POST" and request.headers.get("origin") != f"http://{address}":
             raise web.HTTPForbidden(text=f"Open the page at http://{address}")
         return await handler(request)

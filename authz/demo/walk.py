@@ -4,7 +4,7 @@ import asyncio
 from typing import Any
 from urllib.parse import urlencode
 
-import aiohttp
+from aiohttp import ClientSession, ClientTimeout
 
 from authz.demo.app import App
 from authz.loopback.stack import StackError
@@ -33,65 +33,56 @@ def signed_shape(app: App) -> tuple[str, str]:
     return token, f"/v1/shape?{urlencode(stated)}"
 
 
-class _Walk:
-    def __init__(self, app: App, session: aiohttp.ClientSession) -> None:
-        self._app = app
-        self._session = session
+async def _call(
+    client: ClientSession, target: str, token: str, method: str = "GET"
+) -> tuple[int, Any, str]:
+    """The status, the JSON body, and the parameters that continue from this answer."""
+    headers = {"authorization": f"Bearer {token}"}
+    async with client.request(method, target, headers=headers) as r:
+        position = {name: r.headers.get(f"electric-{name}", "") for name in ("offset", "handle")}
+        return r.status, await r.json(content_type=None), urlencode(position)
 
-    async def _call(self, target: str, token: str, method: str = "GET") -> tuple[int, Any, str]:
-        """The status, the JSON body, and the parameters that continue from this answer."""
-        headers = {"authorization": f"Bearer {token}"}
-        async with self._session.request(method, self._app.proxy + target, headers=headers) as r:
-            position = {
-                name: r.headers.get(f"electric-{name}", "") for name in ("offset", "handle")
-            }
-            return r.status, await r.json(content_type=None), urlencode(position)
 
-    async def shape_tokens(self) -> None:
-        print("Gatekeeper pattern: the token names the shape")
-        app = self._app
-        token, target = signed_shape(app)
-        status, body, position = await self._call(f"{target}&offset=-1", token)
+async def _gatekeeper_pattern(app: App, client: ClientSession) -> None:
+    print("Gatekeeper pattern: the token names the shape")
+    token, target = signed_shape(app)
+    status, body, position = await _call(client, f"{target}&offset=-1", token)
+    rows = _rows(body)
+    shown = _titles(rows) if rows and app.database else f"{len(rows)} rows" if rows else body
+    only_acme = not app.database or {row["org_id"] for row in rows} == {"acme"}
+    _show("The signed shape syncs", shown, status == 200 and only_acme)
+
+    other = f"/v1/shape?table={app.table}&where=true&offset=-1"
+    status, body, _ = await _call(client, other, token)
+    _show("Any other shape is refused", f"{status} {body}", status == 403)
+    if not app.database:
+        print("Pass --database URL to see live updates and the proxy pattern too.")
+        return
+
+    _, _, position = await _call(client, f"{target}&{position}", token)
+    poll = asyncio.create_task(_call(client, f"{target}&{position}&live=true", token))
+    await asyncio.sleep(0.3)
+    app.add_row("globex", "Hide the volcano")
+    app.add_row("acme", "Paint a tunnel")
+    rows = _rows((await poll)[1])
+    arrived = [row["title"] for row in rows] == ["Paint a tunnel"]
+    _show("Of two new rows, only the shape's own arrives live", _titles(rows), arrived)
+
+
+async def _proxy_pattern(app: App, client: ClientSession) -> None:
+    print("Proxy pattern: a login token, and the policy picks the rows")
+    for user, orgs in (("ann", {"acme"}), ("bob", {"globex"}), ("root", {"acme", "globex"})):
+        _, body, _ = await _call(client, "/shapes/items?offset=-1", app.login(user))
         rows = _rows(body)
-        shown = _titles(rows) if rows and app.database else f"{len(rows)} rows" if rows else body
-        only_acme = not app.database or {row["org_id"] for row in rows} == {"acme"}
-        _show("The signed shape syncs", shown, status == 200 and only_acme)
-
-        status, body, _ = await self._call(
-            f"/v1/shape?table={app.table}&where=true&offset=-1", token
-        )
-        _show("Any other shape is refused", f"{status} {body}", status == 403)
-        if not app.database:
-            print("Pass --database URL to see live updates and the proxy pattern too.")
-            return
-
-        _, _, position = await self._call(f"{target}&{position}", token)
-        poll = asyncio.create_task(self._call(f"{target}&{position}&live=true", token))
-        await asyncio.sleep(0.3)
-        app.add_row("globex", "Hide the volcano")
-        app.add_row("acme", "Paint a tunnel")
-        rows = _rows((await poll)[1])
-        arrived = [row["title"] for row in rows] == ["Paint a tunnel"]
-        _show("Of two new rows, only the shape's own arrives live", _titles(rows), arrived)
-
-    async def policy(self) -> None:
-        print("Proxy pattern: a login token, and the policy picks the rows")
-        for user, orgs in (("ann", {"acme"}), ("bob", {"globex"}), ("root", {"acme", "globex"})):
-            _, body, _ = await self._call("/shapes/items?offset=-1", self._app.login(user))
-            rows = _rows(body)
-            right = {row["org_id"] for row in rows} == orgs and "secret_note" not in rows[0]
-            _show(f"/shapes/items as {user}", _titles(rows) or body, right)
-        status, body, _ = await self._call("/gatekeeper/items", self._app.login("bob"), "POST")
-        _show(
-            "POST /gatekeeper/items trades a login for a shape token",
-            body.get("params", body),
-            status == 200,
-        )
+        right = {row["org_id"] for row in rows} == orgs and "secret_note" not in rows[0]
+        _show(f"/shapes/items as {user}", _titles(rows) or body, right)
+    status, body, _ = await _call(client, "/gatekeeper/items", app.login("bob"), "POST")
+    title = "POST /gatekeeper/items trades a login for a shape token"
+    _show(title, body.get("params", body), status == 200)
 
 
 async def walk(app: App) -> None:
-    async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=30)) as session:
-        steps = _Walk(app, session)
-        await steps.shape_tokens()
+    async with ClientSession(app.proxy, timeout=ClientTimeout(total=30)) as client:
+        await _gatekeeper_pattern(app, client)
         if app.database:
-            await steps.policy()
+            await _proxy_pattern(app, client)

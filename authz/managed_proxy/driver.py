@@ -40,12 +40,11 @@ def replace_file(path: Path, text: str) -> None:
 async def ask_admin(socket: Path, target: str, caddyfile: str | None = None) -> tuple[int, str]:
     connector = aiohttp.UnixConnector(str(socket))
     method, headers = "POST" if caddyfile else "GET", {"content-type": "text/caddyfile"}
+    url = f"http://127.0.0.1{target}"
     try:
         async with (
             aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(20)) as client,
-            client.request(
-                method, f"http://127.0.0.1{target}", data=caddyfile, headers=headers
-            ) as answer,
+            client.request(method, url, data=caddyfile, headers=headers) as answer,
         ):
             return answer.status, await answer.text()
     except (aiohttp.ClientError, OSError):

@@ -10,8 +10,7 @@ from authz.decision.upstream.electrics import ROUTED, address_key
 from authz.identity.issuers.session import MAX_RENEWED
 from authz.outbound.egress import is_loopback
 from authz.proxies import headers, stamp
-from authz.proxies.checks import check_deployment
-from authz.proxies.deployment import Deployment, Upstream, cache_socket
+from authz.proxies.deployment import Deployment, Upstream, cache_socket, check_deployment
 from authz.proxies.templating import fill_in, path_pattern
 from authz.settings.model import Config
 from authz.settings.origins import pattern_of

@@ -4,7 +4,7 @@ import asyncio
 import signal
 import sys
 import time
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from pathlib import Path
 
@@ -13,17 +13,14 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from authz.base.tasks import first_of
 from authz.decision.deadline import deadline
 from authz.loader import risks
-from authz.loader.document import ConfigError
 from authz.loader.load import Loaded
 from authz.loader.risks.risk import Risk
 from authz.managed_proxy.driver import ProxyRefused
 from authz.managed_proxy.proxy import ManagedProxy
 from authz.settings.model import Config
-from authz.supervision.channel import Command, Drain, Serve, Stop, WorkerReport
+from authz.supervision.channel import Command, Drain, Serve, ServeShadow, Stop, WorkerReport
 from authz.supervision.pool import WorkerPool
-from authz.supervision.restarts import Run, is_set_within, keep_running
-from authz.supervision.shadow_file import ShadowFile
-from authz.supervision.watch import PolicyWatch, Watch
+from authz.supervision.watch import PolicyWatch, Watch, problems_of
 from authz.telemetry import log, metrics, tracing
 from authz.telemetry.exposition import Snapshot
 from authz.telemetry.log_writer import LogWriter
@@ -45,15 +42,24 @@ _RESTARTS = {
 }
 
 
+async def _is_set_within(event: asyncio.Event, seconds: float) -> bool:
+    await first_of(event.wait(), asyncio.sleep(seconds))
+    return event.is_set()
+
+
 class Supervisor:
     def __init__(
         self,
         path: Path | None,
         workers: int,
         proxy: ManagedProxy | None = None,
-        shadow: ShadowFile | None = None,
+        shadow: Path | None = None,
+        shadow_share: float = 1,
     ) -> None:
-        self._proxy, self._shadow = proxy, shadow
+        self._proxy = proxy
+        self._shadow_watch = PolicyWatch(shadow, []) if shadow else None
+        self._shadow_share = shadow_share
+        self._shadow: ServeShadow | None = None  # the last good one
         self._caches = proxy.caches if proxy else {}
         self._worker_count = workers
         self._watch = PolicyWatch(path, proxy.files if proxy else [])
@@ -100,11 +106,12 @@ class Supervisor:
             await listener.start()
         self._reload_shadow()
         for slot in range(self._worker_count):
-            self._keep_running("worker", partial(self._pool.run, slot), self._stopping, slot)
-        while not await is_set_within(self._stopping, _WATCH_SECONDS):
+            run = partial(self._pool.run, slot)
+            self._spawn(self._keep_running("worker", run, self._stopping, slot))
+        while not await _is_set_within(self._stopping, _WATCH_SECONDS):
             if self._watch.has_settled_on_a_change():
                 await self._reload()
-            if self._shadow and self._shadow.watch.has_settled_on_a_change():
+            if self._shadow_watch and self._shadow_watch.has_settled_on_a_change():
                 self._reload_shadow()
             if self._tls_watch.has_settled_on_a_change():
                 self._renew_certificates()
@@ -129,7 +136,7 @@ class Supervisor:
 
     def _start_new_caches(self) -> None:
         for cache in self._proxy.update_caches(self._config) if self._proxy else ():
-            self._keep_running("cache", cache.run, cache.stopping)
+            self._spawn(self._keep_running("cache", cache.run, cache.stopping))
 
     async def _stop(self) -> None:
         self._event("info", "stopping")
@@ -178,10 +185,8 @@ class Supervisor:
                 new_risks = risks.brought_in(found, self._risks)
                 problems += [str(loaded.problem_of(risk)) for risk in new_risks]
                 problems = problems or await self._configure_proxy(loaded.config)
-            except ConfigError as error:
-                problems = [str(problem) for problem in error.problems]
             except Exception as error:  # no file may take the running policy down
-                problems = [f"it could not be loaded ({type(error).__name__})"]
+                problems = problems_of(error)
         self._stale = bool(problems)
         metrics.RELOADS.add("error" if problems else "ok")
         if problems:
@@ -197,12 +202,15 @@ class Supervisor:
         self._reload_shadow()  # so that it is compared with the new live policy
 
     def _reload_shadow(self) -> None:
-        if not self._shadow:
+        """No mistake in its file affects the live policy, even at the start."""
+        if not self._shadow_watch:
             return
-        if problems := self._shadow.reload():
-            self._event("warning", "shadow_refused", problems=problems)
-        if self._shadow.command:
-            self._pool.broadcast(self._shadow.command)
+        try:
+            self._shadow = ServeShadow(self._shadow_watch.load().config, self._shadow_share)
+        except Exception as error:
+            self._event("warning", "shadow_refused", problems=problems_of(error))
+        if self._shadow:
+            self._pool.broadcast(self._shadow)
 
     async def _configure_proxy(self, config: Config) -> list[str]:
         if self._proxy:
@@ -231,20 +239,34 @@ class Supervisor:
         # The policy comes from memory, as its file may be broken by now.
         certificates = self._tls.certificates if self._tls else None
         serve = Serve(self._generation, self._config, risks.closed_by(self._risks), certificates)
-        shadow = [self._shadow.command] if self._shadow and self._shadow.command else []
+        shadow = [self._shadow] if self._shadow else []
         return [Stop()] if self._stopping.is_set() else [serve, *shadow]
 
-    def _keep_running(
-        self, what: str, run: Run, stopping: asyncio.Event, slot: int | None = None
+    async def _keep_running(
+        self,
+        what: str,
+        run: Callable[[], Awaitable[int]],
+        stopping: asyncio.Event,
+        slot: int | None = None,
     ) -> None:
-        def on_death(cause: str) -> None:
+        """Runs a process again each time that it ends, with a pause that grows."""
+        pause = 0.0
+        while True:
+            started = time.monotonic()
+            try:
+                cause = f"exit status {await run()}"
+            except OSError as error:
+                cause = f"cannot start: {error.strerror}"
+            if stopping.is_set():
+                return
             self._event("error", f"{what}_died", worker=slot, cause=cause)
             _RESTARTS[what].add()
             if not self._started:
                 self._failed = True
                 self._stopping.set()
-
-        self._spawn(keep_running(run, on_death, stopping))
+            pause = 0.05 if time.monotonic() - started > 30 else min(pause * 2 + 0.05, 5)
+            if await _is_set_within(stopping, pause):
+                return
 
     def _on_report(self, slot: int, report: WorkerReport) -> None:
         self._log.write(log.take() + report.lines)
@@ -264,7 +286,7 @@ class Supervisor:
         # The proxy starts after the workers, so that its first health check finds them.
         if proxy and not self._has_launched_proxy and not self._stopping.is_set():
             self._has_launched_proxy = True
-            self._keep_running("proxy", proxy.run, self._stopping)
+            self._spawn(self._keep_running("proxy", proxy.run, self._stopping))
         if all(part.is_ready for part in (proxy, self._caches.get("")) if part):
             self._started = True
             addresses = {name: str(a) for name, a in startup.listeners(self._config).items()}

@@ -27,6 +27,13 @@ def _digest(path: Path) -> bytes | None:
         return None
 
 
+def problems_of(error: Exception) -> list[str]:
+    """Why a policy was not loaded."""
+    if isinstance(error, ConfigError):
+        return list(map(str, error.problems))
+    return [f"it could not be loaded ({type(error).__name__})"]
+
+
 class Watch:
     """Compares contents, so that swapped symlinks and renames count like edits."""
 
