@@ -133,7 +133,7 @@ def _drafted(
     from authz.rls.database import callers
     from authz.rls.database.catalog import DatabaseCatalog
     from authz.rls.drafting.draft import draft
-    from authz.rls.writing.preamble import preamble_for
+    from authz.rls.writing.first_policy import preamble_for
     from authz.rls.writing.risky_rules import files_without_risks
 
     with explaining(), read_only(url, 60) as db:
@@ -143,8 +143,7 @@ def _drafted(
 
 
 def _write_first_draft(paths: dict[str, Path], url: str, convention: dict[str, Any]) -> Summary:
-    from authz.rls.writing.examples import tests_for
-    from authz.rls.writing.preamble import preamble_for
+    from authz.rls.writing.first_policy import preamble_for, tests_for
 
     with _drafted(url, convention, []) as (files, catalog):
         policy = files.policy(preamble_for(catalog))

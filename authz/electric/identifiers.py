@@ -12,7 +12,7 @@ _ONE = re.compile(_NAME)
 _TABLE = re.compile(rf"(?:({_NAME})\.)?({_NAME})")
 _LIST = re.compile(rf"(?:{_NAME})(?:,(?:{_NAME}))*")
 _NEEDS_NO_QUOTES = re.compile(r"[a-z_][a-z0-9_]*")
-_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 class Table(NamedTuple):
@@ -36,7 +36,7 @@ def is_system_schema(name: str) -> bool:
 def _read(spelled: str) -> str:
     quoted = spelled.startswith('"')
     return exact_name(
-        spelled[1:-1].replace('""', '"') if quoted else spelled.translate(_ASCII_LOWER)
+        spelled[1:-1].replace('""', '"') if quoted else spelled.translate(ASCII_LOWER)
     )
 
 

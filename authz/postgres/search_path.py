@@ -3,6 +3,8 @@
 import re
 from typing import Any, Self
 
+from authz.electric.identifiers import ASCII_LOWER
+
 _MAX_BYTES = 63  # PostgreSQL cuts a longer name, which could then be another tenant's
 _ALIASES = ("$user", "pg_temp")  # even in quotes, these stand for other schemas
 
@@ -29,4 +31,4 @@ class ExactPath(str):
 def schemas_in(written: str) -> list[str]:
     """The names in a list that is written as PostgreSQL reads one."""
     names = re.findall(r'"((?:[^"]|"")*)"|([^",\s]+)', written)
-    return [quoted.replace('""', '"') or plain.lower() for quoted, plain in names]
+    return [quoted.replace('""', '"') or plain.translate(ASCII_LOWER) for quoted, plain in names]

@@ -17,7 +17,7 @@ from authz.postgres.session import read_only
 from authz.rls.database.callers import Convention
 from authz.rls.database.catalog import DatabaseCatalog
 from authz.rls.drafting.draft import draft
-from authz.rls.writing.preamble import preamble_for
+from authz.rls.writing.first_policy import preamble_for
 from authz.rls.writing.risky_rules import files_without_risks
 from tests.support.core import load_text
 from tests.support.dice import Dice

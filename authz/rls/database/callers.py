@@ -1,22 +1,67 @@
 """How the database hears who is asking: as a role and in settings, as from PostgREST."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from authz.loader.risks.issuers import names_editable
+from authz.rls.conditions.values import cel_of, presence
 from authz.rls.database.catalog import DatabaseCatalog, DatabaseRole, Relation
 from authz.rls.database.mentions import COMPUTED, mentions_in
 from authz.rls.database.mentions import HEADERS as HEADERS
 from authz.rls.database.names import printable
-from authz.rls.database.role_claim import RoleClaim
 from authz.rls.database.settings import Unsettled
 
 CLAIMS, ONE_CLAIM = "request.jwt.claims", "request.jwt.claim."
 OLD_CLAIMS, METHOD = "request.jwt.claim", "request.method"
+_KEY = r"""\.([\w$@]+)|\."([^"\\]+)"|\['([^'\\]+)'\]|\["([^"\\]+)"\]"""
+_PATH = re.compile(rf"\$*(?P<keys>(?:{_KEY})+)(?:\[(?P<index>[0-9]{{1,6}})\])?")
 
 
-class NoRole(Unsettled):
-    pass
+@dataclass(frozen=True)
+class RoleClaim:
+    """The claim that names a token's role, as PostgREST's jwt-role-claim-key spells it."""
+
+    keys: tuple[str, ...] = ("role",)
+    index: int | None = None  # if the claim is a list
+
+    @classmethod
+    def parse(cls, text: str) -> "RoleClaim | None":
+        """None for a path that searches, such as one with a filter or a wildcard."""
+        path = _PATH.fullmatch(f".{text}" if text[:1].isalpha() else text)
+        if not path:
+            return None
+        keys = tuple("".join(spellings) for spellings in re.findall(_KEY, path["keys"]))
+        return cls(keys, int(path["index"]) if path["index"] else None)
+
+    @property
+    def cel(self) -> str:
+        return cel_of(("claims", *self.keys)) + ("" if self.index is None else f"[{self.index}]")
+
+    @property
+    def is_there(self) -> str:
+        """As CEL."""
+        path = ("claims", *self.keys)
+        has_keys = presence(path, may_be_null=False).cel
+        return has_keys + ("" if self.index is None else f" && size({cel_of(path)}) > {self.index}")
+
+    def of(self, claims: Any, default: str) -> Any:
+        found = claims
+        for key in self.keys:
+            if not (isinstance(found, dict) and key in found):
+                return default
+            found = found[key]
+        if self.index is None:
+            return found
+        return found[self.index] if isinstance(found, list) and len(found) > self.index else default
+
+    def example(self, role: str) -> dict[str, object]:
+        """Claims that name this role."""
+        value: object = role if self.index is None else [role] * (self.index + 1)
+        for key in reversed(self.keys[1:]):
+            value = {key: value}
+        return {self.keys[0]: value}
 
 
 @dataclass(frozen=True)
@@ -70,12 +115,14 @@ def is_exposed(
     table: Relation, role: str | None, catalog: DatabaseCatalog, convention: Convention
 ) -> bool:
     """PostgREST shows only `public` by default. An app that sets its own settings has no limit."""
-    schemas = catalog.exposed_schemas()
-    if schemas is None and role and role == convention.role and convention.settings:
+    settings = catalog.settings
+    if schemas := settings.postgrest("db_schemas") or settings.postgrest("db_schema"):
+        return table.name.schema in map(str.strip, schemas.split(","))
+    if role and role == convention.role and convention.settings:
         is_postgrest = convention.pre_request or convention.anon
-        if not (is_postgrest or catalog.settings.is_through_postgrest(role)):
+        if not (is_postgrest or settings.is_through_postgrest(role)):
             return True
-    return table.name.schema in (schemas or ["public"])
+    return table.name.schema == "public"
 
 
 def roles_for_tokens(catalog: DatabaseCatalog, convention: Convention) -> list[str]:
@@ -113,14 +160,16 @@ def settled(convention: Convention, catalog: DatabaseCatalog) -> Convention:
     """With what the database says of PostgREST filled in. Raises Unsettled."""
     _check_pre_config(catalog)
     if convention.role and (convention.token_roles or convention.role_claim):
-        raise NoRole("with --role, no claim names a role; leave out --token-role and --role-claim")
+        raise Unsettled(
+            "with --role, no claim names a role; leave out --token-role and --role-claim"
+        )
     if not convention.role:
         anon = convention.anon or catalog.settings.postgrest("db_anon_role") or None
         convention = replace(convention, anon=anon, role_claim=_role_claim(convention, catalog))
     given = [("--role", convention.role), ("--anon-role or pgrst.db_anon_role", convention.anon)]
     for option, role in (*given, *(("--token-role", one) for one in convention.token_roles)):
         if role and role not in catalog.roles:
-            raise NoRole(f"{option} names no role of the database")
+            raise Unsettled(f"{option} names no role of the database")
     claims = [*convention.role_path.keys, *convention.settings.values()]
     if editable := names_editable(" ".join(claims)):
         raise Unsettled(
@@ -154,8 +203,7 @@ def _check_pre_config(catalog: DatabaseCatalog) -> None:
         if function.parameter_types or "pgrst" not in function.body.lower():
             continue
         found = mentions_in(function.body)
-        sets = found.sets | found.keeps
-        names = sets | found.strings if COMPUTED in sets else sets
+        names = found.sets | found.strings if COMPUTED in found.sets else found.sets
         if any(name.startswith("pgrst.") for name in names):
             name = printable(f"{function.schema}.{function.name}")
             raise Unsettled(

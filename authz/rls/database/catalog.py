@@ -254,16 +254,6 @@ class DatabaseCatalog:
             return None
         return [p for p in table.policies if not p.roles or set(p.roles) & set(held.inherits)]
 
-    def table_named(self, name: str) -> Relation:
-        """Raises ValueError."""
-        if table := self.tables.get(parse_table(name)):
-            return table
-        raise ValueError(f"the database has no table {parse_table(name)}")
-
-    def exposed_schemas(self) -> list[str] | None:
-        given = self.settings.postgrest("db_schemas") or self.settings.postgrest("db_schema")
-        return [name.strip() for name in given.split(",")] if given else None
-
     def search_path_of(self, role: str, table: Relation) -> str:
         """The role's own, or else what PostgREST would set, or else the database's."""
         settings = self.settings

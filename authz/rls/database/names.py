@@ -1,6 +1,5 @@
 """A name from the database, as it is written in SQL or shown to people."""
 
-import re
 from functools import lru_cache
 
 import postgast
@@ -16,11 +15,6 @@ def name_in_sql(name: str) -> str:
         spelled == name and postgast.scan(name).tokens[0].keyword_kind > pg.UNRESERVED_KEYWORD
     )
     return f'"{name}"' if is_reserved else spelled
-
-
-def schemas_in(search_path: str) -> list[str]:
-    names = re.findall(r'"((?:[^"]|"")*)"|([^",\s]+)', search_path)
-    return [quoted.replace('""', '"') or plain for quoted, plain in names]
 
 
 def printable(text: str) -> str:

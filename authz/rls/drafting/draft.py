@@ -6,10 +6,12 @@ from typing import Literal
 
 from psycopg.errors import InsufficientPrivilege
 
+from authz.electric.identifiers import parse_table
 from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Gap, Untranslatable
 from authz.rls.database import callers
 from authz.rls.database.catalog import DatabaseCatalog, Relation
+from authz.rls.database.settings import Unsettled
 from authz.rls.drafting import dangers
 from authz.rls.drafting.lists import ListBuilder
 from authz.rls.drafting.rules import DraftedRule, rules_of
@@ -71,11 +73,14 @@ def draft(
 ) -> Draft:
     """`but` names tables to leave out. Raises ValueError with what to do."""
     convention = callers.settled(convention, catalog)
-    left_out = {catalog.table_named(name) for name in but}
-    tables = [table for table in _tables_of_the_app(catalog) if table not in left_out]
+    tables = _tables_of_the_app(catalog)
+    for name in map(parse_table, but):
+        if name not in catalog.tables:
+            raise ValueError(f"the database has no table {name}")
+        tables = [table for table in tables if table.name != name]
     roles, warnings = _roles(catalog, convention)
     if not roles and any(table.policies and table.is_secured for table in tables):
-        raise callers.NoRole("row-level security binds no role that may read; name one with --role")
+        raise Unsettled("row-level security binds no role that may read; name one with --role")
     drafter = _Drafter(catalog, convention, roles)
     return Draft(convention, roles, list(map(drafter.table, tables)), drafter.facts, warnings)
 

@@ -11,9 +11,15 @@ from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Exists, Untranslatable
 from authz.rls.conditions.values import LOCAL_TIME, NEGATIONS, Constant, Value
 from authz.rls.database.catalog import Function
-from authz.rls.database.function_bodies import clauses_of, is_bare, only_select
+from authz.rls.database.function_bodies import (
+    Return,
+    Step,
+    clauses_of,
+    is_bare,
+    only_select,
+    steps_of,
+)
 from authz.rls.database.names import name_in_sql
-from authz.rls.database.plpgsql import Return, Step, steps_of
 from authz.rls.translation.scope import Denied, Scope, TableUse
 
 _PLAIN_SELECT = {"target_list", "from_clause", "where_clause", "sort_clause", "limit_count"}

@@ -6,10 +6,11 @@ from postgast import pg_query_pb2 as pg
 
 from authz.electric.identifiers import Table
 from authz.electric.sql import Node, kind_of
+from authz.postgres.search_path import schemas_in
 from authz.rls.conditions.logic import Column, Untranslatable
 from authz.rls.database.catalog import DatabaseCatalog, Function, Relation
 from authz.rls.database.function_bodies import only_select
-from authz.rls.database.names import name_in_sql, schemas_in
+from authz.rls.database.names import name_in_sql
 
 _MAX_DEPTH = 12
 _HARMLESS_SETTINGS = {"statement_timeout", "lock_timeout", "work_mem", "jit", "plan_cache_mode"}

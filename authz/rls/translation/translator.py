@@ -22,8 +22,14 @@ from authz.rls.conditions.subqueries import lowered
 from authz.rls.conditions.value_cases import ValueCase, across, cast_each, combined, holds, only
 from authz.rls.conditions.values import NEGATIONS, Constant, Value
 from authz.rls.database.catalog import Function, Relation
-from authz.rls.database.function_bodies import clauses_of, unwrapped
-from authz.rls.database.plpgsql import Assign, If, Step, steps_of_case
+from authz.rls.database.function_bodies import (
+    Assign,
+    If,
+    Step,
+    clauses_of,
+    steps_of_case,
+    unwrapped,
+)
 from authz.rls.translation import nodes
 from authz.rls.translation.claims import Claims, UnknownSetting, is_a_switch, unless_empty
 from authz.rls.translation.fact_builder import FactBuilder, ReadsTheRow

@@ -1,12 +1,10 @@
 """Leaving out the rules that `check` would call risks, as nobody edits a draft to accept one."""
 
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 
 from authz.base.risks import RiskCode
 from authz.loader import risks
-from authz.loader.load import load
+from authz.loader.load import POLICY_VARIABLE, load
 from authz.rls.conditions.logic import Gap
 from authz.rls.drafting.draft import Access, Draft, DraftedTable
 from authz.rls.writing.files import Files
@@ -20,10 +18,7 @@ _CAUSES = {
 
 def config_of(policy: str) -> Config:
     """Raises ConfigError."""
-    with tempfile.TemporaryDirectory() as directory:
-        path = Path(directory, "draft.yaml")
-        path.write_text(policy, encoding="utf-8")
-        return load(path, {}, need_secrets=False).config
+    return load(None, {POLICY_VARIABLE: policy}, need_secrets=False).config
 
 
 def files_without_risks(draft: Draft, preamble: str) -> Files:

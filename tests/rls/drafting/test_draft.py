@@ -6,7 +6,7 @@ from authz.diagnosis import database
 from authz.electric import faults
 from authz.electric.faults.sites import TypedClause
 from authz.electric.operands import Misread
-from authz.rls.database.callers import NoRole
+from authz.rls.database.settings import Unsettled
 from tests.support.rls import ANN, BOB, Drafting, run, scratch_database
 
 SIGNED_IN = {"role": "authenticated", "sub": ANN}
@@ -121,7 +121,7 @@ def test_an_app_with_one_role_and_its_own_settings(url):
     create policy p on b using (org = current_setting('app.org')::int);
     """
     with scratch_database(url, schema) as url:
-        with pytest.raises(NoRole):
+        with pytest.raises(Unsettled, match="binds no role"):
             Drafting(url)
         run(url, "grant select on a, b to keeper")
         draft = Drafting(url, settings={"app.org": "user.org"})

@@ -1,4 +1,4 @@
-"""A first test for each rule of a draft, with made-up claims and facts."""
+"""What a first policy has beside its draft: an issuer that fits, and a test for each rule."""
 
 import asyncio
 import copy
@@ -8,19 +8,42 @@ from authz.decision.outcomes import Allow, Outcome
 from authz.offline.evaluator import Evaluator
 from authz.offline.scenario import Scenario, caller_with, request_with
 from authz.rls.conditions.values import EXAMPLES, cel_of
+from authz.rls.database.catalog import DatabaseCatalog
 from authz.rls.drafting.draft import Access
 from authz.rls.drafting.rules import DraftedRule
 from authz.rls.writing.files import Files
 from authz.rls.writing.risky_rules import config_of
 from authz.rls.writing.yaml_text import block
 from authz.settings.model import Config
+from authz.starter.files import POLICY
 
 Case = dict[str, Any]
 _NO_OTHER = {"name": "no other shape is served", "request": "/shapes/-", "expect": {"status": 404}}
+_SUPABASE = """
+issuers:
+  # Set AUTH_SECRET to the project's JWT secret. If it has signing keys, replace `secret` with:
+  #   issuer: https://PROJECT.supabase.co/auth/v1
+  #   jwks_url: https://PROJECT.supabase.co/auth/v1/.well-known/jwks.json
+  # The anon and service_role keys have no audience, so they are refused. Visitors send no token.
+  - name: supabase
+    secret: ${AUTH_SECRET}
+    # No anonymous sign-in, and no token of another app.
+    require: '!(has(claims.is_anonymous) && claims.is_anonymous) && !has(claims.client_id)'
+"""
+
+
+def preamble_for(catalog: DatabaseCatalog) -> str:
+    """What comes before the shapes."""
+    text = POLICY.read_text().partition("\nshapes:")[0]
+    audience = catalog.settings.postgrest("jwt_aud")
+    # Neon has an auth.uid() too, in C.
+    if any(one.language != "c" for one in catalog.functions.get(("auth", "uid"), ())):
+        text, audience = text.partition("\nissuers:")[0] + _SUPABASE, audience or "authenticated"
+    return text + (block({"audience": audience}, 4) if audience else "")
 
 
 def tests_for(files: Files, policy: str) -> str:
-    """Raises ConfigError if the policy does not load."""
+    """Its claims and facts are made up. Raises ConfigError if the policy does not load."""
     config = config_of(policy)
     return block({"cases": asyncio.run(_cases(files, config)) or [_NO_OTHER]}, is_policy=False)
 
