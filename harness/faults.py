@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 from authz.electric.corrections import Correction
 from authz.electric.faults import PASSES, Pass
-from authz.electric.faults.sites import TableSite
+from authz.electric.faults.sites import ClauseSite, FilterSite, TableSite, TestSite, WrittenTest
 from authz.electric.filters import parse_filter
 from authz.electric.identifiers import Table
-from authz.electric.misreadings import Misreading, misreadings, misreadings_at
-from authz.electric.operands import Operand
+from authz.electric.misreadings import misreadings, misreadings_at
+from authz.electric.operands import Misread, Operand
 from authz.electric.shape import Grant
 
 _ROOT = Path(__file__).parents[1]
@@ -76,7 +76,13 @@ def examples_of(one: Pass) -> Iterator[Example]:
         yield Example(tuple(params), lines[0], "\n".join(lines[1:]))
 
 
-def _risks(one: Pass, example: Example) -> list[Misreading]:
+def _action(one: Pass) -> str:
+    if one.site is WrittenTest:
+        return "denial"
+    return "correction" if one.site in (TestSite, ClauseSite, FilterSite) else "risk"
+
+
+def _risks(one: Pass, example: Example) -> list[Misread]:
     if one.site is TableSite:
         return list(misreadings_at(TABLES[example.before]))
     found = misreadings(parse_filter(example.before), _TABLE, lambda _: COLUMNS)
@@ -85,7 +91,7 @@ def _risks(one: Pass, example: Example) -> list[Misreading]:
 
 def outcome(one: Pass, example: Example) -> str:
     """What the service makes of it, by all the passes of this one's action."""
-    if one.action == "risk":
+    if _action(one) == "risk":
         return "\n".join(f"-- {r.name}: {r.message}" for r in _risks(one, example)) or NO_CHANGE
     try:
         correction = Correction(example.before)
@@ -93,7 +99,7 @@ def outcome(one: Pass, example: Example) -> str:
     except ValueError as error:
         return f"-- denied: {error}"
     corrected = correction.applied_to(Grant(_TABLE, example.before, example.params)).corrected
-    if one.action == "denial" or not corrected:
+    if _action(one) == "denial" or not corrected:
         return NO_CHANGE
     where, params = corrected
     added = [f"-- ${n}: {text}" for n, text in enumerate(params, 1) if n > len(example.params)]
@@ -111,8 +117,8 @@ def _spelled(example: Example) -> str:
 def _row(one: Pass) -> list[str]:
     shown = [example for example in examples_of(one) if example.after != NO_CHANGE][:_SHOWN]
     spelled = "A table" if one.site is TableSite else "<br>".join(map(_spelled, shown))
-    cells = [f"`{one.name}`", spelled, one.description]
-    if one.action == "risk":
+    cells = [f"`{one.name}`", spelled, one.run.__doc__ or ""]
+    if _action(one) == "risk":
         remedies = dict.fromkeys(risk.remedy for example in shown for risk in _risks(one, example))
         cells.append(" ".join(f"{remedy[0].upper()}{remedy[1:]}." for remedy in remedies))
     return [cell.replace("|", "\\|") for cell in cells]
@@ -120,7 +126,7 @@ def _row(one: Pass) -> list[str]:
 
 def _table(action: str) -> str:
     heads = ["Pass", "For example", "Why", *(["Instead"] if action == "risk" else [])]
-    rows = [heads, ["---"] * len(heads), *(_row(one) for one in PASSES if one.action == action)]
+    rows = [heads, ["---"] * len(heads), *(_row(one) for one in PASSES if _action(one) == action)]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 

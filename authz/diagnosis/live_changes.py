@@ -11,8 +11,8 @@ from psycopg import sql
 from authz.electric.faults.sites import TableSite
 from authz.electric.filters import parse_filter, tables_in
 from authz.electric.identifiers import Table
-from authz.electric.misreadings import Misreading, misreadings, misreadings_at
-from authz.electric.operands import FLOAT_DIGITS, FLOATS, INTEGERS, MOMENTS, TEXTS, Operand
+from authz.electric.misreadings import misreadings, misreadings_at
+from authz.electric.operands import FLOAT_DIGITS, FLOATS, INTEGERS, MOMENTS, TEXTS, Misread, Operand
 from authz.electric.printing import condition_text
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
 from authz.postgres.session import Connection
@@ -70,7 +70,7 @@ class LiveChanges:
         self.db = db
         self.columns_of = cache(self._columns_of)
 
-    def misreadings(self, table: Table, where: str) -> list[Misreading]:
+    def misreadings(self, table: Table, where: str) -> list[Misread]:
         return list(misreadings(parse_filter(where), table, self.columns_of))
 
     def filter_faults(self, table: Table, where: str) -> list[str]:

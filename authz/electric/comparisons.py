@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.sql import BadSql, Node, kind_of, name_of, operands_of, walk
+from authz.electric.sql import BadSql, Node, find_all, kind_of, name_of, operands_of
 
 _COMPARISONS = {"=", "<>", "<", ">", "<=", ">=", "&&", "@>", "<@"}
 _BY_OPERATOR = {
@@ -32,7 +32,7 @@ _MAX_CONCAT = 20  # arguments; text cannot grow past 1 GB
 
 
 def check_only_compares(condition: Node, params: Mapping[str, str]) -> list[str]:
-    """Raises BadSql, or returns the LIKE patterns. The tree must have passed `forms`."""
+    """Raises BadSql, or returns the LIKE patterns. The tree must have passed `read_filter`."""
     checker = _Checker(condition, params)
     checker.condition(condition)
     return checker.patterns()
@@ -43,7 +43,7 @@ def _could_fail(advice: str) -> BadSql:
 
 
 def _uses(*trees: Node) -> Counter[int]:
-    return Counter(p.number for tree in trees for p in walk(tree) if isinstance(p, pg.ParamRef))
+    return Counter(use.number for tree in trees for use in find_all(tree, pg.ParamRef))
 
 
 def is_safe_pattern(pattern: str) -> bool:
@@ -144,10 +144,8 @@ class _Checker:
             raise _could_fail("call only lower, upper, length, CONCAT and COALESCE")
 
     def _constant(self, node: Node) -> None:
-        if kind_of(node.type_cast.arg if node.HasField("type_cast") else node) not in (
-            "a_const",
-            "param_ref",
-        ):
+        value = node.type_cast.arg if node.HasField("type_cast") else node
+        if kind_of(value) not in ("a_const", "param_ref"):
             raise _could_fail("put only values in an ARRAY")
         self._value(node)
 
@@ -188,10 +186,8 @@ class _Checker:
                     raise BadSql(f"has over {_MAX_TEXT} characters of LIKE patterns")
                 return text
             case "a_const":
-                constant = node.a_const
-                return (
-                    "0" if constant.WhichOneof("val") not in (None, "sval") else constant.sval.sval
-                )
+                is_text = node.a_const.WhichOneof("val") in (None, "sval")
+                return node.a_const.sval.sval if is_text else "0"
             case "type_cast" if _is_text_type(node.type_cast.type_name):
                 return self._text_of(node.type_cast.arg)
             case "func_call" if name_of(node.func_call.funcname) != "length":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from google.protobuf.message import Message
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
+from authz.electric.sql import BadSql, Node, find_all, kind_of, name_of
 
 
 class Size(NamedTuple):
@@ -30,7 +30,7 @@ _ADVICE = "give a list once, as in id = ANY($1), or ask in several subsets"
 
 
 def check_cost(condition: Node, params: Mapping[str, str], limit: Size) -> None:
-    """Raises BadSql. The tree must have passed `forms`."""
+    """Raises BadSql. The tree must have passed `read_filter`."""
     counter = _Counter(params)
     size = counter.size(condition)
     if size.text - counter.written > limit.text:
@@ -106,9 +106,8 @@ def _check_not_folded(node: Node) -> None:
     if is_costly and not (_reads_the_row(test.lexpr) or _reads_the_row(test.rexpr)):
         raise BadSql(f"has {operator} between values; send the result")
     is_like = name_of(node.func_call.funcname) in ("like", "ilike") and node.func_call.args
-    if ("~~" in operator or is_like) and not _reads_the_row(
-        node.func_call.args[0] if is_like else test.lexpr
-    ):
+    text = node.func_call.args[0] if is_like else test.lexpr
+    if ("~~" in operator or is_like) and not _reads_the_row(text):
         raise BadSql("has LIKE on a value; put a column before it")
 
 
@@ -128,13 +127,8 @@ def _reads_the_row(node: Node) -> bool:
 
 def _is_never_folded(node: Node) -> bool:
     """An operator beside NULL is folded to null, which COALESCE or CONCAT makes a value again."""
-    has_operator = any(
-        isinstance(part, pg.A_Expr | pg.A_Indirection)
-        or (
-            isinstance(part, pg.FuncCall)
-            and len(part.args) > 1
-            and name_of(part.funcname) != "concat"
-        )
-        for part in walk(node)
-    )
-    return not has_operator and _reads_the_row(node)
+    for part in find_all(node, pg.A_Expr, pg.A_Indirection, pg.FuncCall):
+        is_call = isinstance(part, pg.FuncCall)
+        if not is_call or (len(part.args) > 1 and name_of(part.funcname) != "concat"):
+            return False
+    return _reads_the_row(node)

@@ -13,6 +13,7 @@ from authz.electric.sql import (
     Node,
     bare,
     column_name,
+    find_all,
     kind_of,
     name_of,
     parse_condition,
@@ -80,9 +81,9 @@ def leading_parameter(node: Node) -> int:
 
 def subquery_columns(where: str | None) -> set[str]:
     """The table's columns that stand before `IN (SELECT ...)`. Electric tags rows with them."""
-    parts = list(walk(parse_filter(where), skip="subselect")) if where else []
-    tested = (p for link in parts if isinstance(link, pg.SubLink) for p in walk(link.testexpr))
-    return {p.fields[-1].string.sval for p in tested if isinstance(p, pg.ColumnRef)}
+    links = find_all(parse_filter(where), pg.SubLink, skip="subselect") if where else []
+    tested = (column for link in links for column in find_all(link.testexpr, pg.ColumnRef))
+    return {column.fields[-1].string.sval for column in tested}
 
 
 def terms_of(condition: Node) -> list[Node]:
@@ -98,7 +99,7 @@ def never_null(terms: Sequence[Node]) -> set[str]:
 
 def tables_in(condition: Node) -> list[Table]:
     """Those that its subqueries read."""
-    names = (part for part in walk(condition) if isinstance(part, pg.RangeVar))
+    names = find_all(condition, pg.RangeVar)
     return [Table(name.schemaname or "public", name.relname) for name in names]
 
 
@@ -114,7 +115,7 @@ def conjunction(conditions: list[Node]) -> str:
     terms: list[Node] = []
     taken = 0
     for condition in conditions:
-        references = [part for part in walk(condition) if isinstance(part, pg.ParamRef)]
+        references = find_all(condition, pg.ParamRef)
         for reference in references:
             reference.number += taken
         taken = max((reference.number for reference in references), default=taken)
@@ -146,5 +147,5 @@ def has_subquery(condition: Node) -> bool:
 
 
 def has_exists(where: str) -> bool:
-    links = (part for part in walk(parse_filter(where)) if isinstance(part, pg.SubLink))
+    links = find_all(parse_filter(where), pg.SubLink)
     return any(link.sub_link_type == pg.EXISTS_SUBLINK for link in links)

@@ -5,7 +5,7 @@ passes only in forms that are known to be read alike, or to err by giving less.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from dataclasses import replace
 
 from postgast import pg_query_pb2 as pg
 
@@ -14,7 +14,7 @@ from authz.electric.filters import is_any_or_all, tables_in
 from authz.electric.identifiers import Table
 from authz.electric.literals import array_elements
 from authz.electric.operands import OUTCOME, UNKNOWN_FORM, Misread, Operand, parts_of, type_of
-from authz.electric.patterns import like_in
+from authz.electric.patterns import pattern_of
 from authz.electric.polarity import WHOLE_FILTER, Polarity, tests_in
 from authz.electric.sql import Node, kind_of, name_of, operands_of
 
@@ -26,31 +26,21 @@ _AS_OPERATOR |= {pg.AEXPR_NOT_BETWEEN: ">", pg.AEXPR_NOT_BETWEEN_SYM: ">"}
 _COMPARES_ITS_PARTS = {"a_array_expr": "=", "coalesce_expr": "=", "min_max_expr": "<"}
 
 
-class Misreading(NamedTuple):
-    name: str  # of its pass; "unknown_form" for what cannot be read at all
-    cause: str  # a filter's follows the word "it"
-    remedy: str
-
-    @property
-    def message(self) -> str:
-        return f"{self.cause}; {self.remedy}" if self.remedy else self.cause
-
-
-def misreadings(condition: Node, table: Table, columns_of: ColumnsOf) -> Iterator[Misreading]:
+def misreadings(condition: Node, table: Table, columns_of: ColumnsOf) -> Iterator[Misread]:
     return _ClauseReader(condition, table, columns_of, depth=0).misreadings(WHOLE_FILTER)
 
 
-def misreadings_at(site: object) -> Iterator[Misreading]:
+def misreadings_at(site: object) -> Iterator[Misread]:
     for one in passes_at(type(site)):
         try:
             one.run(site)
         except Misread as misread:
-            yield Misreading(one.name, misread.cause, misread.remedy)
+            yield replace(misread, name=one.name)
 
 
 def _check(site: object) -> None:
-    for name, cause, remedy in misreadings_at(site):
-        raise Misread(cause, remedy, name)
+    for misread in misreadings_at(site):
+        raise misread
 
 
 class _ClauseReader:
@@ -60,7 +50,7 @@ class _ClauseReader:
         self._columns_of, self._columns = columns_of, columns_of(table)
         self.clause = sites.TypedClause(condition, depth, self.read)
 
-    def misreadings(self, polarity: Polarity) -> Iterator[Misreading]:
+    def misreadings(self, polarity: Polarity) -> Iterator[Misread]:
         yield from misreadings_at(self.clause)
         for test, its_polarity in tests_in(self.clause.condition, polarity):
             try:
@@ -70,7 +60,7 @@ class _ClauseReader:
                     self._test(test, its_polarity)
                 _check(sites.TypedTest(test, self.clause))
             except Misread as misread:
-                yield Misreading(misread.name, misread.cause, misread.remedy)
+                yield misread
 
     def read(self, node: Node) -> Operand:
         parts = [self.read(part) for part in parts_of(node)]
@@ -85,10 +75,10 @@ class _ClauseReader:
     def _test(self, test: Node, polarity: Polarity | None) -> None:
         """A polarity of None means that no outcome may be wrong."""
         kind, expression = kind_of(test), test.a_expr
-        if polarity and (like := like_in(test)):
-            text = self.read(like.text)
-            self.read(like.whole_pattern)
-            _check(sites.TypedLike(text, like.pattern, polarity))
+        if polarity and (pattern := pattern_of(test)):
+            text = self.read(expression.lexpr)
+            self.read(expression.rexpr)
+            _check(sites.TypedLike(text, pattern, polarity))
         elif polarity and is_any_or_all(expression):
             self._any_or_all(expression, polarity)
         elif kind == "a_expr":
@@ -112,7 +102,7 @@ class _ClauseReader:
         listed = [array._replace(is_array=False, literal=element) for element in elements]
         _check(sites.TypedComparison(operator, [value, *listed], polarity))
 
-    def _subquery(self, link: pg.SubLink, polarity: Polarity) -> Iterator[Misreading]:
+    def _subquery(self, link: pg.SubLink, polarity: Polarity) -> Iterator[Misread]:
         subquery = sites.SubquerySite(link, polarity, self.clause)
         _check(subquery)
         select = link.subselect.select_stmt

@@ -13,7 +13,7 @@ from authz.electric.cost import FOR_A_SHAPE, check_cost
 from authz.electric.literals import is_storable
 from authz.electric.patterns import likes_in
 from authz.electric.shape import Grant
-from authz.electric.sql import BadSql, Node, walk
+from authz.electric.sql import BadSql, Node, find_all
 
 _MAX_LENGTH = 8000  # it has to fit in Electric's URL
 _MAX_PATTERNS = 5
@@ -21,9 +21,7 @@ _MAX_PATTERNS = 5
 
 def _is_a_column(text: Node) -> bool:
     """With long text of the client's own, even a short pattern is slow."""
-    leaves = [
-        part for part in walk(text) if isinstance(part, pg.ColumnRef | pg.A_Const | pg.ParamRef)
-    ]
+    leaves = find_all(text, pg.ColumnRef, pg.A_Const, pg.ParamRef)
     return len(leaves) == 1 and isinstance(leaves[0], pg.ColumnRef)
 
 
@@ -38,7 +36,7 @@ def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
         patterns = check_only_compares(condition, params)
         if len(patterns) > _MAX_PATTERNS or not all(map(is_quick_pattern, patterns)):
             raise BadSql(f"may have {_MAX_PATTERNS} LIKE patterns, each with {QUICK_PATTERN}")
-        if not all(_is_a_column(like.text) for like in likes_in(condition)):
+        if not all(_is_a_column(like.lexpr) for like in likes_in(condition)):
             raise BadSql("may have only a column before LIKE")
         used = {str(number) for number in filters.placeholders_in(condition)}
         if not used == params.keys() == set(numbers):

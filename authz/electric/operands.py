@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from postgast import pg_query_pb2 as pg
 
+from authz.electric.literals import array_elements
 from authz.electric.sql import Node, column_name, kind_of, name_of
 
 FLOAT_DIGITS = 15  # a float holds any number of this many digits
@@ -30,10 +32,15 @@ AS_A_VALUE = (
 )
 
 
+@dataclass(unsafe_hash=True)
 class Misread(Exception):
-    def __init__(self, cause: str, remedy: str = "", name: str = "unknown_form") -> None:
-        """A filter's cause follows the word "it". A pass need not give its name."""
-        self.cause, self.remedy, self.name = cause, remedy, name
+    cause: str  # a filter's follows the word "it"
+    remedy: str = ""
+    name: str = "unknown_form"  # or that of the pass, which need not give it
+
+    @property
+    def message(self) -> str:
+        return f"{self.cause}; {self.remedy}" if self.remedy else self.cause
 
 
 class Operand(NamedTuple):
@@ -92,7 +99,9 @@ def type_of(value: Node, parts: Sequence[Operand], columns: Mapping[str, Operand
     whole = merged(parts) if parts else Operand(UNTYPED, is_constant=True)
     match kind_of(value):
         case "column_ref":
-            return _column(column_name(value), columns)
+            if (name := column_name(value)) in columns:
+                return columns[name]
+            raise Misread(f"names {name}, which Electric looks for only as a column of this table")
         case "param_ref":
             return whole
         case "a_const":
@@ -111,12 +120,6 @@ def type_of(value: Node, parts: Sequence[Operand], columns: Mapping[str, Operand
         case "a_expr" | "bool_expr" | "null_test" | "boolean_test" | "sub_link":
             return OUTCOME
     raise Misread(*UNKNOWN_FORM)
-
-
-def _column(name: str, columns: Mapping[str, Operand]) -> Operand:
-    if name not in columns:
-        raise Misread(f"names {name}, which Electric looks for only as a column of this table")
-    return columns[name]
 
 
 def _calculation(operator: str, operands: Sequence[Operand]) -> Operand:
@@ -165,3 +168,21 @@ def _cast(value: Operand, to: pg.TypeName) -> Operand:
     sorts_by_bytes = value.sorts_by_bytes and (target not in TEXTS or value.type in TEXTS)
     may_fail = value.type in TEXTS and target not in TEXTS
     return result._replace(sorts_by_bytes=sorts_by_bytes, may_fail=may_fail)
+
+
+def check_array_literal(array: Operand) -> None:
+    if array.type == UNTYPED and not array.is_array and array.literal is not None:
+        elements = array_elements(array.literal)
+        if elements is None or None in elements or "\\" in array.literal:
+            raise Misread(
+                "has a list with NULL, a \\ or another list in it, which Electric misreads",
+                "pass a plain list as a parameter",
+            )
+
+
+def check_array_type(array: Operand) -> None:
+    if array.type not in IN_ARRAYS:
+        raise Misread(
+            f"compares an array of {array.type}, which Electric does not do as PostgreSQL does",
+            "use an array of integers, text, UUIDs or dates",
+        )

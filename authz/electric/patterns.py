@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.operands import parts_of
-from authz.electric.sql import Node, kind_of, name_of, walk
+from authz.electric.sql import Node, find_all, kind_of, name_of
 
 # Text, the number of a parameter, or None for anything else.
 Piece: TypeAlias = str | int | None
@@ -59,25 +59,16 @@ class Pattern(NamedTuple):
         return None
 
 
-class Like(NamedTuple):
-    text: Node
-    whole_pattern: Node
-    pattern: Pattern
+def pattern_of(test: Node) -> Pattern | None:
+    """None unless it is a LIKE or an ILIKE, with no ANY or ALL."""
+    like, name = test.a_expr, name_of(test.a_expr.name)
+    if like.kind not in (pg.AEXPR_LIKE, pg.AEXPR_ILIKE, pg.AEXPR_OP) or "~~" not in name:
+        return None
+    return Pattern(tuple(pieces_of(like.rexpr)), name[0] == "!", name[-1] == "*")
 
 
-def like_in(test: Node) -> Like | None:
-    is_plain = test.a_expr.kind in (pg.AEXPR_LIKE, pg.AEXPR_ILIKE, pg.AEXPR_OP)
-    return _like(test.a_expr) if is_plain and "~~" in name_of(test.a_expr.name) else None
-
-
-def likes_in(tree: Node) -> list[Like]:
-    return [_like(p) for p in walk(tree) if isinstance(p, pg.A_Expr) and "~~" in name_of(p.name)]
-
-
-def _like(test: pg.A_Expr) -> Like:
-    name = name_of(test.name)
-    pattern = Pattern(tuple(pieces_of(test.rexpr)), name[0] == "!", name[-1] == "*")
-    return Like(test.lexpr, test.rexpr, pattern)
+def likes_in(tree: Node) -> list[pg.A_Expr]:
+    return [test for test in find_all(tree, pg.A_Expr) if "~~" in name_of(test.name)]
 
 
 class PatternPart(NamedTuple):
@@ -89,7 +80,7 @@ def pattern_parameters(condition: Node) -> dict[int, PatternPart]:
     """Each `$n` in the pattern of a LIKE, and where it stands."""
     used, last, following = set(), set(), set()
     for like in likes_in(condition):
-        parts = [p for p in walk(like.whole_pattern) if isinstance(p, pg.ParamRef | pg.A_Const)]
+        parts = find_all(like.rexpr, pg.ParamRef, pg.A_Const)
         parts.sort(key=lambda part: part.location)
         wild = [p for p in parts if isinstance(p, pg.ParamRef) or "%" in p.sval.sval]
         used |= {p.number for p in wild if isinstance(p, pg.ParamRef)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.filters import never_null
-from authz.electric.sql import Node, kind_of, walk
+from authz.electric.sql import Node, find_all, kind_of
 
 # The outcome that each tests for, and whether it wants it.
 BOOLEAN_TESTS = {
@@ -60,8 +60,8 @@ def tests_in(condition: Node, polarity: Polarity) -> Iterator[tuple[Node, Polari
 def guarded_columns(condition: Node, wanted: pg.SubLink | pg.A_Expr) -> set[str]:
     """The columns that are not null wherever this test's outcome counts."""
     guarded: set[str] = set()
-    for part in walk(condition, skip="subselect"):
-        if isinstance(part, pg.BoolExpr) and part.boolop == pg.AND_EXPR:
+    for part in find_all(condition, pg.BoolExpr, skip="subselect"):
+        if part.boolop == pg.AND_EXPR:
             tests = (test for term in part.args for test, _ in tests_in(term, WHOLE_FILTER))
             if any(wanted in (test.sub_link, test.a_expr) for test in tests):
                 guarded |= never_null(part.args)

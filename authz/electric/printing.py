@@ -3,6 +3,7 @@ though perhaps an older version of it.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from functools import cache
 
 import postgast
@@ -13,11 +14,11 @@ from authz.electric.sql import (
     POSITIONS,
     BadSql,
     Node,
+    find_all,
     kind_of,
     name_of,
     operands_of,
     parse_condition,
-    walk,
 )
 
 _VERSION = postgast.parse("").version
@@ -27,19 +28,15 @@ _template = cache(parse_condition)
 
 def filled(template: str, **parts: Node) -> Node:
     """The template, with a copy of each part where its name stands as a column."""
-    condition = Node()
-    condition.CopyFrom(_template(template))
-    nodes = [part for part in walk(condition) if isinstance(part, pg.Node)]
-    for node in [node for node in nodes if kind_of(node) == "column_ref"]:
+    condition = deepcopy(_template(template))
+    for node in [node for node in find_all(condition, pg.Node) if kind_of(node) == "column_ref"]:
         node.CopyFrom(parts[name_of(node.column_ref.fields)])
     return condition
 
 
 def joined_by(operator: int, conditions: Sequence[Node]) -> Node:
     if len(conditions) == 1:
-        alone = Node()
-        alone.CopyFrom(conditions[0])
-        return alone
+        return deepcopy(conditions[0])
     return Node(bool_expr=pg.BoolExpr(boolop=operator, args=conditions))
 
 
@@ -78,7 +75,7 @@ def keep_brackets(condition: Node) -> None:
     for operand in list(_operands(condition))[::-1]:
         if kind_of(operand) == "bool_expr":
             operand.CopyFrom(filled("test::bool", test=operand))
-    for test in [part for part in walk(condition) if isinstance(part, pg.A_Expr)][::-1]:
+    for test in reversed(find_all(condition, pg.A_Expr)):
         is_seal = test.kind == pg.AEXPR_OP and test.rexpr.a_const.HasField("boolval")
         for side in () if is_seal else (test.lexpr, test.rexpr):
             if kind_of(side) == "boolean_test":  # older printers write `c = (a IS TRUE)` bare
@@ -96,7 +93,7 @@ def keep_brackets(condition: Node) -> None:
 
 def _seal_casts(condition: Node) -> None:
     """Older printers drop the brackets of `(a OR b)::bool`, but keep those around an `=`."""
-    for cast in [part for part in walk(condition) if isinstance(part, pg.TypeCast)][::-1]:
+    for cast in reversed(find_all(condition, pg.TypeCast)):
         kind = kind_of(cast.arg)
         if kind == "bool_expr" or (kind != "a_expr" and is_a_test(cast.arg)):
             cast.arg.CopyFrom(filled("test = true", test=cast.arg))
@@ -104,10 +101,10 @@ def _seal_casts(condition: Node) -> None:
 
 def _operands(condition: Node) -> Iterator[Node]:
     """Parents first."""
-    for part in walk(condition):
-        if isinstance(part, pg.NullTest | pg.BooleanTest):
+    for part in find_all(condition, pg.NullTest, pg.BooleanTest, pg.A_Expr):
+        if not isinstance(part, pg.A_Expr):
             yield part.arg
-        elif isinstance(part, pg.A_Expr):
+        else:
             operands = operands_of(part)
             is_plain = part.kind == pg.AEXPR_OP  # whose AND and OR keep their brackets
             yield from (one for one in operands if not (is_plain and kind_of(one) == "bool_expr"))

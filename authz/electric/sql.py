@@ -1,6 +1,7 @@
 """SQL as syntax trees, from PostgreSQL's own parser. Errors quote none of the text."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias, cast
 
 import postgast
@@ -16,7 +17,8 @@ MAX_BYTES = 64 * 1024  # as in Electric
 _MAX_NESTING = 4000  # the parser recurses in C, and crashes the process at ten times this
 POSITIONS = {"location", "list_start", "list_end", "rexpr_list_start", "rexpr_list_end"}
 _COMMENTS = {pg.SQL_COMMENT, pg.C_COMMENT}
-_OPEN, _CLOSE, _COMMA, _SEMICOLON = map(ord, "(),;")
+_COMMA, _SEMICOLON = map(ord, ",;")
+_BRACKETS = {ord("("): 1, ord(")"): -1}  # what each adds to the depth
 # These deepen a tree only together with a bracket or some other token.
 _FLAT = {
     *(pg.IDENT, pg.SCONST, pg.ICONST, pg.FCONST, pg.PARAM, pg.NULL_P, pg.TRUE_P, pg.FALSE_P),
@@ -41,15 +43,8 @@ def _tokens(text: str) -> Sequence[pg.ScanToken]:
 
 
 def _check_tokens(kinds: list[int]) -> None:
-    depth = deepest = nesting = 0
-    for kind in kinds:
-        if kind == _OPEN:
-            depth += 1
-            deepest = max(deepest, depth)
-        elif kind == _CLOSE:
-            depth -= 1
-        elif kind not in _FLAT:
-            nesting += 1
+    deepest = max(accumulate((_BRACKETS.get(kind, 0) for kind in kinds), initial=0))
+    nesting = sum(kind not in _FLAT and kind not in _BRACKETS for kind in kinds)
     if nesting + 3 * deepest > _MAX_NESTING:
         raise BadSql("has too many operators or brackets")
     if _SEMICOLON in kinds or not _COMMENTS.isdisjoint(kinds):
@@ -152,3 +147,7 @@ def walk(root: Message, skip: str = "") -> Iterator[Any]:
         for field, value in message.ListFields():
             if field.message_type and field.name != skip:
                 pending.append(iter(value if field.is_repeated else (value,)))
+
+
+def find_all(root: Message, *kinds: type, skip: str = "") -> list[Any]:
+    return [part for part in walk(root, skip) if isinstance(part, kinds)]

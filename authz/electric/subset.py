@@ -62,10 +62,8 @@ def _check(
 
 def _params(given: object) -> dict[str, str]:
     try:
-        if isinstance(given, str):
-            given = (
-                None if has_too_many_values(given.encode()) else strict_json.loads(given.encode())
-            )
+        if isinstance(given, str) and not has_too_many_values(given.encode()):
+            given = strict_json.loads(given.encode())
     except ValueError:
         given = None
     if not isinstance(given, dict):

@@ -18,8 +18,8 @@ def test_each_pass_has_a_file_and_each_file_a_pass():
 
 @each_pass
 def test_a_pass_is_described_in_one_sentence(one):
-    assert one.description.endswith(".")
-    assert "\n" not in one.description
+    assert one.run.__doc__.endswith(".")
+    assert "\n" not in one.run.__doc__
 
 
 @each_pass

@@ -4,17 +4,11 @@ from collections.abc import Sequence
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.faults.sites import (
-    TestSite,
-    TypedComparison,
-    TypedList,
-    TypedValue,
-    WrittenTest,
-)
+from authz.electric.faults.sites import TestSite, TypedList, WrittenTest
 from authz.electric.filters import is_any_or_all, is_membership, list_number, placeholders_in
 from authz.electric.literals import array_elements
-from authz.electric.operands import IN_ARRAYS, TEXTS, UNTYPED, Misread, Operand
-from authz.electric.patterns import like_in
+from authz.electric.operands import TEXTS, UNTYPED, Misread, check_array_literal, check_array_type
+from authz.electric.patterns import pattern_of
 from authz.electric.polarity import guarded_columns
 from authz.electric.printing import filled, only_if
 from authz.electric.sql import Node, kind_of, uncast
@@ -30,7 +24,7 @@ def element_backslash(test: WrittenTest) -> None:
     if _is_in_a_column(expression):
         sought = [expression.lexpr]
         polarity = polarity if expression.kind == pg.AEXPR_OP_ANY else polarity.negated
-    elif not (is_any_or_all(expression) or like_in(test.node)):
+    elif not (is_any_or_all(expression) or pattern_of(test.node)):
         sides = (expression.lexpr, expression.rexpr)
         sought = [element for side in sides for element in uncast(side).a_array_expr.elements]
     backslashes = "\\\\" if polarity.unsafe_outcome and not test.is_in_subquery else "\\"
@@ -88,28 +82,9 @@ def array_membership(test: TestSite) -> None:
         test.node.CopyFrom(filled("NOT value = ANY(elements) AND elements <@ elements", **operands))
 
 
-def array_value(value: TypedValue) -> None:
-    """Electric misreads an array that is built or cast from anything but plain constants."""
-    if kind_of(value.node) == "a_array_expr":
-        if any(one.is_array or one.is_nullable or not one.is_constant for one in value.parts):
-            raise Misread("has NULL, a column or an array in an ARRAY", "compare each by itself")
-    elif value.node.type_cast.type_name.array_bounds:
-        _check_literal(value.parts[0])
-
-
 def list_literal(test: TypedList) -> None:
     r"""Electric misreads a null, a `\` or another list in a list that is written out."""
-    _check_literal(test.array)
-
-
-def _check_literal(array: Operand) -> None:
-    if array.type == UNTYPED and not array.is_array and array.literal is not None:
-        elements = array_elements(array.literal)
-        if elements is None or None in elements or "\\" in array.literal:
-            raise Misread(
-                "has a list with NULL, a \\ or another list in it, which Electric misreads",
-                "pass a plain list as a parameter",
-            )
+    check_array_literal(test.array)
 
 
 def any_over_column(test: TypedList) -> None:
@@ -153,25 +128,4 @@ def null_over_empty_list(test: TypedList) -> None:
 def array_column_type(test: TypedList) -> None:
     """Electric does not search an array of fractions or times as PostgreSQL does."""
     if not test.array.is_constant:
-        _check_type(test.array)
-
-
-def _check_type(array: Operand) -> None:
-    if array.type not in IN_ARRAYS:
-        raise Misread(
-            f"compares an array of {array.type}, which Electric does not do as PostgreSQL does",
-            "use an array of integers, text, UUIDs or dates",
-        )
-
-
-def array_comparison(comparison: TypedComparison) -> None:
-    r"""Electric compares arrays rightly only if they are flat, of a plain type, and have no `\`."""
-    if not any(one.is_array for one in comparison.operands):
-        return
-    for one in comparison.operands:
-        _check_type(one)
-        _check_literal(one)
-        if "\\" in (one.literal or ""):
-            raise Misread(
-                "compares an array with a \\, which Electric reads as two", "leave it out"
-            )
+        check_array_type(test.array)

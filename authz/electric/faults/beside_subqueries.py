@@ -11,7 +11,7 @@ from authz.electric.faults.sites import ClauseSite, FilterSite, TestSite, TypedT
 from authz.electric.filters import has_subquery, is_any_or_all, list_number
 from authz.electric.operands import Misread
 from authz.electric.printing import filled, is_a_test, joined_by
-from authz.electric.sql import Node, kind_of, name_of, operands_of, uncast, walk
+from authz.electric.sql import Node, find_all, kind_of, name_of, operands_of, uncast
 
 _NEVER_NULL = ("null_test", "boolean_test")
 _NEGATIONS = {pg.AEXPR_NOT_BETWEEN, pg.AEXPR_NOT_BETWEEN_SYM}
@@ -54,12 +54,31 @@ def _without_empty_array(test: TestSite) -> None:
             return
 
 
+def dropped_enum_cast(clause: ClauseSite) -> None:
+    """Beside a subquery, Electric drops an enum's `::text`, which only `=` and `<>` survive."""
+    if not has_subquery(clause.condition):
+        return
+    for test in find_all(clause.condition, pg.A_Expr, skip="subselect"):
+        others = [one for one in operands_of(test) if kind_of(one) not in ("a_const", "param_ref")]
+        is_equality = test.kind in _PLAIN and name_of(test.name) in ("=", "<>")
+        if name_of(test.name) == "||" or (is_equality and len(others) == 1):
+            continue
+        for operand in filter(_is_a_column_as_text, others):
+            operand.CopyFrom(filled("as_text || ''", as_text=operand))
+
+
+def _is_a_column_as_text(operand: Node) -> bool:
+    cast = operand.type_cast
+    is_text = name_of(cast.type_name.names) == "text" and not cast.type_name.array_bounds
+    return is_text and kind_of(cast.arg) == "column_ref"
+
+
 def null_branch(clause: ClauseSite) -> None:
     """Beside a subquery, Electric takes `NOT null` to be true, and misses a null branch's rows."""
     # When a subquery gains a value, Electric looks for the rows that are `NOT (let in already)`,
     # which is null if another branch is. So each part that may be null is made true or false.
     condition = clause.condition
-    links = [p for p in walk(condition, skip="subselect") if isinstance(p, pg.SubLink)]
+    links = find_all(condition, pg.SubLink, skip="subselect")
 
     def visit(part: Node, outcome: bool, is_a_branch: bool) -> None:
         kind, operator = kind_of(part), part.bool_expr.boolop
@@ -113,28 +132,10 @@ def _may_be_negated(part: Node) -> bool:
     return kind not in ("column_ref", "a_const", "param_ref", *_NEVER_NULL)
 
 
-def dropped_enum_cast(clause: ClauseSite) -> None:
-    """Beside a subquery, Electric drops an enum's `::text`, which only `=` and `<>` survive."""
-    parts = walk(clause.condition, skip="subselect") if has_subquery(clause.condition) else ()
-    for test in [part for part in parts if isinstance(part, pg.A_Expr)]:
-        others = [one for one in operands_of(test) if kind_of(one) not in ("a_const", "param_ref")]
-        is_equality = test.kind in _PLAIN and name_of(test.name) in ("=", "<>")
-        if name_of(test.name) == "||" or (is_equality and len(others) == 1):
-            continue
-        for operand in filter(_is_a_column_as_text, others):
-            operand.CopyFrom(filled("as_text || ''", as_text=operand))
-
-
-def _is_a_column_as_text(operand: Node) -> bool:
-    cast = operand.type_cast
-    is_text = name_of(cast.type_name.names) == "text" and not cast.type_name.array_bounds
-    return is_text and kind_of(cast.arg) == "column_ref"
-
-
 def lost_left_brackets(whole: FilterSite) -> None:
     """Beside a subquery, Electric prints `(a = 1) = b` as `a = 1 = b`, even through a cast."""
-    parts = walk(whole.condition) if whole.has_subquery else ()
-    for test in [part for part in parts if isinstance(part, pg.A_Expr)][::-1]:
+    tests = find_all(whole.condition, pg.A_Expr) if whole.has_subquery else []
+    for test in reversed(tests):
         left = test.lexpr
         while name_of(left.type_cast.type_name.names) == "bool":
             left = left.type_cast.arg
@@ -144,8 +145,7 @@ def lost_left_brackets(whole: FilterSite) -> None:
 
 def coalesce_beside_subquery(test: TypedTest) -> None:
     """Beside a subquery, Electric answers 500 for `COALESCE`, `GREATEST` or `LEAST`."""
-    parts = walk(test.node, skip="subselect")
-    picks = any(isinstance(part, pg.CoalesceExpr | pg.MinMaxExpr) for part in parts)
+    picks = find_all(test.node, pg.CoalesceExpr, pg.MinMaxExpr, skip="subselect")
     if picks and has_subquery(test.clause.condition):
         raise Misread(
             "has COALESCE, GREATEST or LEAST beside a subquery, where Electric answers 500",

@@ -6,7 +6,7 @@ from postgast import pg_query_pb2 as pg
 
 from authz.electric.faults.sites import TestSite, TypedLike, WrittenTest
 from authz.electric.operands import TEXTS, UNTYPED, Misread
-from authz.electric.patterns import Pattern, like_in
+from authz.electric.patterns import Pattern, pattern_of
 from authz.electric.printing import filled, only_if
 from authz.electric.sql import Node
 
@@ -17,10 +17,10 @@ _NOT_IN_ELECTRIC = "E'\\n\\n' LIKE '%'"
 
 def like_parameter(test: WrittenTest) -> None:
     r"""Electric takes no `\` as an escape, and its `_` stands for one byte."""
-    like, unsafe = like_in(test.node), test.polarity.unsafe_outcome
+    pattern, unsafe = pattern_of(test.node), test.polarity.unsafe_outcome
     # If the written part is misread already, `like_pattern` reports it.
-    if like and like.pattern.has_parameter and not like.pattern.misreading((), unsafe):
-        test.whole.deny_if(_uncorrectable, like.pattern, unsafe)
+    if pattern and pattern.has_parameter and not pattern.misreading((), unsafe):
+        test.whole.deny_if(_uncorrectable, pattern, unsafe)
 
 
 def _uncorrectable(params: Sequence[str], pattern: Pattern, unsafe: bool) -> str | None:
@@ -30,9 +30,9 @@ def _uncorrectable(params: Sequence[str], pattern: Pattern, unsafe: bool) -> str
 
 def like_prefix_underscores(test: TestSite) -> None:
     """Electric lets the `__` of a prefix such as `a__b%` match one letter of two bytes."""
-    if not (like := like_in(test.node)):
+    if not (pattern := pattern_of(test.node)):
         return
-    pattern, whole, unsafe = like.pattern, test.whole, test.polarity.unsafe_outcome
+    text, whole, unsafe = test.node.a_expr.lexpr, test.whole, test.polarity.unsafe_outcome
     if pattern.has_parameter:
         whole.redo_if(_is_misread, pattern, unsafe)
     is_misread = whole.params and _is_misread(whole.params, pattern, unsafe)
@@ -40,7 +40,7 @@ def like_prefix_underscores(test: TestSite) -> None:
         # To Electric, each _ then stands only for itself.
         prefix, past = whole.add_parameter(start), whole.add_parameter(_after(start) or start)
         within = f"{_NOT_IN_ELECTRIC} OR (text >= prefix AND text < past)"
-        only_if(test.node, unsafe, filled(within, text=like.text, prefix=prefix, past=past))
+        only_if(test.node, unsafe, filled(within, text=text, prefix=prefix, past=past))
 
 
 def _is_misread(params: Sequence[str], pattern: Pattern, unsafe: bool) -> bool:
@@ -49,17 +49,17 @@ def _is_misread(params: Sequence[str], pattern: Pattern, unsafe: bool) -> bool:
 
 def like_line_breaks(test: TestSite) -> None:
     """Electric stops `%` at a line break, and ignores a line break at the end."""
-    if not (like := like_in(test.node)):
+    if not (pattern := pattern_of(test.node)):
         return
-    unsafe = test.polarity.unsafe_outcome
-    is_match_unsafe = unsafe != like.pattern.is_negated
-    if is_match_unsafe and like.pattern.ends_open:
+    text, unsafe = test.node.a_expr.lexpr, test.polarity.unsafe_outcome
+    is_match_unsafe = unsafe != pattern.is_negated
+    if is_match_unsafe and pattern.ends_open:
         return
-    guard = filled(_ONE_LINE, text=like.text)
-    if not is_match_unsafe and (prefix := like.pattern.prefix) and (after := _after(prefix)):
+    guard = filled(_ONE_LINE, text=text)
+    if not is_match_unsafe and (prefix := pattern.prefix) and (after := _after(prefix)):
         # Electric orders text by its bytes, so this finds the prefix on any number of lines.
         outside = f"{_ONE_LINE} OR text < prefix OR text >= past"
-        guard = filled(outside, text=like.text, prefix=_text(prefix), past=_text(after))
+        guard = filled(outside, text=text, prefix=_text(prefix), past=_text(after))
     only_if(test.node, unsafe, guard)
 
 

@@ -134,11 +134,3 @@ class TableSite(NamedTuple):
     heirs: Sequence[str] = ()
     unlogged: Sequence[str] = ()
     partitions_without_identity: Sequence[str] = ()
-
-
-ACTIONS: dict[type, str] = {
-    WrittenTest: "denial",
-    **dict.fromkeys((TestSite, ClauseSite, FilterSite), "correction"),
-    **dict.fromkeys((TypedClause, TypedTest, TypedValue, TypedComparison, TypedLike), "risk"),
-    **dict.fromkeys((TypedList, SubquerySite, TypedLookup, TableSite), "risk"),
-}

@@ -2,24 +2,26 @@
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.faults.sites import (
-    SubquerySite,
-    TestSite,
-    TypedClause,
-    TypedComparison,
-    TypedLookup,
-    WrittenTest,
-)
+from authz.electric.faults import sites
 from authz.electric.filters import has_subquery, never_null, tables_in, terms_of
-from authz.electric.operands import AS_A_VALUE, FLOATS, UNKNOWN_FORM, Misread
+from authz.electric.operands import (
+    AS_A_VALUE,
+    FLOATS,
+    INEXACT_KEYS,
+    MOMENTS,
+    UNKNOWN_FORM,
+    Misread,
+    Operand,
+)
+from authz.electric.patterns import pattern_of
 from authz.electric.polarity import WHOLE_FILTER, Polarity, guarded_columns, tests_in
 from authz.electric.printing import filled, joined_by, outline
-from authz.electric.sql import BadSql, Node, column_name, kind_of, walk
+from authz.electric.sql import BadSql, Node, column_name, find_all, kind_of, name_of, walk
 
 MAX_DEPTH = 2  # of subqueries inside each other
 
 
-def dropped_clauses(test: WrittenTest) -> None:
+def dropped_clauses(test: sites.WrittenTest) -> None:
     """Electric drops a subquery's `LIMIT`, `ONLY` and renamed columns."""
     select = test.node.sub_link.subselect.select_stmt
     tables = [item.range_var for item in select.from_clause if item.HasField("range_var")]
@@ -27,7 +29,7 @@ def dropped_clauses(test: WrittenTest) -> None:
         raise BadSql("has LIMIT, ONLY or renamed columns in a subquery, which Electric drops")
 
 
-def column_order(test: TestSite) -> None:
+def column_order(test: sites.TestSite) -> None:
     """Electric selects a subquery's columns in the order of their names, whatever was written."""
     link = test.node.sub_link
     tested, selected = link.testexpr.row_expr.args, link.subselect.select_stmt.target_list
@@ -40,7 +42,7 @@ def column_order(test: TestSite) -> None:
             items.extend(copies)
 
 
-def null_matches_null(test: TestSite) -> None:
+def null_matches_null(test: sites.TestSite) -> None:
     """Electric takes a null to be `IN` a subquery that has one."""
     if kind_of(test.node) != "sub_link" or not test.polarity.outcome:
         return
@@ -54,7 +56,7 @@ def null_matches_null(test: TestSite) -> None:
         select.where_clause.CopyFrom(joined_by(pg.AND_EXPR, terms))
 
 
-def two_subqueries(clause: TypedClause) -> None:
+def two_subqueries(clause: sites.TypedClause) -> None:
     """Electric updates two different subqueries in turn, and sends rows that fit no state."""
     if _needs_two(clause.condition, WHOLE_FILTER):
         raise Misread(
@@ -83,14 +85,14 @@ def _needs_two(condition: Node, polarity: Polarity) -> bool:
     return any(_needs_two(term, inner) for term in terms)
 
 
-def subquery_as_value(subquery: SubquerySite) -> None:
+def subquery_as_value(subquery: sites.SubquerySite) -> None:
     """Electric follows a subquery under `AND`, `OR` and `NOT`, but not under `IS TRUE`."""
-    parts = walk(subquery.clause.condition, skip="subselect")
-    if any(isinstance(part, pg.BooleanTest) and subquery.link in walk(part) for part in parts):
+    tests = find_all(subquery.clause.condition, pg.BooleanTest, skip="subselect")
+    if any(subquery.link in walk(test) for test in tests):
         raise Misread(*AS_A_VALUE)
 
 
-def subquery_form(subquery: SubquerySite) -> None:
+def subquery_form(subquery: sites.SubquerySite) -> None:
     """Electric runs only the form `IN (SELECT … FROM one_table)`."""
     link, sources = subquery.link, subquery.link.subselect.select_stmt.from_clause
     is_in = link.sub_link_type == pg.ANY_SUBLINK and not link.oper_name
@@ -98,7 +100,7 @@ def subquery_form(subquery: SubquerySite) -> None:
         raise Misread(*UNKNOWN_FORM)
 
 
-def nested_subqueries(subquery: SubquerySite) -> None:
+def nested_subqueries(subquery: sites.SubquerySite) -> None:
     """Electric updates nested subqueries in turn, and sends rows of a state that never was."""
     is_deepest = subquery.clause.depth + 1 >= MAX_DEPTH
     has_another = has_subquery(subquery.link.subselect.select_stmt.where_clause)
@@ -110,7 +112,7 @@ def nested_subqueries(subquery: SubquerySite) -> None:
         )
 
 
-def float_lookup(comparison: TypedComparison) -> None:
+def float_lookup(comparison: sites.TypedComparison) -> None:
     """Among a subquery's values, Electric takes the floats 0 and -0 to differ."""
     floats = [one.name for one in comparison.operands if one.type in FLOATS]
     if comparison.is_lookup and floats:
@@ -120,7 +122,87 @@ def float_lookup(comparison: TypedComparison) -> None:
         )
 
 
-def not_in_null(lookup: TypedLookup) -> None:
+# In a subquery's own filter, fewer rows are no safer. If Electric does not match a membership's
+# row, it never sees that membership end.
+
+
+def like_in_subquery(test: sites.TypedTest) -> None:
+    """Under `LIKE` or `ILIKE` in a subquery, Electric loses a row whose text has a line break."""
+    if test.clause.depth and pattern_of(test.node):
+        raise Misread(
+            "has LIKE in a subquery, where Electric loses track of text with a line break",
+            "compare with =, or keep the outcome in a boolean column",
+        )
+
+
+def inexact_key(test: sites.TypedTest) -> None:
+    """Under `=` in a subquery, Electric loses a fraction or a time that is spelled otherwise."""
+    operations = find_all(test.node, pg.A_Expr, skip="subselect")
+    is_equality = any(name_of(one.name) == "=" for one in operations)
+    if test.clause.depth and is_equality and any(one.type in INEXACT_KEYS for one in _values(test)):
+        raise Misread(
+            "has = on a fraction or a time in a subquery, and Electric's index takes 1 and 1.0 to"
+            " differ",
+            "use BETWEEN",
+        )
+
+
+def failing_value(test: sites.TypedTest) -> None:
+    """In a subquery, Electric loses a row on which a cast, a division or a date's `+` fails."""
+    if test.clause.depth and any(one.may_fail and not one.is_constant for one in _values(test)):
+        raise Misread(
+            "casts text, divides or moves a date in a subquery, and Electric loses track of a row"
+            " on which that fails",
+            "keep the result in a column",
+        )
+
+
+def _values(test: sites.TypedTest) -> list[Operand]:
+    return [
+        test.clause.read(part)
+        for part in find_all(test.node, pg.Node, skip="subselect")
+        if name_of(part.a_expr.name) in ("+", "-", "/")
+        or kind_of(part) in ("column_ref", "type_cast", "a_const")
+    ]
+
+
+def unreadable_value(test: sites.TypedTest) -> None:
+    """A subquery loses a row with `infinity`, `NaN`, an odd array, an enum, a domain or JSON."""
+    is_null_test = test.node.null_test.nulltesttype == pg.IS_NULL  # and null is always read
+    if test.clause.depth and not (is_null_test and test.node in terms_of(test.clause.condition)):
+        _check_always_read(test.node, test.clause)
+
+
+def unreadable_selection(lookup: sites.TypedLookup) -> None:
+    """A subquery loses a row whose selected column has a value that Electric cannot read."""
+    for target in lookup.subquery.link.subselect.select_stmt.target_list:
+        _check_always_read(target, lookup.inner)
+
+
+def _check_always_read(node: Node, clause: sites.TypedClause) -> None:
+    cast = [one.arg.column_ref for one in find_all(node, pg.TypeCast, skip="subselect")]
+    for reference in find_all(node, pg.ColumnRef, skip="subselect"):
+        column = clause.read(Node(column_ref=reference))
+        if not (column.is_always_read or (column.type == "enum" and reference in cast)):
+            raise Misread(
+                f"reads {column.name} in a subquery, and Electric loses track of a row with a "
+                "value that it cannot read",
+                _to_keep_readable(column),
+            )
+
+
+def _to_keep_readable(column: Operand) -> str:
+    name = column.name
+    if column.is_array:
+        return f"add CHECK (array_ndims({name}) = 1 AND array_lower({name}, 1) = 1) to its table"
+    if column.type in MOMENTS:
+        return f"add CHECK ({name} BETWEEN '0001-01-02' AND '9999-12-30') to its table"
+    if column.type in ("numeric", *FLOATS):
+        return f"add CHECK ({name} BETWEEN -1e15 AND 1e15) to its table"
+    return "write an enum as column::text, and use no domain, JSON or other unusual type there"
+
+
+def not_in_null(lookup: sites.TypedLookup) -> None:
     """Under `NOT IN (SELECT …)`, Electric takes a null on either side to differ from all."""
     link, polarity, clause = lookup.subquery
     tested = {one.name for one in lookup.tested if one.is_nullable}

@@ -16,10 +16,12 @@ from authz.electric.operands import (
     UNTYPED,
     Misread,
     Operand,
+    check_array_literal,
+    check_array_type,
     is_long,
     merged,
 )
-from authz.electric.patterns import like_in
+from authz.electric.patterns import pattern_of
 from authz.electric.printing import keep_brackets
 from authz.electric.sql import kind_of, name_of
 
@@ -38,7 +40,7 @@ def lost_brackets(whole: FilterSite) -> None:
 def outcome_as_value(value: TypedValue) -> None:
     """`LIKE`, `ANY` and subqueries cannot be corrected inside a comparison or `COALESCE`."""
     node = value.node
-    if like_in(node) or is_any_or_all(node.a_expr) or kind_of(node) == "sub_link":
+    if pattern_of(node) or is_any_or_all(node.a_expr) or kind_of(node) == "sub_link":
         raise Misread(*AS_A_VALUE)
 
 
@@ -63,6 +65,15 @@ def cast_length(value: TypedValue) -> None:
     """Electric ignores the length or precision of a cast."""
     if value.node.type_cast.type_name.typmods:
         raise Misread("casts to a length or a precision, which Electric ignores", "leave that out")
+
+
+def array_value(value: TypedValue) -> None:
+    """Electric misreads an array that is built or cast from anything but plain constants."""
+    if kind_of(value.node) == "a_array_expr":
+        if any(one.is_array or one.is_nullable or not one.is_constant for one in value.parts):
+            raise Misread("has NULL, a column or an array in an ARRAY", "compare each by itself")
+    elif value.node.type_cast.type_name.array_bounds:
+        check_array_literal(value.parts[0])
 
 
 def unlike_cast(value: TypedValue) -> None:
@@ -148,6 +159,19 @@ def unknown_type(comparison: TypedComparison) -> None:
             "PostgreSQL does",
             "compare a column of a plainer type",
         )
+
+
+def array_comparison(comparison: TypedComparison) -> None:
+    r"""Electric compares arrays rightly only if they are flat, of a plain type, and have no `\`."""
+    if not any(one.is_array for one in comparison.operands):
+        return
+    for one in comparison.operands:
+        check_array_type(one)
+        check_array_literal(one)
+        if "\\" in (one.literal or ""):
+            raise Misread(
+                "compares an array with a \\, which Electric reads as two", "leave it out"
+            )
 
 
 def rounded_real(comparison: TypedComparison) -> None:

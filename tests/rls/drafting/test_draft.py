@@ -168,7 +168,7 @@ def test_a_whole_filter_is_put_to_every_pass_of_electrics_faults(url, monkeypatc
         if clause.condition.bool_expr.args:
             raise Misread("has two terms", "use one")
 
-    added = faults.Pass("two_terms", "", TypedClause, "risk", two_terms)
+    added = faults.Pass("two_terms", TypedClause, two_terms)
     monkeypatch.setattr(faults, "PASSES", [*faults.PASSES, added])
     draft = drafted(url, "to authenticated using (id = 1 or team = 2)")
     assert draft.rows(SIGNED_IN)["docs"] == set()
