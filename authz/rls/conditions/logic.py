@@ -1,4 +1,4 @@
-"""Conditions that are true or false, never unknown.
+"""Conditions that are true or false, never unknown, and how they read in CEL and in SQL.
 
 Apart from `Not`, which is removed before anything is left out, a condition only grows when one of
 its parts does. So putting FALSE in the place of a `Gap` can only narrow it.
@@ -16,7 +16,14 @@ class Parameter:
     type: str
 
 
+@dataclass(frozen=True)
+class Sql:
+    text: str
+    parameters: tuple[Parameter, ...]
+
+
 Text: TypeAlias = tuple[str | Parameter, ...]
+Tables: TypeAlias = tuple[tuple[int, str], ...]  # each source, and its table in SQL
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Exists:
-    tables: tuple[tuple[int, str], ...]  # each source, and its table in SQL
+    tables: Tables
     where: "Condition"
     name: str = field(default="", compare=False)  # of the function that it is all of
 
@@ -221,3 +228,34 @@ def cel_of(condition: Condition) -> str:
         raise Untranslatable("reads a row")
     sign, empty = (" && ", "true") if isinstance(condition, All) else (" || ", "false")
     return f"({sign.join(map(cel_of, condition.parts)) or empty})"
+
+
+def sql_of(condition: Condition, implied_schema: str = "", is_for_postgres: bool = False) -> Sql:
+    numbers: dict[Parameter, str] = {}
+
+    def beside(column: Column, selected: Column) -> str:
+        """Electric wants one type on both sides."""
+        is_alike = column.type == selected.type or is_for_postgres
+        return column.sql if is_alike else f"{column.sql}::{selected.type}"
+
+    def text_of(part: Condition) -> str:
+        if isinstance(part, Test):
+            for parameter in part.parameters:
+                numbers.setdefault(parameter, f"${len(numbers) + 1}")
+            return "".join(p if isinstance(p, str) else numbers[p] for p in part.text)
+        if isinstance(part, All | Either):
+            inner = [(text_of(one), isinstance(one, All | Either)) for one in part.parts]
+            word = " AND " if isinstance(part, All) else " OR "
+            return word.join(f"({text})" if is_nested else text for text, is_nested in inner)
+        assert isinstance(part, In | AnyRow)
+        where = "" if part.where == TRUE else f" WHERE {text_of(part.where)}"
+        negation = "NOT " if part.is_negated else ""
+        table = part.table.removeprefix(implied_schema)
+        if isinstance(part, AnyRow):
+            return f"{negation}EXISTS (SELECT FROM {table}{where})"
+        tested = ", ".join(map(beside, part.columns, part.selected))
+        tested = f"({tested})" if len(part.columns) > 1 else tested
+        selected = ", ".join(column.sql for column in part.selected)
+        return f"{tested} {negation}IN (SELECT {selected} FROM {table}{where})"
+
+    return Sql(text_of(condition), tuple(numbers))

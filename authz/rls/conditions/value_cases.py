@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from authz.rls.conditions import logic, values
@@ -10,43 +10,38 @@ from authz.rls.conditions.logic import FALSE, TRUE, Condition, Untranslatable, b
 from authz.rls.conditions.values import Value, is_null
 
 _MAX_CASES = 64
-Tables = tuple[tuple[int, str], ...]
 
 
 @dataclass(frozen=True)
 class ValueCase:
     when: Condition
     value: Value
-    tables: Tables = ()  # `when` and `value` are of some row of each of these
+    tables: logic.Tables = ()  # `when` and `value` are of some row of each of these
 
 
 def only(value: Value) -> list[ValueCase]:
     return [ValueCase(TRUE, value)]
 
 
-def across(tables: Tables, when: Condition, cases: Iterable[ValueCase]) -> list[ValueCase]:
+def across(tables: logic.Tables, when: Condition, cases: Iterable[ValueCase]) -> list[ValueCase]:
     joined = (ValueCase(both(when, case.when), case.value, tables + case.tables) for case in cases)
     return [case for case in joined if case.when != FALSE]
 
 
-def _choices(*each: list[ValueCase]) -> Iterator[tuple[Tables, Condition, list[Value]]]:
+def combined(function: Callable[..., list[ValueCase]], *each: list[ValueCase]) -> list[ValueCase]:
     if math.prod(map(len, each)) > _MAX_CASES:
         raise Untranslatable("has too many cases")
+    found = []
     for choice in itertools.product(*each):
         tables = tuple(table for case in choice for table in case.tables)
-        yield tables, both(*(case.when for case in choice)), [case.value for case in choice]
-
-
-def combined(function: Callable[..., list[ValueCase]], *each: list[ValueCase]) -> list[ValueCase]:
-    results = (across(tables, when, function(*given)) for tables, when, given in _choices(*each))
-    return [case for result in results for case in result]
+        when = both(*(case.when for case in choice))
+        found += across(tables, when, function(*(case.value for case in choice)))
+    return found
 
 
 def holds(test: Callable[..., Condition], *each: list[ValueCase]) -> Condition:
-    found = ((tables, both(when, test(*given))) for tables, when, given in _choices(*each))
-    return either(
-        *(logic.Exists(t, where) if t and where != FALSE else where for t, where in found)
-    )
+    cases = combined(lambda *given: [ValueCase(test(*given), None)], *each)
+    return either(*(logic.Exists(c.tables, c.when) if c.tables else c.when for c in cases))
 
 
 def first_not_null(each: list[list[ValueCase]]) -> list[ValueCase]:

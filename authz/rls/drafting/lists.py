@@ -13,7 +13,6 @@ from functools import partial
 from authz.electric.faults.subqueries import MAX_DEPTH
 from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import All, Condition, Either, Gap, In, Test, both, either
-from authz.rls.conditions.printer import Printer
 from authz.rls.database.catalog import DatabaseCatalog, Relation
 from authz.rls.database.names import name_in_sql
 from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner, list_name
@@ -109,14 +108,14 @@ class ListBuilder:
         return self._fault(part.table, In(part.selected, part.selected, part.table, tests))
 
     def _fault(self, table: str, part: Condition) -> str | None:
-        return next(iter(self.catalog.faults_in_electric(table, Printer().sql(part).text)), None)
+        return next(iter(self.catalog.faults_in_electric(table, logic.sql_of(part).text)), None)
 
     def _as_list(self, part: In, limit: bool) -> Condition:
         (column,), (selected,) = part.columns, part.selected
         where = both(part.where, logic.null_test(selected, False))
         select = f"SELECT DISTINCT {selected.sql} AS value FROM {part.table}"
-        statement = Printer(is_for_postgres=True).sql(where, before=f"{select} WHERE ")
-        text = select if where == logic.TRUE else statement.text
+        statement = logic.sql_of(where, is_for_postgres=True)
+        text = select if where == logic.TRUE else f"{select} WHERE {statement.text}"
         inputs = tuple(parameter.cel for parameter in statement.parameters)
         table = part.table.rpartition(".")[2]
         name = list_name(selected.sql, table)

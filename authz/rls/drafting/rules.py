@@ -9,8 +9,7 @@ from urllib.parse import quote
 
 from authz.electric.faults.subqueries import nested_subqueries
 from authz.rls.conditions import logic
-from authz.rls.conditions.logic import All, AnyRow, Condition, Either, Guard, In, Untranslatable
-from authz.rls.conditions.printer import Printer, Sql
+from authz.rls.conditions.logic import All, AnyRow, Condition, Guard, In, Sql, Untranslatable
 from authz.rls.conditions.subqueries import merged
 from authz.rls.drafting.lists import ListBuilder, Listing
 from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner
@@ -79,7 +78,7 @@ def _checked_filter(condition: Condition, lists: ListBuilder) -> Sql | None:
     if condition == logic.TRUE:
         return None
     _check_subqueries(condition)
-    where = Printer("public.").sql(condition)
+    where = logic.sql_of(condition, implied_schema="public.")
     if len(where.text) > _MAX_LENGTH:
         raise Untranslatable("makes a filter too long for Electric")
     for fault in lists.catalog.misreadings(lists.table.name, where.text):
@@ -104,13 +103,14 @@ def _fits(where: Sql | None, fallback: Sql | None, taken: int, facts: DraftedFac
 
 def _as_guard(fact: AnyRow, facts: DraftedFacts) -> Guard:
     positive = logic.opposite(fact) if fact.is_negated else fact
-    statement = Printer(is_for_postgres=True).sql(positive, before="SELECT ")
+    statement = logic.sql_of(positive, is_for_postgres=True)
     inputs = tuple(parameter.cel for parameter in statement.parameters)
     table, words = fact.table.rpartition(".")[2], logic.words_in(fact.where)[:2]
     name = fact.name or (f"is_{words[0]}" if words else f"in_{table}")
     name = re.sub("^is_(?=(is|can|has)_)", "", name)
     names = name, "_".join([name, *(word for word in words if word not in name)]), f"{name}_{table}"
-    mark = facts.add(DraftedFact(f"{statement.text} AS value", Runner(), inputs, names=names))
+    text = f"SELECT {statement.text} AS value"
+    mark = facts.add(DraftedFact(text, Runner(), inputs, names=names))
     return Guard(f"facts.{mark}", fact.is_negated, example=(("facts", mark), True))
 
 
@@ -163,7 +163,7 @@ def _check_subqueries(where: Condition) -> None:
 
 
 def _alternatives(condition: Condition) -> int:
-    if isinstance(condition, All | Either):
+    if isinstance(condition, All | logic.Either):
         sizes = map(_alternatives, condition.parts)
         return math.prod(sizes) if isinstance(condition, All) else sum(sizes)
     return 1

@@ -12,24 +12,24 @@ from functools import cache
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.filters import is_membership, tables_in
+from authz.electric.filters import is_membership, tables_in, terms_of
 from authz.electric.printing import condition_text, filled, keep_brackets
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
 from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import Condition, Guard, Untranslatable
 from authz.rls.conditions.value_cases import ValueCase, holds
 from authz.rls.database.auth_functions import claim_read_by
-from authz.rls.database.function_bodies import as_subquery, unwrapped
+from authz.rls.database.function_bodies import as_subquery, clauses_of, unwrapped
 from authz.rls.database.names import name_in_sql
 from authz.rls.database.reach import Reach, reach_of
 from authz.rls.translation.claims import Claims
-from authz.rls.translation.decorrelate import decorrelations
 from authz.rls.translation.facts import DraftedFact, DraftedFacts, Runner, list_name
 from authz.rls.translation.scope import Argument, Scope
 
 # These would tell of our connection, or differ from row to row.
 _UNFIT = {"session_user", "system_user", "inet_client_addr", "random", "gen_random_uuid"}
 _WAYS_TO_RAISE = {"raise", "assert", "strict"}
+_EXISTS_CLAUSES = {"target_list", "from_clause", "where_clause", "with_clause", "limit_count"}
 _ONE_VALUE = "SELECT {sql} AS value{from_args}"
 _UNKNOWN_NAME = ("42703", "42P01", "42P02")  # a column, a table, a parameter
 
@@ -109,35 +109,27 @@ class FactBuilder:
         found = values.of_fact(f"facts.{fact}", kind)
         return [ValueCase(is_there, found), ValueCase(logic.opposite(is_there), None)]
 
-    def _among(self, tested: Node, select: pg.SelectStmt, wanted: bool, scope: Scope) -> Condition:
-        """That `tested IN (select)` is true, or that it is false."""
-        fact, kind = self._list(select, scope, keeps_nulls=not wanted)
-        found = self._in_list(tested, fact, kind, wanted, scope)
-        return found if wanted else logic.both(Guard(f"!(null in facts.{fact})"), found)
-
-    def _in_list(self, tested: Node, fact: str, kind: str, wanted: bool, scope: Scope) -> Condition:
-        def test(value: values.Value) -> Condition:
-            return values.in_list(value, f"facts.{fact}", kind, wanted)
-
-        return holds(test, self._cases(tested, scope))
-
-    def _list(self, select: pg.SelectStmt, scope: Scope, keeps_nulls: bool) -> tuple[str, str]:
+    def _among(
+        self, tested: Node, select: pg.SelectStmt, wanted: bool, scope: Scope, nulls: bool = True
+    ) -> Condition:
+        """That `tested IN (select)` is true, or false. With no `nulls`, the list's are left out."""
+        keeps_nulls = nulls and not wanted
         form = "SELECT DISTINCT value FROM {args_and}{sql} found (value)"
         form += "" if keeps_nulls else " WHERE value IS NOT NULL"
-        return self._add_value(as_subquery(select), scope, form)
+        fact, kind = self._add_value(as_subquery(select), scope, form)
+        cases = self._cases(tested, scope)
+        found = holds(lambda one: values.in_list(one, f"facts.{fact}", kind, wanted), cases)
+        return logic.both(Guard(f"!(null in facts.{fact})"), found) if keeps_nulls else found
 
     def _tied_by_one_column(self, select: pg.SelectStmt, wanted: bool, scope: Scope) -> Condition:
         """`EXISTS (SELECT ... WHERE a = row.b AND c)` is `row.b IN (SELECT a ... WHERE c)`."""
-        for outer, uncorrelated, probe in decorrelations(select):
+        for outer, uncorrelated, probe in _decorrelations(select):
             if self._prepared(probe, scope, _ONE_VALUE)[2] not in _UNKNOWN_NAME:
                 continue  # that name is the subquery's own
-            try:
-                fact, kind = self._list(uncorrelated, scope, keeps_nulls=False)
-            except ReadsTheRow:
-                continue
-            found = self._in_list(outer, fact, kind, wanted, scope)
-            is_null = holds(lambda one: values.is_null(one, True), self._cases(outer, scope))
-            return found if wanted else logic.either(is_null, found)
+            with contextlib.suppress(ReadsTheRow):
+                found = self._among(outer, uncorrelated, wanted, scope, nulls=False)
+                is_null = holds(lambda one: values.is_null(one, True), self._cases(outer, scope))
+                return found if wanted else logic.either(is_null, found)
         raise ReadsTheRow
 
     def _add_value(self, node: Node, scope: Scope, form: str) -> tuple[str, str]:
@@ -215,6 +207,47 @@ class FactBuilder:
             return None
         *earlier, (_, last) = choices or [("", "null")]
         return "".join(f"{when} ? {value} : " for when, value in earlier) + last
+
+
+def _decorrelations(select: pg.SelectStmt) -> Iterator[tuple[Node, pg.SelectStmt, Node]]:
+    """For each `a = b`: `b`, and the subquery without that test, selecting `a` and then `b`."""
+    targets = {kind_of(target.res_target.val) for target in select.target_list}
+    is_limited = kind_of(select.limit_count) and select.limit_count.a_const.ival.ival <= 0
+    if is_limited or clauses_of(select) - _EXISTS_CLAUSES or targets - {"a_const", "column_ref"}:
+        return
+    for index, (term, is_in_join) in enumerate(_terms(select)):
+        sides = term.a_expr.lexpr, term.a_expr.rexpr
+        if term.a_expr.kind != pg.AEXPR_OP or name_of(term.a_expr.name) != "=":
+            continue
+        for inner, outer in (sides, sides[::-1]):
+            name = outer.type_cast.arg if kind_of(outer) == "type_cast" else outer
+            # Outside its ON, a bare name could come to mean another table's column.
+            may_move = not is_in_join or len(inner.column_ref.fields) > 1
+            if kind_of(name) in ("column_ref", "param_ref") and may_move:
+                probe = as_subquery(_selecting(name, select, index), pg.EXISTS_SUBLINK)
+                yield outer, _selecting(inner, select, index), probe
+
+
+def _terms(select: pg.SelectStmt) -> list[tuple[Node, bool]]:
+    """What must hold of each row, and whether it stands in an inner join's ON."""
+    terms = [(term, False) for term in terms_of(select.where_clause)]
+    pending = list(select.from_clause)
+    while pending:
+        join = pending.pop().join_expr
+        if join.jointype == pg.JOIN_INNER and not join.HasField("alias"):
+            terms += [(term, True) for term in terms_of(join.quals)]
+            pending += [join.larg, join.rarg]
+    return terms
+
+
+def _selecting(value: Node, select: pg.SelectStmt, without_term: int) -> pg.SelectStmt:
+    changed = copy.deepcopy(select)
+    _terms(changed)[without_term][0].CopyFrom(filled("true"))
+    del changed.target_list[:]
+    changed.target_list.add().res_target.val.CopyFrom(value)
+    changed.ClearField("limit_count")
+    changed.limit_option = pg.LIMIT_OPTION_DEFAULT
+    return changed
 
 
 def _arguments_in(node: Node, scope: Scope) -> dict[str, Argument]:

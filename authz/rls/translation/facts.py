@@ -1,9 +1,9 @@
 """The facts of a draft. Each goes by a mark until we know which are used, and can name them."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import chain, count
 
 from authz.rls.conditions.values import CEL_WORDS
 
@@ -70,7 +70,8 @@ def names_for(facts: dict[str, DraftedFact]) -> dict[str, str]:
     for mark, fact in facts.items():
         choices = fact.names[1:] if firsts.count(fact.names[0]) > 1 else ()
         wanted = [_tidy(renamed(name, names)) for name in choices or fact.names]
-        names[mark] = next(name for name in _or_numbered(wanted) if name not in names.values())
+        numbered = (f"{wanted[-1]}_{number}" for number in count(2))
+        names[mark] = next(name for name in chain(wanted, numbered) if name not in names.values())
     return names
 
 
@@ -80,8 +81,3 @@ def _tidy(name: str) -> str:
         del words[(len(words) - 1) // 2]
     tidy = "_".join(words).lower()[:_MAX_NAME]
     return tidy if tidy[:1].isalpha() and tidy not in CEL_WORDS else f"the_{tidy or 'answer'}"
-
-
-def _or_numbered(names: list[str]) -> Iterator[str]:
-    yield from names
-    yield from (f"{names[-1]}_{number}" for number in count(2))

@@ -34,7 +34,7 @@ class SelectedRows:
     where: Condition
 
     @property
-    def tables(self) -> tuple[tuple[int, str], ...]:
+    def tables(self) -> logic.Tables:
         return tuple((source.number, source.table.sql) for source in self.sources)
 
     @property

@@ -1,6 +1,6 @@
 """What a name means at some point of a policy, and who is reading there."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from postgast import pg_query_pb2 as pg
 
@@ -64,9 +64,6 @@ class Scope:
         first = self.entered[0] if self.entered else None
         return str(first[1]) if isinstance(first, tuple) else self.role
 
-    def inside(self, *sources: TableUse) -> "Scope":
-        return replace(self, levels=(sources, *self.levels))
-
     def argument(self, qualifiers: list[str], name: str) -> Argument | None:
         if not (self.function and name and qualifiers in ([], [self.function.name])):
             return None
@@ -113,9 +110,7 @@ class Scope:
     def function_of(self, call: pg.FuncCall) -> Function | None:
         *qualifiers, name = (part.string.sval for part in call.funcname)
         schemas = self.schemas("".join(qualifiers[-1:]))
-        found = [
-            one for schema in schemas for one in self.catalog.functions.get((schema, name), ())
-        ]
+        found = [f for schema in schemas for f in self.catalog.functions.get((schema, name), ())]
         given = len(call.args)
         found = [f for f in found if given <= len(f.parameter_types) <= given + len(_defaults(f))]
         if len(found) > 1 or (found and not qualifiers and name in self.catalog.built_in):

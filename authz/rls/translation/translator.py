@@ -162,8 +162,8 @@ class Translator:
             case "func_call":
                 function = scope.function_of(node.func_call)
                 if function and (steps := nodes.steps_of_test(function)):
-                    with _calling(function, node.func_call, scope) as inside:
-                        return both(self._are_given(inside), self._run(steps, wanted, inside))
+                    with self._calling(function, node.func_call, scope) as (inside, is_run):
+                        return both(is_run, self._run(steps, wanted, inside))
         return None
 
     def _subquery_test(self, node: Node, wanted: bool, scope: Scope) -> Condition | None:
@@ -204,11 +204,18 @@ class Translator:
             both(test, then), otherwise if then == TRUE else both(logic.Not(test), otherwise)
         )
 
-    def _are_given(self, inside: Scope) -> Condition:
-        """A STRICT function gives null for a null."""
-        arguments = inside.arguments if inside.function and inside.function.is_strict else ()
-        each = (self._argument(argument) for argument in arguments)
-        return both(*(holds(lambda one: values.is_null(one, False), cases) for cases in each))
+    @contextlib.contextmanager
+    def _calling(
+        self, function: Function, call: pg.FuncCall, scope: Scope
+    ) -> Iterator[tuple[Scope, Condition]]:
+        """The scope of its body, and that it is run: a STRICT function gives null for a null."""
+        try:
+            inside = scope.calling(function, call)
+            each = map(self._argument, inside.arguments if function.is_strict else ())
+            yield inside, both(*(holds(lambda v: values.is_null(v, False), c) for c in each))
+        except Untranslatable as error:
+            error.args = (f"calls {function.name}(), which {error}",)
+            raise
 
     def _operator(self, expr: pg.A_Expr, wanted: bool, scope: Scope) -> Condition:
         sign = name_of(expr.name)
@@ -226,11 +233,8 @@ class Translator:
             return holds(lambda a, b: self._claims.has_key(a, b, wanted), *sides)
 
         def compare(left: Value, right: Value) -> Condition:
-            left, right = (
-                nodes.with_offset(left, right, scope),
-                nodes.with_offset(right, left, scope),
-            )
-            return values.compare(sign if wanted else NEGATIONS[sign], left, right)
+            zoned = nodes.with_offset(left, right, scope), nodes.with_offset(right, left, scope)
+            return values.compare(sign if wanted else NEGATIONS[sign], *zoned)
 
         return holds(compare, *sides)
 
@@ -239,10 +243,8 @@ class Translator:
         sign, is_any = (sign, is_any) if wanted else (NEGATIONS[sign], not is_any)
         array, to = expr.rexpr, ""
         if kind_of(array) == "type_cast":
-            array, to = (
-                array.type_cast.arg,
-                nodes.type_of(array.type_cast.type_name, scope).lstrip("_"),
-            )
+            to = nodes.type_of(array.type_cast.type_name, scope).lstrip("_")
+            array = array.type_cast.arg
         is_membership = (sign, is_any) in (("=", True), ("<>", False))
         if array.sub_link.sub_link_type == pg.ARRAY_SUBLINK and is_membership and not to:
             return self._member(expr.lexpr, array.sub_link.subselect, is_any, scope)
@@ -287,7 +289,7 @@ class Translator:
             if not readable:
                 raise Denied(f"reads {table.sql}, which {scope.role} may not")
             sources.append(self.source(table, named.alias.aliasname or named.relname, readable))
-        inner = scope.inside(*sources)
+        inner = replace(scope, levels=(tuple(sources), *scope.levels))
         for key in select.sort_clause:
             nodes.check_is_plain(key.sort_by.node, inner)
         stated = [self.truth(test, True, inner) for test in tests if kind_of(test)]
@@ -298,9 +300,8 @@ class Translator:
         if select.op == pg.SETOP_UNION and clauses_of(select) <= {"all", "larg", "rarg"}:
             return [*self._each_row(select.larg, scope), *self._each_row(select.rarg, scope)]
         rows = self._rows(select, scope, may_limit=False)
-        return across(
-            rows.tables, rows.where, self._each_value(nodes.target_of(select), rows.scope)
-        )
+        selected = self._each_value(nodes.target_of(select), rows.scope)
+        return across(rows.tables, rows.where, selected)
 
     def _each_value(self, node: Node, scope: Scope) -> list[ValueCase]:
         """As `cases`, where a function may give rows."""
@@ -312,12 +313,9 @@ class Translator:
         if re.fullmatch("jsonb?_array_elements_text", name_of(call.funcname)) and call.args:
             return combined(self._claims.elements, self.cases(call.args[0], scope))
         if function and function.returns_rows:
-            with _calling(function, call, scope) as inside:
-                are_given, rows = (
-                    self._are_given(inside),
-                    self._each_row(nodes.body_of(function), inside),
-                )
-                return cast_each(across((), are_given, rows), function.returns)
+            with self._calling(function, call, scope) as (inside, is_run):
+                rows = self._each_row(nodes.body_of(function), inside)
+                return cast_each(across((), is_run, rows), function.returns)
         return self.cases(node, scope)
 
     def _scalar(self, select: pg.SelectStmt, scope: Scope) -> list[ValueCase]:
@@ -355,9 +353,8 @@ class Translator:
             case "sub_link" if node.sub_link.sub_link_type == pg.EXPR_SUBLINK:
                 return self._scalar(node.sub_link.subselect.select_stmt, scope)
             case "coalesce_expr":
-                return value_cases.first_not_null(
-                    [self.cases(one, scope) for one in node.coalesce_expr.args]
-                )
+                each = [self.cases(one, scope) for one in node.coalesce_expr.args]
+                return value_cases.first_not_null(each)
             case "case_expr" if not node.case_expr.HasField("arg"):
                 return self._choice(node.case_expr.args, node.case_expr.defresult, scope)
             case "sqlvalue_function" if node.sqlvalue_function.op == pg.SVFOP_CURRENT_USER:
@@ -414,23 +411,10 @@ class Translator:
             raise Untranslatable(f"calls {name}()")
         if known := self._claims.of_auth_function(function):
             return cast_each(known, function.returns)
-        with _calling(function, call, scope) as inside:
-            are_given, found = (
-                self._are_given(inside),
-                self._scalar(nodes.body_of(function), inside),
-            )
-            otherwise = [] if are_given == TRUE else [ValueCase(logic.Not(are_given), None)]
-            return [*across((), are_given, cast_each(found, function.returns)), *otherwise]
-
-
-@contextlib.contextmanager
-def _calling(function: Function, call: pg.FuncCall, scope: Scope) -> Iterator[Scope]:
-    """The scope of the function's body. What cannot be translated there names the function."""
-    try:
-        yield scope.calling(function, call)
-    except Untranslatable as error:
-        error.args = (f"calls {function.name}(), which {error}",)
-        raise
+        with self._calling(function, call, scope) as (inside, is_run):
+            found = self._scalar(nodes.body_of(function), inside)
+            otherwise = [] if is_run == TRUE else [ValueCase(logic.Not(is_run), None)]
+            return [*across((), is_run, cast_each(found, function.returns)), *otherwise]
 
 
 def _has_or(node: Node) -> bool:
