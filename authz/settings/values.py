@@ -141,7 +141,7 @@ def _own_parameter(name: str) -> str:
     return name
 
 
-def _own_header(name: str) -> str:
+def own_header(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9-]{0,63}", name):
         raise ValueError("use only letters, digits and -; proxies drop a header with _ in its name")
     if _PROXIES_HEADER.fullmatch(name.lower()):
@@ -208,7 +208,7 @@ SettingName = Annotated[
     ),
 ]
 HeaderName = Annotated[str, _form(r"[\w-]+", "a header's name has only letters, digits and -")]
-OwnHeader = Annotated[str, AfterValidator(_own_header)]
+OwnHeader = Annotated[str, AfterValidator(own_header)]
 OwnParam = Annotated[
     str,
     _form(r"[\w.\[\]-]+", "use only letters, digits and _ . - [ ]"),

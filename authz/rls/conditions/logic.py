@@ -231,7 +231,9 @@ def cel_of(condition: Condition) -> str:
 
 
 def sql_of(condition: Condition, implied_schema: str = "", is_for_postgres: bool = False) -> Sql:
-    numbers: dict[Parameter, str] = {}
+    tests = (part for part in every_part(condition) if isinstance(part, Test))
+    parameters = tuple(dict.fromkeys(one for test in tests for one in test.parameters))
+    numbers = {parameter: f"${number}" for number, parameter in enumerate(parameters, 1)}
 
     def beside(column: Column, selected: Column) -> str:
         """Electric wants one type on both sides."""
@@ -240,8 +242,6 @@ def sql_of(condition: Condition, implied_schema: str = "", is_for_postgres: bool
 
     def text_of(part: Condition) -> str:
         if isinstance(part, Test):
-            for parameter in part.parameters:
-                numbers.setdefault(parameter, f"${len(numbers) + 1}")
             return "".join(p if isinstance(p, str) else numbers[p] for p in part.text)
         if isinstance(part, All | Either):
             inner = [(text_of(one), isinstance(one, All | Either)) for one in part.parts]
@@ -258,4 +258,4 @@ def sql_of(condition: Condition, implied_schema: str = "", is_for_postgres: bool
         selected = ", ".join(column.sql for column in part.selected)
         return f"{tested} {negation}IN (SELECT {selected} FROM {table}{where})"
 
-    return Sql(text_of(condition), tuple(numbers))
+    return Sql(text_of(condition), parameters)

@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from pydantic import TypeAdapter, ValidationError
-
 from authz.loader.risks.issuers import names_editable
 from authz.rls.conditions import logic, values
 from authz.rls.conditions.logic import Condition, Guard, Untranslatable
@@ -17,7 +15,7 @@ from authz.rls.database.catalog import Function
 from authz.rls.database.mentions import COMPUTED
 from authz.rls.database.reach import Reach
 from authz.rls.database.settings import Settings
-from authz.settings.values import OwnHeader
+from authz.settings.values import own_header
 
 # Such a setting is for trusted code to turn on, and is no caller's.
 is_a_switch = re.compile(r"bypass|skip|disable|admin|system|service|super").search
@@ -25,7 +23,6 @@ is_a_bypass = re.compile(r"bypass|skip_rls|disable_rls").search  # which surely 
 _ONE_HEADER = "request.header."
 _CLIENTS_CHOICE = (_ONE_HEADER, "request.cookie")  # a client may as well leave these out
 _PROXIES_WORDS = {"forwarded", "cf", "real"}  # as in x-real-ip
-_HEADER: TypeAdapter[str] = TypeAdapter(OwnHeader)
 
 
 class UnknownSetting(Untranslatable):
@@ -172,8 +169,8 @@ def _check_header(name: str) -> None:
     if name == COMPUTED:
         raise Untranslatable("reads request.headers other than one at a time, by ->> and a name")
     try:
-        is_own = name == _HEADER.validate_python(name)
-    except ValidationError:
+        is_own = name == own_header(name)
+    except ValueError:
         is_own = False
     if not (is_own and _PROXIES_WORDS.isdisjoint(name.split("-"))):
         raise Untranslatable(f"reads {name}, HTTP's or a proxy's header, which a shape cannot")
