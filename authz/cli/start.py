@@ -17,7 +17,6 @@ from authz.cli.output import CannotRun, count, explaining, print_json
 from authz.starter import files as tool
 
 if TYPE_CHECKING:
-    from authz.rls.database.catalog import DatabaseCatalog
     from authz.rls.writing.files import Files
 
 Summary = dict[str, Any]  # of a draft, as --json prints it
@@ -100,8 +99,8 @@ def draft(
 
     with explaining(before="the file that -o names "):
         old = redraft.earlier_text(output)
-    with _drafted(database, convention, but) as (files, catalog):
-        new = redraft.text_of(files, catalog)
+    with _drafted(database, convention, but) as files:
+        new = redraft.text_of(files)
     is_stale = check and new != old
     try:
         if new != old and not check:
@@ -125,28 +124,25 @@ def draft(
 
 
 @contextlib.contextmanager
-def _drafted(
-    url: str, convention: dict[str, Any], but: list[str]
-) -> Iterator[tuple["Files", "DatabaseCatalog"]]:
+def _drafted(url: str, convention: dict[str, Any], but: list[str]) -> Iterator["Files"]:
     """The catalog can be asked until the block ends."""
     from authz.postgres.session import read_only
     from authz.rls.database import callers
     from authz.rls.database.catalog import DatabaseCatalog
-    from authz.rls.drafting.draft import draft
+    from authz.rls.drafting.draft import Draft
     from authz.rls.writing.first_policy import preamble_for
     from authz.rls.writing.risky_rules import files_without_risks
 
     with explaining(), read_only(url, 60) as db:
-        catalog = DatabaseCatalog(db)
-        found = draft(catalog, callers.Convention(**convention), but)
-        yield files_without_risks(found, preamble_for(catalog)), catalog
+        found = Draft(DatabaseCatalog(db), callers.Convention(**convention), but)
+        yield files_without_risks(found, preamble_for(found.catalog))
 
 
 def _write_first_draft(paths: dict[str, Path], url: str, convention: dict[str, Any]) -> Summary:
     from authz.rls.writing.first_policy import preamble_for, tests_for
 
-    with _drafted(url, convention, []) as (files, catalog):
-        policy = files.policy(preamble_for(catalog))
+    with _drafted(url, convention, []) as files:
+        policy = files.policy(preamble_for(files.draft.catalog))
     tool.write(paths, policy, tests_for(files, policy), url if files.authorizers else None)
     return _summary(files)
 
@@ -161,7 +157,7 @@ def _summary(files: "Files") -> Summary:
         tables.append(
             {"name": name, "status": one.status, "has_shape": bool(one.access), "causes": causes}
         )
-    return {"callers": files.callers, "tables": tables, "warnings": files.warnings}
+    return {"callers": files.callers, "tables": tables, "warnings": files.draft.warnings}
 
 
 def _print_summary(callers: str, tables: list[dict[str, Any]], warnings: list[str]) -> None:

@@ -7,7 +7,7 @@ A draft is made for each table and each role, by these packages in turn:
    read the row becomes a fact. Whatever is left over becomes a gap.
 3. `drafting` takes out what is faithful and yet gives too much, and makes a list of each
    membership. It splits the condition into one rule for each kind of caller, with false in the
-   place of each gap, which can only narrow. Its `draft` runs these three steps.
+   place of each gap, which can only narrow. Its `Draft` runs these three steps.
 4. `writing` writes the policy, less the rules that are risks, and its first tests.
 
 `compare` is apart from these: it holds a test case's rows against the database's own answer.

@@ -7,7 +7,6 @@ keys leave it.
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import psycopg
@@ -55,20 +54,12 @@ begin
       fetch visible into other;
     end if;
   end loop;
-  perform set_config('electric_authz.result',
-    json_build_array(alike, extra, missing, extra_keys, missing_keys)::text, true);
+  perform set_config('electric_authz.result', json_build_object(
+    'in_both', alike, 'only_in_shape', extra, 'only_in_database', missing,
+    'keys_only_in_shape', extra_keys, 'keys_only_in_database', missing_keys)::text, true);
 end $$
 """
 _NOTHING = "select null::text where false"
-
-
-@dataclass
-class RowCounts:
-    in_both: int
-    only_in_shape: int
-    only_in_database: int
-    keys_only_in_shape: list[str]
-    keys_only_in_database: list[str]
 
 
 class Comparison:
@@ -163,7 +154,8 @@ class Comparison:
             result.notes.append("this caller has no database role: give a role claim, or --role")
         elif self._catalog.policies_for(role, table) is None:
             result.notes.append(f"no row-level security holds for {printable(role)} on this table")
-        if hidden := _unreadable_columns(grant, table, readable):
+        given = (grant.columns or grant.queryable_columns or table.columns) if grant else ()
+        if readable and (hidden := sorted(set(given) - set(readable))):
             result.failures.append(f"only the shape gives {printable(', '.join(hidden))}")
 
     def _settings(
@@ -180,22 +172,8 @@ class Comparison:
             k: v if isinstance(v, str) else json.dumps(v) for k, v in found.items() if v is not None
         }
         path = self._catalog.search_path_of(role, table)
-        return (
-            texts
-            | self._catalog.settings.of_meaning(role)
-            | {
-                callers.METHOD: "GET",
-                "search_path": path,
-                "row_security": "on",
-                "role": role,
-            }
-        )
-
-
-def _unreadable_columns(grant: Grant | None, table: Relation, readable: list[str]) -> list[str]:
-    if not (grant and readable):
-        return []
-    return sorted(set(grant.columns or grant.queryable_columns or table.columns) - set(readable))
+        fixed = {callers.METHOD: "GET", "search_path": path, "row_security": "on", "role": role}
+        return texts | self._catalog.settings.of_meaning(role) | fixed
 
 
 def _substitute_key(
@@ -213,7 +191,7 @@ def _walk(
     grant: Grant | None,
     settings: dict[str, str] | None,
     hooks: Sequence[str] = (),
-) -> RowCounts:
+) -> dict[str, Any]:
     key = ", ".join(sql.Identifier(name).as_string() for name in names)
     select = f'select row({key})::text collate "C" from {sql.Identifier(*table.name).as_string()}'
     cursor = psycopg.RawCursor(db)
@@ -233,21 +211,19 @@ def _walk(
         visible = select if settings else _NOTHING
         cursor.execute(f"declare visible cursor for {visible} order by 1".encode())
         db.execute(_WALK)
-        (text,) = db.execute("select current_setting('electric_authz.result')").fetchall()[0]
-    alike, extra, missing, *keys = json.loads(text)
-    return RowCounts(alike, extra, missing, *(some if table.primary_key else [] for some in keys))
+        (rows,) = db.execute("select current_setting('electric_authz.result')::json").fetchall()[0]
+    if not table.primary_key:
+        rows |= {"keys_only_in_shape": [], "keys_only_in_database": []}
+    return dict(rows)
 
 
-def _describe(result: CaseResult, rows: RowCounts, needs_rows: bool) -> None:
-    def line(count: int, side: str, keys: list[str]) -> str:
-        shown = [*keys, "..."] if count > len(keys) else keys
-        listed = ": " + printable(" ".join(shown)) if keys else ""
-        return f"rows that only the {side} gives: {count}{listed}"
-
-    result.rows = vars(rows)
-    if rows.only_in_shape:
-        result.failures.append(line(rows.only_in_shape, "shape", rows.keys_only_in_shape))
-    if rows.only_in_database:
-        result.notes.append(line(rows.only_in_database, "database", rows.keys_only_in_database))
-    if needs_rows and not (rows.in_both or rows.only_in_shape):
+def _describe(result: CaseResult, rows: dict[str, Any], needs_rows: bool) -> None:
+    result.rows = rows
+    for side, remarks in (("shape", result.failures), ("database", result.notes)):
+        if count := rows[f"only_in_{side}"]:
+            keys = rows[f"keys_only_in_{side}"]
+            shown = [*keys, "..."] if count > len(keys) else keys
+            listed = ": " + printable(" ".join(shown)) if keys else ""
+            remarks.append(f"rows that only the {side} gives: {count}{listed}")
+    if needs_rows and not (rows["in_both"] or rows["only_in_shape"]):
         result.failures.append("it met no row, so it proves nothing; give this caller one")

@@ -16,7 +16,7 @@ from authz.offline.snapshot import SnapshotDatabase
 from authz.postgres.session import read_only
 from authz.rls.database.callers import Convention
 from authz.rls.database.catalog import DatabaseCatalog
-from authz.rls.drafting.draft import draft
+from authz.rls.drafting.draft import Draft
 from authz.rls.writing.first_policy import preamble_for
 from authz.rls.writing.risky_rules import files_without_risks
 from tests.support.core import load_text
@@ -74,7 +74,7 @@ class Drafting:
         self.url = url
         with read_only(url, 30) as db:
             catalog = DatabaseCatalog(db)
-            found = draft(catalog, Convention(**convention))
+            found = Draft(catalog, Convention(**convention))
         files = files_without_risks(found, preamble_for(catalog))
         self.text = files.policy(preamble_for(catalog))
         self.config = load_text(self.text, need_secrets=False)

@@ -174,7 +174,7 @@ class DatabaseRole:
     is_for_tokens: bool | None  # PostgREST may switch to it; None where there is no PostgREST
 
 
-def _grouped(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
+def grouped(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
     found: dict[K, list[V]] = {}
     for key, item in pairs:
         found.setdefault(key, []).append(item)
@@ -204,14 +204,14 @@ class DatabaseCatalog:
         # So that policies are printed with whole names, and the same for everyone.
         db.execute("set local search_path = ''; set local timezone = 'UTC'")
         self.tables = _read_tables(db)
-        self.tables_named = _grouped((table.name, one) for table, one in self.tables.items())
+        self.tables_named = grouped((table.name, one) for table, one in self.tables.items())
         self.views = {
             Table(schema, name): (text, owner) for schema, name, text, owner in db.execute(_VIEWS)
         }
-        self.views_named = _grouped((view.name, one) for view, one in self.views.items())
+        self.views_named = grouped((view.name, one) for view, one in self.views.items())
         functions = [Function(*row) for row in db.execute(_FUNCTIONS)]
-        self.functions = _grouped(((one.schema, one.name), one) for one in functions)
-        self.functions_named = _grouped((one.name, one) for one in functions)
+        self.functions = grouped(((one.schema, one.name), one) for one in functions)
+        self.functions_named = grouped((one.name, one) for one in functions)
         self.built_in = self._names(_BUILT_IN)
         self.enums = self._names("select typname from pg_type where typtype = 'e'")
         self.schemas = self._names("select nspname from pg_namespace")
@@ -220,7 +220,7 @@ class DatabaseCatalog:
             name: DatabaseRole(*rest) for name, *rest in db.execute(_ROLES, [self.settings.login])
         }
         self.operators = db.execute(_OPERATORS).fetchall()
-        self.indirect = _grouped(db.execute(_INDIRECT))
+        self.indirect = grouped(db.execute(_INDIRECT))
         self.live = LiveChanges(db)
         self.misreadings = cache(self.live.misreadings)
         self.prepare = cache(self._prepare)

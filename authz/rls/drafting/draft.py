@@ -1,6 +1,6 @@
 """Each table's rules for every role, and what had to be left out."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -11,6 +11,7 @@ from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Gap, Untranslatable
 from authz.rls.database import callers
 from authz.rls.database.catalog import DatabaseCatalog, Relation
+from authz.rls.database.names import printable
 from authz.rls.database.settings import Unsettled
 from authz.rls.drafting import dangers
 from authz.rls.drafting.lists import ListBuilder
@@ -59,88 +60,71 @@ class DraftedTable:
         return "narrowed" if self.access else "closed"
 
 
-@dataclass
 class Draft:
-    convention: callers.Convention
-    roles: list[str]
-    tables: list[DraftedTable]
-    facts: DraftedFacts
-    warnings: list[str]
-
-
-def draft(
-    catalog: DatabaseCatalog, convention: callers.Convention, but: Collection[str] = ()
-) -> Draft:
-    """`but` names tables to leave out. Raises ValueError with what to do."""
-    convention = callers.settled(convention, catalog)
-    tables = _tables_of_the_app(catalog)
-    for name in map(parse_table, but):
-        if name not in catalog.tables:
-            raise ValueError(f"the database has no table {name}")
-        tables = [table for table in tables if table.name != name]
-    roles, warnings = _roles(catalog, convention)
-    if not roles and any(table.policies and table.is_secured for table in tables):
-        raise Unsettled("row-level security binds no role that may read; name one with --role")
-    drafter = _Drafter(catalog, convention, roles)
-    return Draft(convention, roles, list(map(drafter.table, tables)), drafter.facts, warnings)
-
-
-def _tables_of_the_app(catalog: DatabaseCatalog) -> list[Relation]:
-    others = _SUPABASES_OWN if ("auth", "uid") in catalog.functions else ()
-    return [t for t in catalog.tables.values() if not t.is_part and t.name.schema not in others]
-
-
-def _roles(catalog: DatabaseCatalog, convention: callers.Convention) -> tuple[list[str], list[str]]:
-    """Those that get rules, and a warning for each that is left out."""
-    if convention.role:
-        return [convention.role, *filter(None, [convention.anon])], []
-    roles = callers.roles_for_tokens(catalog, convention)
-    left_out = [role for role in roles if dangers.is_for_operations(role, catalog, convention)]
-    return [role for role in roles if role not in left_out], [
-        f"The role {role} is left out: a policy gives it every row, as for operations. "
-        "If tokens are to have it, name each role of theirs with --token-role."
-        for role in left_out
-    ]
-
-
-def _can_be_listed(column: str) -> bool:
-    return column == column.strip() and column[0] != '"'
-
-
-class _Drafter:
     def __init__(
-        self, catalog: DatabaseCatalog, convention: callers.Convention, roles: list[str]
+        self, catalog: DatabaseCatalog, convention: callers.Convention, but: Collection[str] = ()
     ) -> None:
-        self._catalog, self._convention = catalog, convention
+        """`but` names tables to leave out. Raises ValueError with what to do."""
+        self.catalog, self.convention = catalog, callers.settled(convention, catalog)
         self.facts = DraftedFacts()
-        claimed = [convention.role] if convention.role else roles
-        self._role_by_claim: dict[str | None, str] = {role: role for role in claimed}
-        if convention.anon or (convention.anonymous in roles and not convention.role):
-            self._role_by_claim[None] = convention.anonymous
+        self.warnings: list[str] = []
+        tables = _tables_of_the_app(catalog, but)
+        self.roles = self._roles()
+        if not self.roles and any(table.policies and table.is_secured for table in tables):
+            raise Unsettled("row-level security binds no role that may read; name one with --role")
+        self.tables = list(map(self._table, tables))
 
-    def table(self, table: Relation) -> DraftedTable:
+    def _roles(self) -> list[str]:
+        """Those that get rules. It warns of each that is left out."""
+        if self.convention.role:
+            return [self.convention.role, *filter(None, [self.convention.anon])]
+        roles = []
+        for role in callers.roles_for_tokens(self.catalog, self.convention):
+            if dangers.is_for_operations(role, self.catalog, self.convention):
+                self.warnings.append(
+                    f"The role {printable(role)} is left out: a policy gives it every row, as for "
+                    "operations. If tokens are to have it, name each role of theirs with "
+                    "--token-role."
+                )
+            else:
+                roles.append(role)
+        return roles
+
+    def _roles_by_claim(self) -> Iterator[tuple[str | None, str]]:
+        convention = self.convention
+        for role in [convention.role] if convention.role else self.roles:
+            yield role, role
+        if convention.anon or (convention.anonymous in self.roles and not convention.role):
+            yield None, convention.anonymous
+
+    def _table(self, table: Relation) -> DraftedTable:
         drafted = DraftedTable(table)
         if not table.is_secured:
             return drafted
-        for claim, role in self._role_by_claim.items():
-            if access := self._access(table, role, claim, drafted.gaps):
+        for claim, role in self._roles_by_claim():
+            access = self._access(table, role, claim, drafted.gaps)
+            if isinstance(access, Gap):
+                drafted.gaps.append(access)
+            elif access:
                 drafted.access.setdefault(access, []).append(claim)
         drafted.gaps = list(dict.fromkeys(drafted.gaps))
         if any(rule.where for rule, _ in drafted.rules):
-            drafted.uncomparable = self._catalog.live.uncomparable(table.name, drafted.columns)
+            drafted.uncomparable = self.catalog.live.uncomparable(table.name, drafted.columns)
         return drafted
 
     def _access(
         self, table: Relation, role: str, claim: str | None, gaps: list[Gap]
-    ) -> Access | None:
-        """Adds to `gaps` whatever it leaves out."""
-        readable = self._catalog.readable(role, table)
+    ) -> Access | Gap | None:
+        """A gap if the whole table is left out. Adds to `gaps` each part that is."""
+        readable = self.catalog.readable(role, table)
         if not readable:
             return None
-        if gap := self._why_not_drafted(table, role):
-            gaps.append(gap)
-            return None
-        lists = ListBuilder(self.facts, self._catalog, table, readable)
+        if not callers.is_exposed(table, role, self.catalog, self.convention):
+            cause = "PostgREST does not expose its schema; to draft it, list it in pgrst.db_schemas"
+            return Gap(cause, is_harmless=True)
+        if self.catalog.policies_for(role, table) is None:
+            return Gap(f"{role} is not bound by its policies, so it gets no rule")
+        lists = ListBuilder(self.facts, self.catalog, table, readable)
         condition = dangers.without_null_bypass(self._condition(table, role, claim, gaps))
         condition = lists.with_gaps(condition)
         gaps += logic.gaps_in(condition)
@@ -151,29 +135,18 @@ class _Drafter:
         try:
             rules = rules_of(condition, lists, taken)
         except Untranslatable as error:
-            gaps.append(Gap(f"for {role} it {error}"))
-            return None
+            return Gap(f"for {role} it {error}")
         if rules and not (set(table.primary_key) <= set(columns) and columns):
-            gaps.append(Gap(f"Electric needs the primary key, which {role} cannot have"))
-            return None
-        if is_narrowed and not all(map(_can_be_listed, columns)):
-            gaps.append(Gap("a column has a name that `columns` cannot hold"))
-            return None
+            return Gap(f"Electric needs the primary key, which {role} cannot have")
+        if is_narrowed and any(name != name.strip() or name[0] == '"' for name in columns):
+            return Gap("a column has a name that `columns` cannot hold")
         return Access(tuple(rules), columns) if rules else None
-
-    def _why_not_drafted(self, table: Relation, role: str) -> Gap | None:
-        if not callers.is_exposed(table, role, self._catalog, self._convention):
-            cause = "PostgREST does not expose its schema; to draft it, list it in pgrst.db_schemas"
-            return Gap(cause, is_harmless=True)
-        if self._catalog.policies_for(role, table) is None:
-            return Gap(f"{role} is not bound by its policies, so it gets no rule")
-        return None
 
     def _condition(
         self, table: Relation, role: str, claim: str | None, gaps: list[Gap]
     ) -> Condition:
         condition = self._visible(table, role, claim)
-        if claim is None and not self._convention.role:
+        if claim is None and not self.convention.role:
             # PostgREST fills in the claim, and others may not: give only what both would.
             filled_in = self._visible(table, role, role)
             if filled_in != condition:
@@ -183,10 +156,10 @@ class _Drafter:
         return condition
 
     def _visible(self, table: Relation, role: str, claim: str | None) -> Condition:
-        claims = Claims(self._convention, claim, role)
+        claims = Claims(self.convention, claim, role)
         translator = Translator(claims, self.facts)
-        scope = Scope(self._catalog, role, self._catalog.search_path_of(role, table))
-        refusal = self._catalog.refusal(role, table)
+        scope = Scope(self.catalog, role, self.catalog.search_path_of(role, table))
+        refusal = self.catalog.refusal(role, table)
         try:
             condition = translator.visible(translator.source(table, "", []), scope)
         except Denied as error:
@@ -196,7 +169,17 @@ class _Drafter:
             cause = f"the database refuses the query of {role}, with {refusal.__name__}"
             return Gap(cause, is_harmless=refusal is InsufficientPrivilege)
         hooks = [
-            dangers.passes_hook(hook, translator, table, scope, self._convention)
-            for hook in callers.hooks_of(self._catalog, self._convention)
+            dangers.passes_hook(hook, translator, table, scope, self.convention)
+            for hook in callers.hooks_of(self.catalog, self.convention)
         ]
         return logic.both(*claims.required, *hooks, condition)
+
+
+def _tables_of_the_app(catalog: DatabaseCatalog, but: Collection[str]) -> list[Relation]:
+    others = _SUPABASES_OWN if ("auth", "uid") in catalog.functions else ()
+    tables = [t for t in catalog.tables.values() if not t.is_part and t.name.schema not in others]
+    for name in map(parse_table, but):
+        if name not in catalog.tables:
+            raise ValueError(f"the database has no table {name}")
+        tables = [table for table in tables if table.name != name]
+    return tables

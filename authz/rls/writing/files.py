@@ -11,7 +11,7 @@ from authz.policy.expressions import Expression
 from authz.rls.conditions import logic
 from authz.rls.conditions.logic import Gap, Guard
 from authz.rls.conditions.values import cel_text
-from authz.rls.database.catalog import Relation
+from authz.rls.database.catalog import Relation, grouped
 from authz.rls.database.names import name_in_sql, printable
 from authz.rls.drafting.draft import Access, Draft, DraftedTable
 from authz.rls.drafting.rules import DraftedRule
@@ -37,7 +37,6 @@ def _short_name(table: Relation) -> tuple[str, ...]:
 class Files:
     def __init__(self, draft: Draft) -> None:
         self.draft = draft
-        self.warnings = list(map(printable, draft.warnings))
         self.names: dict[Relation, str] = {}
         for table in (drafted.table for drafted in draft.tables):
             name = re.sub(r"^\W|[^\w.-]", "_", ".".join(_short_name(table)), flags=re.ASCII)[:90]
@@ -160,7 +159,7 @@ class Files:
 
     def policy(self, preamble: str) -> str:
         sections = [preamble.rstrip() + "\n"]
-        sections += ["".join(comment(f"Warning: {text}") for text in self.warnings)]
+        sections += ["".join(comment(f"Warning: {text}") for text in self.draft.warnings)]
         if self.authorizers:
             needs = "bypass row-level security, and be a member of each role that is named here"
             heading = comment(f"What is asked of the database. The URL's role must {needs}.")
@@ -176,10 +175,11 @@ class Files:
         return "\n".join(filter(None, [*sections, *self._sections_of_shapes()]))
 
     def _sections_of_shapes(self) -> Iterator[str]:
-        sets = self._rule_sets()
-        lists = [json.loads(rules) for rules in sets]
-        lists += [s["rules"] for s in self._shapes.values() if json.dumps(s["rules"]) not in sets]
-        aliased = _RuleAliases([rule for rules in lists for rule in rules])
+        """A list of rules that several shapes have is a rule set."""
+        shapes = self._shapes.items()
+        owners = grouped((json.dumps(shape["rules"]), self.names[table]) for table, shape in shapes)
+        sets = {rules: f"like_{names[0]}" for rules, names in owners.items() if len(names) > 1}
+        aliased = _RuleAliases([rule for rules in owners for rule in json.loads(rules)])
         if sets:
             named = {name: aliased(json.loads(rules), name) for rules, name in sets.items()}
             yield block({"rule_sets": named})
@@ -187,15 +187,6 @@ class Files:
         advice = comment("Clients sync /shapes/NAME. The first rule that matches wins.")
         heading = "shapes:" if self._shapes else "shapes: {}"
         yield f"{advice}{comment(self.callers)}{heading}\n{entries}"
-
-    def _rule_sets(self) -> dict[str, str]:
-        """The name of each list of rules that several shapes have."""
-        uses = Counter(json.dumps(shape["rules"]) for shape in self._shapes.values())
-        sets: dict[str, str] = {}
-        for table, shape in self._shapes.items():
-            if uses[rules := json.dumps(shape["rules"])] > 1:
-                sets.setdefault(rules, f"like_{self.names[table]}")
-        return sets
 
     def _entry(self, drafted: DraftedTable, sets: dict[str, str], aliased: "_RuleAliases") -> str:
         table, name = drafted.table, self.names[drafted.table]

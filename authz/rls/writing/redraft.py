@@ -8,13 +8,13 @@ from pathlib import Path
 
 from authz.loader.document import read_text
 from authz.loader.includes import DRAFT_MARK
-from authz.rls.database.catalog import DatabaseCatalog
+from authz.rls.drafting.draft import Draft
 from authz.rls.writing.files import Files
 from authz.rls.writing.yaml_text import comment
 
 
-def text_of(files: Files, catalog: DatabaseCatalog) -> str:
-    digest = hashlib.sha256("\n".join(_sources(files, catalog)).encode()).hexdigest()[:16]
+def text_of(files: Files) -> str:
+    digest = hashlib.sha256("\n".join(_sources(files.draft)).encode()).hexdigest()[:16]
     advice = "Do not edit it: include it in your policy, and make your changes there."
     return files.policy(
         f"{DRAFT_MARK} {advice}\n"
@@ -22,12 +22,12 @@ def text_of(files: Files, catalog: DatabaseCatalog) -> str:
     )
 
 
-def _sources(files: Files, catalog: DatabaseCatalog) -> Iterator[str]:
+def _sources(draft: Draft) -> Iterator[str]:
     """What should be looked at if it changes, even where no rule does. The same in every copy of
     the database, so with no owner and no OID."""
-    for table in (drafted.table for drafted in files.draft.tables):
+    for table in (drafted.table for drafted in draft.tables):
         columns = sorted((name, column.type) for name, column in table.columns.items())
-        grants = [(role, sorted(catalog.readable(role, table))) for role in files.draft.roles]
+        grants = [(role, sorted(draft.catalog.readable(role, table))) for role in draft.roles]
         yield ascii((*table.name, table.is_secured, table.binds_owner, columns, grants))
         yield from (ascii(tuple(vars(policy).values())) for policy in table.policies)
 

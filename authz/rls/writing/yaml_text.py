@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import yaml
@@ -12,6 +13,7 @@ from authz.rls.database.names import printable
 
 WIDTH = 120
 _FOLD_AT = 100
+_wrap = partial(textwrap.wrap, break_long_words=False, break_on_hyphens=False)
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,8 @@ def comment(text: str, indent: int = 0) -> str:
 
 def block(mapping: dict[str, Any], indent: int = 0, is_policy: bool = True) -> str:
     """In a policy, `${` is doubled, as the loader would read ${NAME} from the environment."""
-    return "".join(
-        f"{line}\n" for line in _lines(_escaped(mapping) if is_policy else mapping, indent)
-    )
+    lines = _lines(_escaped(mapping) if is_policy else mapping, indent)
+    return "".join(f"{line}\n" for line in lines)
 
 
 def _escaped(value: Any) -> Any:
@@ -106,23 +107,21 @@ def _inline(value: Any, in_brackets: bool = False) -> str:
         [value], default_flow_style=in_brackets, width=math.inf, allow_unicode=True
     )
     text = plain.rstrip("\n")[1:-1] if in_brackets else plain.rstrip("\n")[2:]
-    return _quoted(value, math.inf) if needs_escapes and text != value else text
+    return _quoted(value) if needs_escapes and text != value else text
 
 
-def _quoted(text: str, width: float) -> str:
-    return str(yaml.safe_dump(text, default_style='"', width=width)).rstrip("\n")
+def _quoted(text: str) -> str:
+    return str(yaml.safe_dump(text, default_style='"', width=math.inf)).rstrip("\n")
 
 
 def _long_text(start: str, text: str, indent: int) -> Iterator[str]:
-    lines = textwrap.wrap(text, _FOLD_AT - indent, break_long_words=False, break_on_hyphens=False)
+    lines = _wrap(text, _FOLD_AT - indent)
     if text.isprintable() and " ".join(lines) == text and max(map(len, lines)) + indent <= WIDTH:
         yield f"{start} >-"
     else:  # in quotes, a \ at the end of a line joins it to the next with no space
         yield start
         pieces = (text[at : at + 10] for at in range(0, len(text), 10))
-        escaped = [_quoted(piece, math.inf)[1:-1].replace(" ", "\\x20") for piece in pieces]
-        lines = textwrap.wrap(
-            " ".join(escaped), _FOLD_AT, break_long_words=False, break_on_hyphens=False
-        )
+        escaped = [_quoted(piece)[1:-1].replace(" ", "\\x20") for piece in pieces]
+        lines = _wrap(" ".join(escaped), _FOLD_AT)
         lines = ('"' + "\\\n".join(line.replace(" ", "") for line in lines) + '"').split("\n")
     yield from (" " * indent + line for line in lines)
