@@ -87,11 +87,6 @@ def _in_plpgsql(body: str, returns_rows: bool) -> Node | None:
 
 
 @dataclass(frozen=True)
-class Return:
-    value: Node
-
-
-@dataclass(frozen=True)
 class If:
     test: Node
     then: "Step"
@@ -104,7 +99,7 @@ class Assign:
     then: "Step"
 
 
-Step: TypeAlias = Return | If | Assign | None  # None raises an exception
+Step: TypeAlias = Node | If | Assign | None  # a node is returned, and None raises an exception
 
 
 class _Unreadable(Exception):
@@ -122,9 +117,9 @@ def steps_of(body: str) -> Assign | None:
 
 
 def steps_of_case(case: pg.CaseExpr) -> Step:
-    step: Step = Return(case.defresult if kind_of(case.defresult) else _value("null"))
+    step: Step = case.defresult if kind_of(case.defresult) else _value("null")
     for branch in reversed(case.args):
-        step = If(branch.case_when.expr, Return(branch.case_when.result), step)
+        step = If(branch.case_when.expr, branch.case_when.result, step)
     return step
 
 
@@ -161,7 +156,7 @@ class _Reader:
     def _step(self, kind: str, parts: dict[str, Any], rest: Step) -> Step:
         match kind:
             case "return" if "expr" in parts:
-                return Return(_value(_query(parts["expr"])))
+                return _value(_query(parts["expr"]))
             case "return" if not parts:  # the parser's own, for running off the end
                 return None
             case "raise":

@@ -11,14 +11,7 @@ from authz.rls.conditions import logic
 from authz.rls.conditions.logic import FALSE, Condition, Exists, Untranslatable
 from authz.rls.conditions.values import LOCAL_TIME, NEGATIONS, Constant, Value
 from authz.rls.database.catalog import Function
-from authz.rls.database.function_bodies import (
-    Return,
-    Step,
-    clauses_of,
-    is_bare,
-    only_select,
-    steps_of,
-)
+from authz.rls.database.function_bodies import Step, clauses_of, is_bare, only_select, steps_of
 from authz.rls.database.names import name_in_sql
 from authz.rls.translation.scope import Denied, Scope, TableUse
 
@@ -68,7 +61,7 @@ def steps_of_test(function: Function | None) -> Step:
     if not function or function.returns != "bool" or function.returns_rows:
         return None
     if select := only_select(function.language, function.body):
-        return Return(target_of(select)) if is_bare(select) else None
+        return target_of(select) if is_bare(select) else None
     return steps_of(function.body) if function.language == "plpgsql" else None
 
 

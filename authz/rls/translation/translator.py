@@ -194,7 +194,7 @@ class Translator:
             completes = [self._builder.completes(node, scope) for node in values_set]
             return both(*completes, self._run(step.then, wanted, later))
         if not isinstance(step, If):
-            return self.truth(step.value, wanted, scope)
+            return self.truth(step, wanted, scope)
         test, then = self.truth(step.test, True, scope), self._run(step.then, wanted, scope)
         if isinstance(test, Gap) and then != TRUE:  # neither way can be shown to be taken
             return replace(test, is_harmless=False)

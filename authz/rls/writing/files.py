@@ -44,7 +44,6 @@ class Files:
                 name += "_"
             self.names[table] = name
         every_rule = [one for drafted in draft.tables for one in drafted.rules]
-        self._has_fallback = any(rule.is_fallback for rule, _ in every_rule)
         self._uses = Counter(test for one in every_rule for test, _ in self._tests(*one))
         sources = [cel for one in every_rule for cel in (self._when(*one), *one[0].params)]
         used = draft.facts.read_by(sources)
@@ -166,7 +165,7 @@ class Files:
             sections.append(heading + block({"authorizers": self.authorizers}))
         if self.facts:
             heading = comment("Each is worked out when a rule first reads it, once for a request.")
-            if self._has_fallback:
+            if any(rule.is_fallback for one in self.draft.tables for rule, _ in one.rules):
                 heading += comment(
                     "A list must fit in Electric's URL. Where one does not, the next rule falls "
                     "back to a subquery, which does not take back a removed member's rows."
