@@ -92,7 +92,7 @@ def main(
             elif part == "facts":
                 facts.run(rounds)
             elif part == "users":
-                one_worker.many_users(200_000, seconds, rounds)
+                one_worker.many_users(200_000, seconds, rounds, against)
             elif part == "tenants":
                 tenants.run(seconds, rounds)
             elif part == "shadow":

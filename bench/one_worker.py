@@ -1,6 +1,7 @@
 """One worker, asked as Envoy asks it by HTTP: with many users, and with costly bodies."""
 
 import base64
+import itertools
 import json
 import statistics
 import threading
@@ -9,6 +10,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import grpc
 
@@ -33,22 +35,26 @@ def _load(stack: Stack, replica: Replica, count: int) -> Load:
     return load
 
 
-def many_users(count: int, seconds: int, rounds: int) -> None:
+def many_users(count: int, seconds: int, rounds: int, against: Path | None) -> None:
+    versions = {"": None} | ({", before": against} if against else {})
     with Stack() as stack:
         electric = common.start_static_upstream(stack)
-        replicas = {number: Replica(stack, electric) for number in (1000, count)}
-        loads = {number: _load(stack, replica, number) for number, replica in replicas.items()}
+        replicas, loads = {}, {}
+        for number, (label, checkout) in itertools.product((1000, count), versions.items()):
+            name = f"{number:,}{label}"
+            replicas[name] = Replica(stack, electric, checkout=checkout)
+            loads[name] = _load(stack, replicas[name], number)
         rates = [{n: load.run(seconds)["rate"] for n, load in loads.items()} for _ in range(rounds)]
         common.print_table(
             ["Live tokens", "Requests/s", "Of the rate with 1,000", "Worker MB"],
             (
                 [
-                    f"{number:,}",
-                    f"{statistics.median(rate[number] for rate in rates):,.0f}",
-                    f"{statistics.median(rate[number] / rate[1000] for rate in rates):.2f}",
+                    name,
+                    f"{statistics.median(rate[name] for rate in rates):,.0f}",
+                    f"{statistics.median(rate[name] / rate['1,000'] for rate in rates):.2f}",
                     f"{common.megabytes(common.family(replica.process)[1:]):.0f}",
                 ]
-                for number, replica in replicas.items()
+                for name, replica in replicas.items()
             ),
         )
 

@@ -18,7 +18,8 @@ from harness.stack import Stack
 
 NAMES = {"envoy-http": "Envoy HTTP", "caddy": "Caddy", "envoy": "Envoy gRPC"}
 USERS = 1000
-_COLUMNS = ("Requests/s", "p99 ms", "Proxy µs", "Service µs", "Of Node", "Of floor", "Of before")
+_COLUMNS = ("Requests/s", "p99 ms", "Proxy µs", "Service µs", "Of Node", "Of floor")
+_AGAINST_COLUMNS = ("Of before", "Service µs, of before")
 _MOST_NEW_PER_SECOND = 7500
 _NODE_WARM_UP_SECONDS = 6
 
@@ -127,22 +128,22 @@ def run(seconds: int, rounds: int, only: str, against: Path | None) -> dict[tupl
             print(f"round {number + 1} of {rounds}", file=sys.stderr, flush=True)
             for route, load in loaded[:: -1 if number % 2 else 1]:
                 _sample(route, load, seconds)
-    rates = {(route.name, route.tokens): route.samples["rate"] for route in routes}
+    samples = {(route.name, route.tokens): route.samples for route in routes}
 
-    def ratio(route: Route, *base: str) -> str:
+    def ratio(route: Route, name: str, tokens: str, measure: str = "rate") -> str:
         # Within each round, as a machine's speed drifts between rounds.
-        others = rates.get((base[0], base[1]), []) if route.replica else []
-        ratios = list(map(truediv, route.samples["rate"], others))
+        others = samples.get((name, tokens), defaultdict(list))[measure] if route.replica else []
+        ratios = list(map(truediv, route.samples[measure], others))
         return f"{statistics.median(ratios):.2f}" if ratios else ""
 
     common.print_table(
-        ["Path", "Tokens", *_COLUMNS],
+        ["Path", "Tokens", *_COLUMNS, *_AGAINST_COLUMNS],
         (
             [r.name, r.tokens, f"{r.median('rate'):,.0f}"]
             + [f"{r.median(m):.0f}" if r.median(m) else "" for m in ("p99", "proxy", "service")]
             + [ratio(r, "Node proxy", r.algorithm), ratio(r, f"{r.name} floor", "")]
-            + [ratio(r, f"{r.name} before", r.tokens)]
+            + [ratio(r, f"{r.name} before", r.tokens, m) for m in ("rate", "service")]
             for r in routes
         ),
     )
-    return {key: statistics.median(samples) for key, samples in rates.items()}
+    return {(route.name, route.tokens): route.median("rate") for route in routes}
