@@ -47,6 +47,18 @@ class Query(NamedTuple):
         """The handle of the sync that this request goes on with, if any."""
         return "" if self.encoded("offset") in _STARTING_OFFSETS else self.encoded("handle")
 
+    @property
+    def modes(self) -> str:
+        """The client's parameters that may make a target another shape, to go after that."""
+        chosen = []
+        for name, pair in self.protocol.items():
+            if name in _POSITION or pair in _DEFAULT_MODES or name.startswith("subset__"):
+                continue
+            if name in ("log", "replica") and pair not in _OTHER_MODES:
+                raise Refusal(Reason.INVALID_QUERY, f"Electric has no such {name} mode.")
+            chosen.append(f"&{pair}")
+        return "".join(sorted(chosen))
+
 
 def encode(text: str) -> str:
     if _UNRESERVED(text):
@@ -173,18 +185,6 @@ def _around_params(where: str | None, *column_lists: frozenset[str] | None) -> t
     start = f"&{_pair('where', where)}" if where else ""
     named = zip(("columns", "queryable_columns"), column_lists, strict=True)
     return start, "".join(f"&{_pair(key, spell_columns(names))}" for key, names in named if names)
-
-
-def identity(shape: str, protocol: dict[str, str]) -> str:
-    """The shape's target, with the client's parameters that may make it another shape."""
-    chosen = []
-    for name, pair in protocol.items():
-        if name in _POSITION or pair in _DEFAULT_MODES or name.startswith("subset__"):
-            continue
-        if name in ("log", "replica") and pair not in _OTHER_MODES:
-            raise Refusal(Reason.INVALID_QUERY, f"Electric has no such {name} mode.")
-        chosen.append(pair)
-    return "&".join([shape, *sorted(chosen)]) if chosen else shape
 
 
 def check_length(target: str, limit: int, times: int = 1) -> None:

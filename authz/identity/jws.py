@@ -35,7 +35,7 @@ def _decode(part: bytes) -> bytes:
 def _object(part: bytes) -> dict[str, Any]:
     data = _decode(part)
     try:
-        found = from_json(data)
+        found = from_json(data, cache_strings="keys")
     except ValueError:  # it is the faster, and refuses a little more
         found = json.loads(data.decode())
     if not isinstance(found, dict):

@@ -133,7 +133,7 @@ REFUSALS = [
     (lambda: query.parse_query("offset=1&offset=2"), "given twice"),
     (lambda: query.parse_query("table=a&table=b"), "given twice"),
     (lambda: query.parse_query("table=a+b"), "is misspelled"),
-    (lambda: query.identity("", {"log": "log=other"}), "no such log mode"),
+    (lambda: query.parse_query("log=other").modes, "no such log mode"),
     (lambda: query.check_length("ab", 1), "over 1 bytes"),
     (lambda: sql.parse_condition("a\0"), "holds a NUL"),
     (lambda: sql.parse_condition("a" + " " * sql.MAX_BYTES), "is over 65536 bytes"),

@@ -15,7 +15,7 @@ from authz.decision.request import Request
 from authz.decision.upstream.handles import Handles
 from authz.decision.upstream.history import History, Targets
 from authz.decision.upstream.quota import Quota
-from authz.electric.query import Query, check_length, identity
+from authz.electric.query import Query, check_length
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
 from authz.settings.model import Config
@@ -76,24 +76,24 @@ class ShapeChooser:
         earlier: Mapping[int, Grant] | None,
     ) -> ChosenShape:
         """`earlier` has the grants of earlier periods, if they are not the same as this one."""
-        handles, claimed = self.handles.get(grant.electric), query.encoded("handle")
-        resumed, poll = query.resumed_handle, None
-        if handles and resumed and earlier is None:
-            # A steady poll ends here. A handle's shape never changes, and nor does its period.
-            poll = (self._scope, grant, resumed, identity("", query.protocol), request.proxy)
-            if chosen := _chosen_before.get(poll):
-                metrics.CACHE.add("handle", "hit")
-                return chosen
+        handles, resumed = self.handles.get(grant.electric), query.resumed_handle
+        modes = query.modes if handles or self._quota else ""
+        # A steady poll ends here. A handle's shape never changes, and nor does its period.
+        poll = (self._scope, grant, resumed, modes, request.proxy.can_rewrite)
+        if earlier is None and (chosen := _chosen_before.get(poll)):
+            metrics.CACHE.add("handle", "hit")
+            return chosen
 
         targets = self._history.targets(grant, resumed, request, earlier)
         check_length(targets.current, self._max_target)
-        if not (handles or self._quota):
-            return ChosenShape(targets.current)
+        claimed = resumed or query.encoded("handle")
         for target in targets.resumable or (targets.current,):
-            if handles and handles.recalls(identity(target, query.protocol), claimed):
-                if poll and _chosen_before.wants_more():
+            if handles and handles.recalls(target + modes, claimed):
+                if resumed and earlier is None and _chosen_before.wants_more():
                     _chosen_before[poll] = ChosenShape(target)
                 return ChosenShape(target)
+        if not (handles or self._quota):
+            return ChosenShape(targets.current)
 
         if handles and targets.resumable:
             async with handles.deadline():
@@ -112,7 +112,7 @@ class ShapeChooser:
     ) -> str:
         """Counts the shape if it is new. Returns the client's handle, or the true one if that is
         wrong."""
-        shape, claimed = identity(target, query.protocol), query.encoded("handle")
+        shape, claimed = target + query.modes, query.encoded("handle")
         if self._quota:
             await self._quota.admit(caller, handles, shape, claimed)
         return await handles.current(shape, claimed) if handles and claimed else claimed
@@ -121,9 +121,9 @@ class ShapeChooser:
         self, caller: Caller, handles: Handles, targets: Targets, query: Query
     ) -> str | None:
         """The target whose handle the client has. Asking creates a shape, so misses are bounded."""
-        claimed, current = query.encoded("handle"), identity(targets.current, query.protocol)
+        claimed, current = query.encoded("handle"), targets.current + query.modes
         for target in targets.resumable:
-            shape = identity(target, query.protocol)
+            shape = target + query.modes
             if shape == current:
                 if await self._admit(caller, handles, target, query) == claimed:
                     return target
