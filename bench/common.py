@@ -15,6 +15,7 @@ import psutil
 
 from authz.loopback.network import accepts, free_address
 from authz.loopback.stack import Process, wait_for_route
+from authz.settings.issuers import GATEKEEPER_ISSUER
 from authz.settings.values import Address
 from authz.shape_tokens.signing import sign_shape_token
 from bench import users
@@ -22,6 +23,8 @@ from harness.stack import Stack, read_metric
 
 SECRET = "benchmark-secret-0123456789abcdef"
 ELECTRIC_SECRET = "benchmark-electric-secret"
+# With the gatekeeper's `iss`, it signs no logins, whose subjects could clash with the provider's.
+_BACKEND = {"name": "backend", "issuer": GATEKEEPER_ISSUER, "secret": SECRET, "shape_tokens": True}
 # As Electric's client writes a live request; the two blanks are the offset and the organisation.
 SIGNED_TARGET = (
     f"/v1/shape?cursor=69295880&handle={users.HANDLE}&live=true&log=full"
@@ -30,7 +33,7 @@ SIGNED_TARGET = (
 
 
 def shape_token(org: str, user: object = "") -> str:
-    claims = {"sub": f"user-{org}{user}"}
+    claims = {"sub": f"user-{org}{user}", "iss": _BACKEND["issuer"]}
     return sign_shape_token(
         SECRET, table="items", where="org_id = $1", params=[org], ttl=7200, claims=claims
     )
@@ -39,7 +42,7 @@ def shape_token(org: str, user: object = "") -> str:
 def settings(electric: str, **sections: Any) -> dict[str, Any]:
     return {
         "electric": {"url": electric, "secret": ELECTRIC_SECRET},
-        "issuers": [users.issuer(), {"name": "backend", "secret": SECRET, "shape_tokens": True}],
+        "issuers": [users.issuer(), _BACKEND],
         "shapes": users.POLICY,
         **sections,
     }

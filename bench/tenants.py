@@ -52,7 +52,7 @@ def _kinds(electric: str, provider: str) -> dict[tuple[str, int], Kind]:
             lambda n: {"at": f"{n:05}"},
         ),
         ("Realms", 1000): lambda _: (
-            {"issuers": [issuer]},
+            {"issuers": [issuer], "shapes": _with(schema='"tenant_" + tenant')},
             lambda n: {"iss": f"{provider}/r{n:04}"},
         ),
     }

@@ -28,8 +28,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# In this process, a request that is repeated then always meets what was remembered of it.
-cache.SHARE_ADDED = 1
+# Whatever an earlier test has filled the caches with, a repeated request meets what is remembered.
+cache._SHARE_WHEN_CROWDED = 1
 
 # Each test process has its own ports, so that none takes one that another has left free on purpose.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):

@@ -6,6 +6,7 @@ A limit on the number of entries is no limit: one list of columns can take a meg
 import functools
 import random
 import threading
+import time
 from collections.abc import Callable, Hashable
 from sys import getsizeof
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -16,7 +17,7 @@ P = ParamSpec("P")
 
 BUDGET = 12_000_000  # bytes, for all the caches of a process together
 MAX_ENTRY = 256_000  # a larger one is worked out each time
-SHARE_ADDED = 1 / 16
+_SHARE_WHEN_CROWDED, _SECONDS_CROWDED = 1 / 64, 60
 _BOOKKEEPING = 150  # bytes for each entry
 _ROUNDING = 8  # bytes that the allocator adds to an object, on average
 _caches: list["Cache[Any, Any]"] = []
@@ -44,6 +45,7 @@ class Cache(Generic[K, V]):
     def __init__(self) -> None:
         self._entries: dict[K, tuple[V, int]] = {}  # each value with the size of its entry
         self._size = 0
+        self._crowded_until = 0.0
         _caches.append(self)
 
     def __getitem__(self, key: K) -> V:
@@ -69,9 +71,9 @@ class Cache(Generic[K, V]):
                 max(_caches, key=lambda cache: cache._size)._shrink()
 
     def wants_more(self) -> bool:
-        """For what takes as long to weigh as to work out, and has more keys than can stay. Adding
-        only a share of the misses costs little, and soon covers the keys that come often."""
-        return random.random() < SHARE_ADDED
+        """For entries that take as long to weigh as to work out. While more keys come than can
+        stay, adding each would cost more than it saves."""
+        return time.monotonic() > self._crowded_until or random.random() < _SHARE_WHEN_CROWDED
 
     def _shrink(self) -> None:
         """Drops a quarter of the entries, at random.
@@ -79,6 +81,7 @@ class Cache(Generic[K, V]):
         Clients poll in turn, so dropping the oldest would drop each just before it is needed again.
         The dict is made anew, because one never gets smaller.
         """
+        self._crowded_until = time.monotonic() + _SECONDS_CROWDED
         self._entries = {k: entry for k, entry in self._entries.items() if random.random() > 0.25}
         self._size = sum(size for _, size in self._entries.values())
 

@@ -26,6 +26,7 @@ class Unverified:
     header: dict[str, Any] = field(repr=False)  # which tokens share, so it is never changed
     claims: dict[str, Any] = field(repr=False)
     is_plain: bool  # it asks for no extension of the format
+    has_come_before: bool = False
 
 
 def _decode(part: bytes) -> bytes:

@@ -106,7 +106,7 @@ def test_one_issuers_key_cannot_speak_for_another():
 
 def test_the_cache_never_outlives_exp():
     verifier, bearer = service(secret=SECRET, leeway="0s"), token(ttl=2)
-    assert reason(verifier.now(bearer)) == "allowed"
+    assert [reason(verifier.now(bearer)) for _ in range(3)] == ["allowed"] * 3
     time.sleep(2)
     assert reason(verifier.now(bearer)) == "token_expired"
 

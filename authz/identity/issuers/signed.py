@@ -54,6 +54,7 @@ class Signatures:
         fact = digest_of(key.fingerprint + token.text)
         if fact in self.verified:
             metrics.CACHE.add("token", "hit")
+            token.has_come_before = True
             return True
         metrics.CACHE.add("token", "miss")
         try:
@@ -249,7 +250,8 @@ class SignedTokens:
             raise invalid("This is another issuer's shape token, and cannot be used to sign in.")
         caller = signer.caller(token, key)
         # Where other issuers have a say, a change of their keys could change the answer.
-        if is_alone and not has_stray_shape and _accepted.wants_more():
+        may_be_kept = is_alone and not has_stray_shape
+        if may_be_kept and token.has_come_before and _accepted.wants_more():
             text = token.text.decode()
             size = size_of(
                 text, token.text, token.header, token.claims, caller.claims, token, caller
