@@ -60,3 +60,14 @@ def test_a_result_is_worked_out_once_unless_it_is_too_large():
     assert text(cache.MAX_ENTRY) == text(cache.MAX_ENTRY)
     assert text(2, letter="b") == "bb"
     assert calls == [2, 0, cache.MAX_ENTRY, cache.MAX_ENTRY, 2]
+
+
+def test_a_cache_that_has_had_to_shrink_wants_few_more(monkeypatch):
+    monkeypatch.setattr(cache, "_caches", [])
+    monkeypatch.setattr(cache, "BUDGET", 10_000)
+    monkeypatch.setattr(cache, "_SHARE_WHEN_CROWDED", 0)
+    crowded = cache.Cache()
+    assert crowded.wants_more()
+    for number in range(100):
+        crowded[number] = "value"
+    assert not crowded.wants_more()

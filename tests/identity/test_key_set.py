@@ -66,7 +66,7 @@ async def test_a_key_that_leaves_the_set_stops_its_cached_tokens(remote):
     publish(remote, OLD, NEW)
     async with running(**policy(remote, refresh="100ms")) as service:
         bearer = OLD.token(aud="api")
-        assert reason(await service.get(bearer)) == "allowed"
+        assert [reason(await service.get(bearer)) for _ in range(3)] == ["allowed"] * 3
         publish(remote, NEW)
         await until(service, bearer, "invalid_token")
 

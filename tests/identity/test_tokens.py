@@ -8,7 +8,7 @@ import pytest
 from authz.base.resources import Resources
 from authz.identity import jws, keys
 from authz.identity.issuers.signed import Signatures
-from tests.support.core import API, LOGIN_SECRET, SECRET, KeyPair, core, items, reason, token
+from tests.support.core import API, LOGIN_SECRET, SECRET, Core, KeyPair, core, items, reason, token
 
 OPEN = items({"all_rows": True})
 
@@ -127,3 +127,20 @@ def test_a_signature_that_one_key_made_is_not_remembered_for_another():
 def test_a_missing_expiry_and_a_false_signature_are_named():
     assert "no exp claim" in core().now(token(exp=...), "/v1/shape").message
     assert "matches no key" in core().now(token(SECRET[::-1]), "/v1/shape").message
+
+
+def test_a_token_that_comes_again_is_not_read_again(monkeypatch):
+    verifier, bearer = service(secret=SECRET), token()
+    first, second = (verifier.now(bearer).record.caller for _ in range(2))
+    monkeypatch.delattr(jws, "read")
+    assert verifier.now(bearer).record.caller is second is not first
+
+
+@pytest.mark.parametrize(
+    "change", [{"audience": "other"}, {"require": "false"}, {"secret": LOGIN_SECRET}]
+)
+def test_what_one_policy_has_accepted_counts_for_no_other(change):
+    before, bearer = service(secret=SECRET), token()
+    assert [reason(before.now(bearer)) for _ in range(3)] == ["allowed"] * 3
+    after = Core(service(**{"secret": SECRET, **change}).config, before)
+    assert [reason(after.now(bearer)) for _ in range(3)] == ["invalid_token"] * 3

@@ -51,8 +51,9 @@ async def test_callers_of_one_grant_share_one_call_and_later_polls_cost_none(ser
     ids=["grant", "replica", "log", "columns"],
 )
 async def test_a_confirmation_holds_for_one_shape_only(service, remote, bearer, more):
-    assert await passed(service, "1-1") == "1-1"
+    assert [await passed(service, "1-1") for _ in range(3)] == ["1-1"] * 3
     answer_with(remote, "1-2")
+    assert await passed(service, "9-9") == "0-0"
     assert await passed(service, "1-1", bearer, more) == "0-0"
 
 
