@@ -90,7 +90,8 @@ class Decider:
             query = electric.own_part_of(query)
 
             # 5. Check the subset.
-            await subsets.check(caller, request, query, grant, self.config)
+            if subsets.needs_check(request, query):
+                await subsets.check(caller, request, query, grant, self.config)
 
             # 6. Pick the period of its history, count a new shape, and confirm the handle.
             chosen = await self.shapes.choose(caller, grant, query, request, earlier)

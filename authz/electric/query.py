@@ -31,6 +31,7 @@ _PLAIN_LIST = re.compile(r'\{[A-Za-z0-9_.~",-]*\}').fullmatch
 # Raw bytes, `;`, `#` and a stray `%` are read differently by different proxies and servers.
 _UNAMBIGUOUS = re.compile(r"(?:[A-Za-z0-9._~!$&'()*+,=:@/?\[\]-]|%[0-9A-Fa-f]{2})*").fullmatch
 _MAX_PARAMETERS = 1000
+_NO_SHAPE = ClientShape()
 
 
 class Query(NamedTuple):
@@ -106,7 +107,7 @@ def parse_query(raw: str, passed: frozenset[str] = PROTOCOL_PARAMS) -> Query:
         if name in protocol:
             raise _duplicate(name)
         protocol[name] = pair
-    stated = _read_shape("&".join(shape))
+    stated = _read_shape("&".join(shape)) if shape else _NO_SHAPE
     return Query(stated, protocol, others, "subset__" in "&".join(protocol))
 
 

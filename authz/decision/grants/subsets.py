@@ -12,11 +12,13 @@ from authz.identity.caller import Caller
 from authz.settings.model import Config
 
 
+def needs_check(request: Request, query: Query) -> bool:
+    return query.has_subset or request.method == "POST" or not request.proxy.can_rewrite
+
+
 async def check(
     caller: Caller, request: Request, query: Query, grant: Grant, config: Config
 ) -> None:
-    if not (query.has_subset or request.method == "POST") and request.proxy.can_rewrite:
-        return
     body = request.whole_body(config.limits.body) if request.method == "POST" else b""
 
     def work() -> None:

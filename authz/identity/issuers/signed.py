@@ -4,6 +4,7 @@ import asyncio
 import re
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from authz.base.cache import Cache, size_of
@@ -252,11 +253,9 @@ class SignedTokens:
         # Where other issuers have a say, a change of their keys could change the answer.
         may_be_kept = is_alone and not has_stray_shape
         if may_be_kept and token.has_come_before and _accepted.wants_more():
-            text = token.text.decode()
-            size = size_of(
-                text, token.text, token.header, token.claims, caller.claims, token, caller
-            )
-            _accepted.put((self._scope, text), _Accepted(token, key, caller), size)
+            text, kept = token.text.decode(), _Accepted(replace(token, text=b""), key, caller)
+            size = size_of(text, token.header, token.claims, caller.claims, kept)
+            _accepted.put((self._scope, text), kept, size)
         return caller
 
     async def _by_new_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller:
