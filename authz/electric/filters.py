@@ -24,10 +24,16 @@ from authz.electric.sql import (
 
 _OR = re.compile(r"(?<![a-z_])or(?![a-z_])", re.IGNORECASE).search
 _ARRAY_OPERATORS = {"&&", "@>", "<@"}
+_PREFIXES = {"+", "-", "~", "@", "|/", "||/", "!!"}
 
 
 def parse_filter(where: str) -> Node:
-    return parse_condition(bare(where))
+    condition = parse_condition(bare(where))
+    for expression in find_all(condition, pg.A_Expr):
+        # The grammar lets any operator stand before a value, and the printer can crash on that.
+        if not expression.HasField("lexpr") and name_of(expression.name) not in _PREFIXES:
+            raise BadSql("has an operator with nothing before it")
+    return condition
 
 
 def placeholders(where: str | None) -> dict[int, bool]:

@@ -1,6 +1,7 @@
 """Reading a YAML file into plain data that remembers its lines."""
 
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -53,7 +54,8 @@ def read_text(path: Path) -> str:
 
 
 def _why_not_text(data: bytes, error: yaml.reader.ReaderError) -> str:
-    if b"\0" in data:
+    is_marked_utf16 = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) and b"\0\0" not in data[:4]
+    if b"\0" in data and not is_marked_utf16:
         return "has NUL bytes, like UTF-32, or UTF-16 with no byte-order mark; save it as UTF-8"
     if error.encoding == "unicode":  # it was decoded
         return "has a control character"

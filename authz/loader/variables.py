@@ -94,4 +94,4 @@ def _marks_at(at: Location) -> frozenset[Mark]:
     """A key that is named like a secret counts as one, as `token` in a shape's `match` may be."""
     if not at or at[0] == "facts" or "key_from" in at:  # the whole file, or CEL
         return frozenset()
-    return _SETTINGS.at(at).marks or _MARKS_BY_KEY.get(str(at[-1]), frozenset())
+    return _SETTINGS.at(at).marks | _MARKS_BY_KEY.get(str(at[-1]), frozenset())

@@ -143,24 +143,30 @@ class Evaluator:
         if not scenario.caller:  # no cookie is kept here, so go past the redirect that renews one
             request = replace(request, target=f"{request.target}&{renewal.MARK}")
         answers = {k: v for k, v in scenario.answers.items() if k not in self.on_database}
-        facts = {k: v for k, v in scenario.facts.items() if self._takes_as_given(k)}
+        facts = {k: v for k, v in scenario.facts.items() if self._takes_as_given(k, scenario)}
         _scenario.set(replace(scenario, answers=answers))
         return await self._decider.decide(request, Record(learned=RequestCache(facts)))
 
-    def _takes_as_given(self, fact: str) -> bool:
-        """With a database, a fact is worked out unless it rests on other authorizers alone."""
-        if fact not in self.config.facts:
-            return False
-        if not self._has_database:
-            return True
-        sources = self._authorizers_behind(fact)
-        return bool(sources) and sources.isdisjoint(self.on_database)
+    def _takes_as_given(self, name: str, scenario: Scenario) -> bool:
+        """With a database, whatever can be worked out is, as a wrong value could hide a leak."""
+        fact = self.config.facts.get(name)
+        if not (fact and self._has_database):
+            return bool(fact)
+        if fact.authorizer:
+            return fact.authorizer not in self.on_database
+        sources = self._sources_of(name)
+        lacks_one = any(
+            source not in scenario.facts and authorizer not in scenario.answers
+            for source, authorizer in sources
+        )
+        return lacks_one and self.on_database.isdisjoint(authorizer for _, authorizer in sources)
 
-    def _authorizers_behind(self, name: str) -> set[str]:
+    def _sources_of(self, name: str) -> set[tuple[str, str]]:
+        """The facts behind this one that come from an authorizer, each with that authorizer."""
         fact = self.config.facts[name]
         if fact.authorizer:
-            return {fact.authorizer}
-        return set().union(*map(self._authorizers_behind, Expression(fact.value).facts))
+            return {(name, fact.authorizer)}
+        return set().union(*map(self._sources_of, Expression(fact.value).facts))
 
     async def verify(self, request: Request) -> Caller:
         """The holder of the request's credential. Raises Refusal."""

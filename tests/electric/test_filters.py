@@ -1,6 +1,7 @@
 import pytest
 
-from authz.electric.filters import placeholders
+from authz.electric.filters import parse_filter, placeholders
+from authz.electric.sql import BadSql
 
 
 @pytest.mark.parametrize(
@@ -15,3 +16,19 @@ from authz.electric.filters import placeholders
 )
 def test_placeholders(where, found):
     assert placeholders(where) == found
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        "~~ $1",
+        "@> $1",
+        "OPERATOR(=) a",
+        "t LIKE OPERATOR(pg_catalog.||) $1",
+        "a IN (SELECT b FROM t WHERE !~~ 'x')",
+    ],
+)
+def test_an_operator_with_nothing_before_it_is_refused(where):
+    with pytest.raises(BadSql, match="nothing before it"):
+        parse_filter(where)
+    assert parse_filter("-a < @ b").HasField("a_expr")

@@ -55,6 +55,7 @@ def test_files_read_alike_however_they_were_saved(tmp_path, encoding, newline):
     [
         (TEXT.encode("cp1252"), {}, "line 9 is not valid Unicode text; save it as UTF-8"),
         (TEXT.encode("utf-16-le"), {}, "UTF-16 with no byte-order mark"),
+        (TEXT.encode("utf-16")[:-1], {}, "is not valid Unicode text"),
         (TEXT.encode("utf-32"), {}, "like UTF-32"),
         (f"\ufeff{TEXT}".encode("utf-32-be"), {}, "like UTF-32"),
         (f"{TEXT}# \x1b".encode(), {}, "has a control character"),

@@ -4,6 +4,7 @@ import secrets
 
 import pytest
 
+from authz.postgres.search_path import schemas_in
 from tests.support.core import items, running, sent, token
 
 pytestmark = pytest.mark.anyio
@@ -70,3 +71,7 @@ async def test_what_names_no_schema_is_refused(url, org):
 )
 async def test_the_operators_own_schemas_are_searched_too(url, path):
     assert await seen(url, path, "acme", "SELECT v || only_shared() AS v FROM own") == "acme1"
+
+
+def test_only_a_to_z_are_put_in_lower_case_and_only_outside_quotes():
+    assert schemas_in('ÄRZTE, "Big ""A""", $user') == ["Ärzte", 'Big "A"', "$user"]

@@ -135,3 +135,24 @@ def test_a_refused_credential_is_not_compared_as_a_visitor(url):
     assert isinstance(served(sections), Allow)
     case = {"claims": None, "refused": "bearer", "expect": {"status": 401}}
     assert compared(url, sections, **case)["rows"]["only_in_shape"] == 0
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"facts": {"mine": [ANN], "owners": [ANN]}},
+        {"facts": {"owners": [ANN]}, "answers": {"app": [ANN]}},
+    ],
+)
+def test_a_derived_fact_is_worked_out_where_the_case_has_what_it_reads(url, given):
+    rule = {"where": "owner = ANY($1)", "params": ["facts.owners"]}
+    sections = {
+        "authorizers": {"app": {"url": "http://127.0.0.1:1/"}},
+        "facts": {
+            "mine": {"authorizer": "app", "value": "answer"},
+            "owners": f'facts.mine + ["{BOB}"]',
+        },
+        "shapes": {"docs": {"table": "docs", "rules": [rule]}},
+    }
+    result = compared(url, sections, "--strict", status=1, **given)
+    assert result["failures"] == ["rows that only the shape gives: 1: (2)"]

@@ -28,6 +28,10 @@ def loaded(env=(), need_secrets=True, **sections):
         ({"electric": {"secret": DEFAULT}}, ["items", "shape tokens of api"]),
         ({"listen": {"proxy_key": DEFAULT}}, ["items", "shape tokens of api"]),
         ({"issuers": [API | {"secret": DEFAULT, "accept": ["default_secret"]}]}, []),
+        (
+            {"authorizers": {"acl": {"url": "https://acl", "headers": {"secret": DEFAULT}}}},
+            ["items", "shape tokens of api"],
+        ),
     ],
 )
 def test_a_secrets_default_closes_what_it_guards_off_loopback(sections, names):
