@@ -85,7 +85,7 @@ def test_files_read_alike_however_they_were_saved(tmp_path, encoding, newline):
         ),
         (TEXT.replace("${AUTH_SECRET}", "${AUTH_SECRET:x}"), {}, "write ${NAME}"),
     ],
-    ids=range(22),
+    ids=range(23),
 )
 def test_what_is_ambiguous_gets_its_cause_and_line(text, env, said):
     error = problems(load_text, text, ENV | env)

@@ -11,7 +11,7 @@ from authz.base.cache import Cache
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resources
-from authz.decision.request import Request
+from authz.decision.request import Proxy, Request
 from authz.decision.upstream.handles import Handles
 from authz.decision.upstream.history import History, Targets
 from authz.decision.upstream.quota import Quota
@@ -94,7 +94,13 @@ class ShapeChooser:
                 return ChosenShape(target)
         if not (handles or self._quota):
             return ChosenShape(targets.current)
+        return await self._choose_by_asking(caller, handles, targets, query, request.proxy)
 
+    async def _choose_by_asking(
+        self, caller: Caller, handles: Handles | None, targets: Targets, query: Query, proxy: Proxy
+    ) -> ChosenShape:
+        """For a new sync, or a handle that has not been confirmed here."""
+        claimed = query.encoded("handle")
         if handles and targets.resumable:
             async with handles.deadline():
                 if own := await self._resume(caller, handles, targets, query):
@@ -102,7 +108,7 @@ class ShapeChooser:
                 true_handle = await self._admit(caller, handles, targets.current, query)
         else:
             true_handle = await self._admit(caller, handles, targets.current, query)
-        if true_handle != claimed and not request.proxy.can_rewrite:
+        if true_handle != claimed and not proxy.can_rewrite:
             named = [("electric-handle", true_handle)] if true_handle else []
             raise Refusal(Reason.WRONG_HANDLE, "The handle is not this shape's.", *named)
         return ChosenShape(targets.current, true_handle != claimed)
