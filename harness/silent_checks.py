@@ -87,6 +87,8 @@ SILENT_CHECKS = [
     ("identity/issuers/signed.py", "caller.expires <= time.time() - self.settings.leeway or ", ""),
     ("identity/issuers/signed.py", " or key not in self.keys_for(token)", ""),
     ("identity/issuers/signed.py", "self._scope = object()", "self._scope = None"),
+    ("identity/key_set.py", "self._fetches.run_alone(self._fetch_or", "(self._fetch_or"),
+    ("decision/upstream/choice.py", "self._calls.run_alone(asking)", "asking"),
     ("decision/callers/logins.py", "caller.passed_check is not self", "False"),
     ("decision/upstream/choice.py", "(self._scope, grant, ", "(self._scope, "),
     ("decision/upstream/choice.py", "grant, resumed, modes", "grant, modes"),

@@ -8,6 +8,7 @@ from authz.base.reasons import Refusal
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
 from authz.policy.asking import RequestCache
+from authz.policy.rules import FAILED, GRANTED
 
 Headers = tuple[tuple[str, str], ...]
 
@@ -34,7 +35,7 @@ class Record:
     def rule(self) -> int | None:
         """The number of the rule that granted or failed, from 1."""
         outcomes = self.outcomes
-        return len(outcomes) if outcomes and outcomes[-1] in ("granted", "failed") else None
+        return len(outcomes) if outcomes and outcomes[-1] in (GRANTED, FAILED) else None
 
 
 @dataclass(slots=True)

@@ -93,13 +93,17 @@ class KeySet(Resource):
     async def catch_up(self, kid: str | None) -> None:
         """Fetch once more for an ID that is new. Refuses if the keys are out of reach."""
         if not self.known(kid) and time.monotonic() >= self._paused_until:
-            await self._fetch()
-            if not self.known(kid):
-                self._paused_until = time.monotonic() + REFETCH_PAUSE
+            await self._fetches.run_alone(self._fetch_or_pause(kid))
         if not self.known(kid) and (self._failure or not self.fetched.keys):
             cause = self._failure or "its key set has no usable key"
             message = f"The keys of issuer {self.settings.name} are out of reach: {cause}."
             raise Refusal(Reason.KEYS_UNAVAILABLE, message)
+
+    async def _fetch_or_pause(self, kid: str | None) -> None:
+        """This runs to its end, so that a client cannot skip the pause by hanging up."""
+        await self._fetch()
+        if not self.known(kid):
+            self._paused_until = time.monotonic() + REFETCH_PAUSE
 
     async def start(self) -> None:
         self._refresher = asyncio.create_task(self._keep_fresh())

@@ -23,7 +23,7 @@ from authz.settings.model import Config
 from authz.settings.shapes import Filter, Rule, Shape
 
 # Outcomes of a rule that other code tests for. They are also what `explain` prints.
-WHEN_IS_FALSE, FAILED = "when is false", "failed"
+WHEN_IS_FALSE, FAILED, GRANTED = "when is false", "failed", "granted"
 _VISITORS_ROLES = ("anon", "web_anon", "anonymous")
 
 
@@ -247,7 +247,7 @@ class CompiledShape:
                     f"in {error.part} of rule {len(outcomes)}: {error.cause}.",
                 ) from None
             if not isinstance(result, str):
-                outcomes[-1] = "granted"
+                outcomes[-1] = GRANTED
                 return result
             outcomes[-1] = result
         raise Refusal(Reason.NO_MATCHING_RULE, f"No rule of shape {self.name} allows this caller.")

@@ -3,7 +3,7 @@ import asyncio
 import jwt
 import pytest
 
-from tests.support.core import API, Core, KeyPair, config, items, reason, running, token
+from tests.support.core import API, Core, KeyPair, config, hang_up_on, items, reason, running, token
 from tests.support.remote import Remote, Reply
 
 pytestmark = pytest.mark.anyio
@@ -166,3 +166,13 @@ async def test_a_reload_gives_no_issuer_the_keys_that_another_got_by_its_headers
         await after.close()
     assert outcomes[:2] == ["allowed", "allowed"]
     assert outcomes[2] in ("invalid_token", "keys_unavailable")
+
+
+async def test_hanging_up_does_not_skip_the_pause_after_an_invented_key_id(remote):
+    publish(remote, OLD)
+    async with running(**policy(remote)) as service:
+        remote.routes["/jwks"] = Reply({"keys": [OLD.jwk()]}, delay=0.1)
+        for _ in range(3):
+            await hang_up_on(service.get(NEW.token(aud="api")), remote)
+            await asyncio.sleep(0.3)
+    assert len(remote.requests) == 2

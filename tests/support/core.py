@@ -148,3 +148,11 @@ class KeyPair:
 
     def token(self, **claims):
         return token(self.key, self.algorithm, self.kid, **claims)
+
+
+async def hang_up_on(deciding, remote):
+    """Cancels a decision once it has made a call, or has ended without one."""
+    task, calls = asyncio.create_task(deciding), len(remote.requests)
+    while len(remote.requests) == calls and not task.done():
+        await asyncio.sleep(0.005)
+    task.cancel()

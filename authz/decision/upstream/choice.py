@@ -18,6 +18,7 @@ from authz.decision.upstream.quota import Quota
 from authz.electric.query import Query, check_length
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
+from authz.outbound.single_flight import SingleFlight
 from authz.settings.model import Config
 from authz.telemetry import metrics
 
@@ -51,6 +52,7 @@ class ShapeChooser:
         self._scope = object()  # no other policy finds what this one has chosen
         if resources is None:
             return
+        self._calls = resources.own(SingleFlight[None, ChosenShape]())
         capacity = config.limits.cached_handles
         # Keep confirmed handles, so that a reload does not make every client ask Electric again.
         self.confirmed = resources.keep(("handles", capacity), lambda: Digests(capacity))
@@ -94,7 +96,9 @@ class ShapeChooser:
                 return ChosenShape(target)
         if not (handles or self._quota):
             return ChosenShape(targets.current)
-        return await self._choose_by_asking(caller, handles, targets, query, request.proxy)
+        asking = self._choose_by_asking(caller, handles, targets, query, request.proxy)
+        # A call to Electric is counted as failed until it ends, so a hang-up must not cut it short.
+        return await (self._calls.run_alone(asking) if claimed else asking)
 
     async def _choose_by_asking(
         self, caller: Caller, handles: Handles | None, targets: Targets, query: Query, proxy: Proxy

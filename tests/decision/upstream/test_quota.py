@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from authz.decision.upstream import quota
-from tests.support.core import items, reason, running, token
+from tests.support.core import hang_up_on, items, reason, running, token
 from tests.support.remote import Reply
 
 pytestmark = pytest.mark.anyio
@@ -70,3 +70,11 @@ async def test_requests_do_not_queue_without_end_behind_a_slow_electric(remote):
     async with running(electric={"url": remote.url, "timeout": "1s"}, **SECTIONS) as service:
         outcomes = await asyncio.gather(*(ask(service, n, "1-1") for n in range(30)))
     assert {reason(outcome) for outcome in outcomes} >= {"allowed", "electric_unavailable"}
+
+
+async def test_hanging_up_while_a_handle_is_confirmed_costs_a_caller_nothing(remote):
+    remote.routes["*"] = Reply(headers={"electric-handle": "1-1"}, delay=0.1)
+    async with running(electric={"url": remote.url}, **SECTIONS) as service:
+        for room in "abc":
+            await hang_up_on(ask(service, room, "1-1"), remote)
+        assert [reason(await ask(service, room, "1-1")) for room in "defg"] == ["allowed"] * 4
