@@ -149,24 +149,24 @@ class Evaluator:
 
     def _takes_as_given(self, name: str, scenario: Scenario) -> bool:
         """With a database, whatever can be worked out is, as a wrong value could hide a leak."""
-        fact = self.config.facts.get(name)
-        if not (fact and self._has_database):
-            return bool(fact)
-        if fact.authorizer:
-            return fact.authorizer not in self.on_database
-        sources = self._sources_of(name)
-        lacks_one = any(
-            source not in scenario.facts and authorizer not in scenario.answers
-            for source, authorizer in sources
-        )
-        return lacks_one and self.on_database.isdisjoint(authorizer for _, authorizer in sources)
+        if name not in self.config.facts or not self._has_database:
+            return name in self.config.facts
+        return self._lacks_an_input(name, scenario) and not self._rests_on_database(name)
 
-    def _sources_of(self, name: str) -> set[tuple[str, str]]:
-        """The facts behind this one that come from an authorizer, each with that authorizer."""
+    def _lacks_an_input(self, name: str, scenario: Scenario) -> bool:
+        if self.config.facts[name].authorizer not in (None, *self.on_database, *scenario.answers):
+            return True
+        absent = self._facts_read_by(name) - scenario.facts.keys()
+        return any(self._lacks_an_input(other, scenario) for other in absent)
+
+    def _rests_on_database(self, name: str) -> bool:
+        if authorizer := self.config.facts[name].authorizer:
+            return authorizer in self.on_database
+        return any(map(self._rests_on_database, self._facts_read_by(name)))
+
+    def _facts_read_by(self, name: str) -> set[str]:
         fact = self.config.facts[name]
-        if fact.authorizer:
-            return {(name, fact.authorizer)}
-        return set().union(*map(self._sources_of, Expression(fact.value).facts))
+        return {*Expression(fact.input).facts, *Expression(fact.value, answered=True).facts}
 
     async def verify(self, request: Request) -> Caller:
         """The holder of the request's credential. Raises Refusal."""

@@ -138,21 +138,22 @@ def test_a_refused_credential_is_not_compared_as_a_visitor(url):
 
 
 @pytest.mark.parametrize(
-    "given",
+    ("owners", "given", "answers"),
     [
-        {"facts": {"mine": [ANN], "owners": [ANN]}},
-        {"facts": {"owners": [ANN]}, "answers": {"app": [ANN]}},
+        (f'facts.mine + ["{BOB}"]', ["mine"], {}),
+        (f'facts.mine + ["{BOB}"]', [], {"app": [ANN]}),
+        (f'facts.between + ["{BOB}"]', ["between"], {}),
+        ({"authorizer": "app", "value": f'answer + ["{BOB}"]'}, [], {"app": [ANN]}),
     ],
 )
-def test_a_derived_fact_is_worked_out_where_the_case_has_what_it_reads(url, given):
+def test_a_fact_is_worked_out_where_the_case_has_what_it_reads(url, owners, given, answers):
     rule = {"where": "owner = ANY($1)", "params": ["facts.owners"]}
+    mine = {"authorizer": "app", "value": "answer"}
     sections = {
         "authorizers": {"app": {"url": "http://127.0.0.1:1/"}},
-        "facts": {
-            "mine": {"authorizer": "app", "value": "answer"},
-            "owners": f'facts.mine + ["{BOB}"]',
-        },
+        "facts": {"mine": mine, "between": "facts.mine", "owners": owners},
         "shapes": {"docs": {"table": "docs", "rules": [rule]}},
     }
-    result = compared(url, sections, "--strict", status=1, **given)
+    facts = {name: [ANN] for name in ("owners", *given)}
+    result = compared(url, sections, "--strict", status=1, facts=facts, answers=answers)
     assert result["failures"] == ["rows that only the shape gives: 1: (2)"]
