@@ -43,8 +43,9 @@ async def test_a_database_overrules_the_answers_and_facts_that_it_can_give(datab
     assert (await decide(Evaluator(settings), "ann", **given)).record.grant.params == ("given",)
     async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
         facts = (await decide(evaluator, "ann", **given)).record.learned.facts
-    kept = {"from_acl": "given", "of_acl": "given"}
-    assert facts == kept | dict.fromkeys(("from_db", "of_db", "it"), "ann")
+        only_derived = await decide(evaluator, "ann", facts={"of_acl": "given"})
+    assert only_derived.record.learned.facts["of_acl"] == "given"
+    assert facts == {"from_acl": "given"} | dict.fromkeys(("from_db", "of_db", "it"), "ann")
 
 
 async def test_one_callers_outage_is_not_anothers(database):
