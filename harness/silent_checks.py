@@ -122,7 +122,7 @@ SILENT_CHECKS = [
     ("identity/claims.py", "is_shape_token and not issuer.audience and ", ""),
     ("identity/claims.py", ' and stated == claims.get("iss")', ""),
     ("identity/issuers/lookup.py", "while moment >= MILLISECONDS_FROM:", "while False:"),
-    ("identity/key_set.py", '"jwks_headers", ', ""),
+    ("identity/key_set.py", "for name in _SOURCE", 'for name in _SOURCE if name != "jwks_headers"'),
     ("decision/callers/identify.py", "login.check(caller)", "pass"),
     ("decision/grants/find.py", "_by_rules(shape, ANONYMOUS,", "_by_rules(shape, caller,"),
     ("decision/decider.py", "check_is_open(self.closed, shape.name)", "pass"),

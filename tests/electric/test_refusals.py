@@ -227,3 +227,8 @@ def test_names_and_elements_are_escaped():
 @pytest.mark.parametrize("name", ["PG_catalog", "information_schema"])
 def test_a_system_schema_is_known(name):
     assert identifiers.is_system_schema(name)
+
+
+def test_a_name_that_is_no_column_of_the_table_is_named():
+    (found,) = misreadings(sql.parse_condition("absent IS NULL"), TABLE, lambda _: COLUMNS)
+    assert "names absent" in found.cause

@@ -3,6 +3,8 @@
 import psycopg
 import pytest
 
+from authz.electric.filters import parse_filter
+from authz.policy.empty_claims import matching_parameters
 from tests.support.core import core, items, sent, token
 
 ROWS = """
@@ -71,3 +73,8 @@ def test_an_empty_claim_that_does_more_than_match_is_sent_as_it_is(rows, where, 
 
 def test_an_expression_that_spells_out_empty_text_may_match_it(rows):
     assert rows("email = $1", 'has(claims.locale) ? claims.locale : ""', "a@b") == {1, 2}
+
+
+def test_only_a_parameter_whose_every_use_lets_rows_in_is_replaced():
+    where = "a = $1 AND NOT b = $2 AND (c = $3 OR d <> $3)"
+    assert matching_parameters(parse_filter(where)) == {1}

@@ -10,8 +10,9 @@ from authz.telemetry import log
 from authz.transports import ext_authz_pb2 as pb
 from authz.transports.ext_authz import Authorization
 from authz.transports.forward_auth import ForwardAuth
+from authz.transports.gatekeeper import GatekeeperRoutes
 from authz.transports.http import Incoming, header_lines
-from tests.support.core import core, query, run, token
+from tests.support.core import GATEKEEPER_SECRET, core, query, run, token
 
 KEY = "proxy-key-0123456789"
 STATED = "/v1/shape?" + query(table="items", where="a")
@@ -46,6 +47,20 @@ def test_only_the_proxys_own_key_passes(key):
     expected = "allowed" if key == KEY else "invalid_proxy_key"
     assert by_http(service=KEYED, electric_authz_key=key) == expected
     assert by_grpc(KEYED, [("x-electric-authz-key", key)]) == expected
+
+
+def test_a_proxy_that_sends_no_key_is_refused():
+    assert by_http(service=KEYED) == by_grpc(KEYED) == "invalid_proxy_key"
+
+
+@pytest.mark.parametrize("has_gatekeeper", [True, False])
+def test_the_public_listener_decides_no_shape_request(has_gatekeeper):
+    gatekeeper = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
+    service = Service(core(gatekeeper=gatekeeper)) if has_gatekeeper else OPEN
+    headers = [(name.encode(), value.encode()) for name, value in SIGNED_IN.items()]
+    asking = GatekeeperRoutes(service)(Incoming("GET", STATED.encode(), headers, b"", True))
+    status, _, answer = run(asking)
+    assert (status, b"Use POST /gatekeeper/NAME" in answer) == (404, True)
 
 
 def test_a_proxy_must_ask_a_known_route_and_say_what_was_requested():

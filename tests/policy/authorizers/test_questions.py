@@ -148,3 +148,9 @@ async def test_a_statement_gets_the_role_and_is_cached_by_the_callers_settings(m
 def test_a_search_path_may_end_in_pg_temp_as_postgresql_advises():
     expression = Expression('claims.org + ", public, pg_temp"')
     assert search_path(expression, "a, b, public, pg_temp") == '"a, b", "public"'
+
+
+@pytest.mark.parametrize("name", ["", "$user", "a" * 64, 7])
+def test_a_search_path_that_names_no_schema_fails(name):
+    with pytest.raises(Failed, match="search_path"):
+        search_path(Expression("claims.org"), name)
