@@ -176,3 +176,13 @@ async def test_hanging_up_does_not_skip_the_pause_after_an_invented_key_id(remot
             await hang_up_on(service.get(NEW.token(aud="api")), remote)
             await asyncio.sleep(0.3)
     assert len(remote.requests) == 2
+
+
+async def test_a_known_signature_stops_when_its_key_is_given_another_algorithm(remote):
+    pair = KeyPair("RS256")
+    remote.routes["/jwks"] = {"keys": [pair.jwk(alg="RS256")]}
+    async with running(**policy(remote, refresh="100ms")) as service:
+        bearer = pair.token(aud="api")
+        assert reason(await service.get(bearer)) == "allowed"
+        remote.routes["/jwks"] = {"keys": [pair.jwk(alg="PS256")]}
+        await until(service, bearer, "invalid_token")

@@ -144,3 +144,13 @@ def test_what_one_policy_has_accepted_counts_for_no_other(change):
     assert [reason(before.now(bearer)) for _ in range(3)] == ["allowed"] * 3
     after = Core(service(**{"secret": SECRET, **change}).config, before)
     assert [reason(after.now(bearer)) for _ in range(3)] == ["invalid_token"] * 3
+
+
+def test_a_shape_claim_is_no_grant_unless_its_issuer_signs_shapes():
+    bearer = token(shape={"table": "secrets"})
+    assert reason(service(secret=SECRET).now(bearer, "/v1/shape?table=secrets")) == "no_shape"
+
+
+def test_a_gatekeepers_token_is_no_login_for_an_issuer_with_the_same_key():
+    bearer = token(iss="electric-authz", shape={"table": "items"})
+    assert reason(service(secret=SECRET).now(bearer)) == "invalid_token"
