@@ -29,7 +29,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # Whatever an earlier test has filled the caches with, a repeated request meets what is remembered.
-cache._SHARE_WHEN_CROWDED = 1
+cache._SECONDS_CROWDED = 0
 
 # Each test process has its own ports, so that none takes one that another has left free on purpose.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):

@@ -9,18 +9,19 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from sys import getsizeof
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar, cast
+from weakref import WeakSet
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
-P = ParamSpec("P")
+F = TypeVar("F", bound=Callable[..., object])
 
 BUDGET = 12_000_000  # bytes, for all the caches of a process together
 MAX_ENTRY = 256_000  # a larger one is worked out each time
-_SHARE_WHEN_CROWDED, _SECONDS_CROWDED = 1 / 64, 60
+_SECONDS_CROWDED = 60
 _BOOKKEEPING = 150  # bytes for each entry
 _ROUNDING = 8  # bytes that the allocator adds to an object, on average
-_caches: list["Cache[Any, Any]"] = []
+_caches: WeakSet["Cache[Any, Any]"] = WeakSet()
 _changing = threading.Lock()  # long SQL is checked in a thread
 
 
@@ -40,13 +41,12 @@ def size_of(*values: object) -> int:
 
 
 class Cache(Generic[K, V]):
-    """It lasts as long as the process, so make it when its module is imported."""
-
     def __init__(self) -> None:
         self._entries: dict[K, tuple[V, int]] = {}  # each value with the size of its entry
         self._size = 0
         self._crowded_until = 0.0
-        _caches.append(self)
+        with _changing:
+            _caches.add(self)
 
     def __getitem__(self, key: K) -> V:
         return self._entries[key][0]
@@ -61,11 +61,12 @@ class Cache(Generic[K, V]):
     def put(self, key: K, value: V, size: int) -> None:
         """For an entry that `size_of` cannot see into."""
         size += _BOOKKEEPING
+        if size > MAX_ENTRY:
+            return
         with _changing:
-            if size > MAX_ENTRY or key in self._entries:
-                return
+            _, replaced = self._entries.get(key, (None, 0))
             self._entries[key] = value, size
-            self._size += size
+            self._size += size - replaced
             # The largest gives way, so that a flood of one cache does not empty the others.
             while sum([cache._size for cache in _caches]) > BUDGET:
                 max(_caches, key=lambda cache: cache._size)._shrink()
@@ -73,7 +74,7 @@ class Cache(Generic[K, V]):
     def wants_more(self) -> bool:
         """For entries that take as long to weigh as to work out. While more keys come than can
         stay, adding each would cost more than it saves."""
-        return time.monotonic() > self._crowded_until or random.random() < _SHARE_WHEN_CROWDED
+        return time.monotonic() > self._crowded_until
 
     def _shrink(self) -> None:
         """Drops a quarter of the entries, at random.
@@ -86,17 +87,15 @@ class Cache(Generic[K, V]):
         self._size = sum(size for _, size in self._entries.values())
 
 
-def cached(function: Callable[P, V]) -> Callable[P, V]:
-    """Like `functools.cache`, within the budget. A call with keywords is not cached."""
-    cache: Cache[Hashable, V] = Cache()
+def cached(function: F) -> F:
+    """Like `functools.cache`, within the budget. Its arguments go by position."""
+    cache: Cache[Hashable, object] = Cache()
 
     @functools.wraps(function)
-    def recall(*args: P.args, **keywords: P.kwargs) -> V:
-        if keywords:
-            return function(*args, **keywords)
+    def recall(*args: Hashable) -> object:
         if entry := cache._entries.get(args):
             return entry[0]
-        value = cache[args] = function(*args, **keywords)
+        value = cache[args] = function(*args)
         return value
 
-    return recall
+    return cast(F, recall)

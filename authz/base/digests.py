@@ -7,11 +7,13 @@ import random
 
 _SIZE = 16
 _EMPTY = bytes(_SIZE)
-_SALT = os.urandom(16)
+_SALTED = hashlib.sha256(os.urandom(16))
 
 
 def digest_of(fact: bytes) -> bytes:
-    return hashlib.sha256(_SALT + fact).digest()[:_SIZE]
+    hasher = _SALTED.copy()
+    hasher.update(fact)
+    return hasher.digest()[:_SIZE]
 
 
 class Digests:
@@ -44,10 +46,10 @@ class Digests:
         return self._table.find(digest, start, start + self._width) >= 0
 
     def add(self, digest: bytes) -> None:
-        if digest in self:
-            return
         if len(self._first) < self._max_first:
             return self._first.add(digest)
+        if digest in self:
+            return
         start = self._bucket(digest)
         empty = self._table.find(_EMPTY, start, start + self._width)
         self._count += empty >= 0

@@ -18,7 +18,7 @@ from yarl import URL
 from authz.base import roots
 from authz.base.reasons import Reason
 from authz.decision.callers import renewal
-from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, stated_target
+from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, shape_target
 from authz.outbound.client import cause_of
 from authz.outbound.egress import proxy_for
 from authz.shape_tokens.claim import read_claim
@@ -107,7 +107,7 @@ def shape_url(url: str, token: str) -> str:
             grant = read_claim(jwt.decode(token, options={"verify_signature": False})["shape"])
             prefix = path.rstrip("/").removesuffix(SHAPE_PATH)
             replica = f"&replica={grant.replica}" if grant.replica else ""
-            target = prefix + stated_target(grant) + replica
+            target = prefix + shape_target(grant, as_stated=True) + replica
     return f"{parts.scheme}://{parts.netloc}{target}"
 
 

@@ -21,12 +21,13 @@ _POSITION = frozenset(
 PROTOCOL_PARAMS = _POSITION | {"log", "replica"} | {f"subset__{key}" for key in SUBSET_KEYS}
 _DEFAULT_MODES = frozenset({"log=", "log=full", "replica=", "replica=default"})
 _OTHER_MODES = frozenset({"log=changes_only", "replica=full"})
-_STARTING_OFFSETS = ("-1", "now")  # with these, Electric ignores the handle
+_STARTING_OFFSETS = ("offset=-1", "offset=now")  # with these, Electric ignores the handle
 NO_SUCH_HANDLE = "handle=0-0"  # Electric answers it with 409 and the shape's true handle
 NEVER_PASSED = SHAPE_PARAMS | {"params", "subset", "secret", "api_secret", "source_id"}
 
 _NUMBERED = re.compile(r"(subset__)?params\[([1-9][0-9]{0,4})\]").fullmatch
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]*").fullmatch
+_ALL_UNRESERVED = re.compile(r"(?:[a-z_-]++=[A-Za-z0-9._~-]*+(?:&|\Z))*+").fullmatch  # of values
 _PLAIN_LIST = re.compile(r'\{[A-Za-z0-9_.~",-]*\}').fullmatch
 # Raw bytes, `;`, `#` and a stray `%` are read differently by different proxies and servers.
 _UNAMBIGUOUS = re.compile(r"(?:[A-Za-z0-9._~!$&'()*+,=:@/?\[\]-]|%[0-9A-Fa-f]{2})*").fullmatch
@@ -46,14 +47,15 @@ class Query(NamedTuple):
     @property
     def resumed_handle(self) -> str:
         """The handle of the sync that this request goes on with, if any."""
-        return "" if self.encoded("offset") in _STARTING_OFFSETS else self.encoded("handle")
+        return "" if self.protocol.get("offset") in _STARTING_OFFSETS else self.encoded("handle")
 
     @property
     def modes(self) -> str:
         """The client's parameters that may make a target another shape, to go after that."""
         chosen = []
-        for name, pair in self.protocol.items():
-            if name in _POSITION or pair in _DEFAULT_MODES or name.startswith("subset__"):
+        for name in self.protocol.keys() - _POSITION:
+            pair = self.protocol[name]
+            if pair in _DEFAULT_MODES or name.startswith("subset__"):
                 continue
             if name in ("log", "replica") and pair not in _OTHER_MODES:
                 raise Refusal(Reason.INVALID_QUERY, f"Electric has no such {name} mode.")
@@ -89,10 +91,11 @@ def parse_query(raw: str, passed: frozenset[str] = PROTOCOL_PARAMS) -> Query:
         raise Refusal(Reason.INVALID_QUERY, f"The query has over {_MAX_PARAMETERS} parameters.")
     shape: list[str] = []
     protocol: dict[str, str] = {}
+    is_plain = _ALL_UNRESERVED(raw)
     others: list[tuple[str, str]] = []
     for piece in filter(None, pieces):
         name, equals, value = piece.partition("=")
-        if name in passed and equals and _UNRESERVED(value):  # it is in our spelling already
+        if name in passed and equals and (is_plain or _UNRESERVED(value)):  # as we spell it
             pair = piece
         else:
             name = _decode_form(name)
@@ -160,18 +163,13 @@ def _pair(name: str, value: str) -> str:
     return f"{encode(name)}={encode(value)}"
 
 
-def shape_target(grant: Grant) -> str:
-    """The start of the upstream target: one order and one spelling for equal grants."""
-    return _target(grant, closed(grant.where) if grant.where and grant.subsets else grant.where)
+def shape_target(grant: Grant, as_stated: bool = False) -> str:
+    """The start of the upstream target: one order and one spelling for equal grants.
 
-
-def stated_target(grant: Grant) -> str:
-    """The target that states exactly this grant."""
-    return _target(grant, grant.where)
-
-
-def _target(grant: Grant, where: str | None) -> str:
-    start, end = _around_params(where, grant.columns, grant.queryable_columns)
+    Unless it is `as_stated`, the filter gets a form that a subset can only narrow.
+    """
+    is_closed = grant.subsets and not as_stated
+    start, end = _around_params(grant.where, is_closed, grant.columns, grant.queryable_columns)
     params = [f"&params%5B{n}%5D={encode(value)}" for n, value in enumerate(grant.params, 1)]
     return _of_table(grant.table) + start + "".join(params) + end
 
@@ -182,8 +180,10 @@ def _of_table(table: Table) -> str:
 
 
 @cached
-def _around_params(where: str | None, *column_lists: frozenset[str] | None) -> tuple[str, str]:
-    start = f"&{_pair('where', where)}" if where else ""
+def _around_params(
+    where: str | None, is_closed: bool, *column_lists: frozenset[str] | None
+) -> tuple[str, str]:
+    start = f"&{_pair('where', closed(where) if is_closed else where)}" if where else ""
     named = zip(("columns", "queryable_columns"), column_lists, strict=True)
     return start, "".join(f"&{_pair(key, spell_columns(names))}" for key, names in named if names)
 

@@ -26,7 +26,18 @@ class Grant(NamedTuple):
         return {str(number): value for number, value in enumerate(self.params, 1)}
 
     def filtered(self, where: str | None, params: tuple[str, ...]) -> "Grant":
-        return self._replace(where=where, params=params, corrected=None)
+        """This names each field, as `_replace` takes three times as long."""
+        return Grant(
+            self.table,
+            where,
+            params,
+            self.columns,
+            self.queryable_columns,
+            self.replica,
+            self.subsets,
+            self.history,
+            self.electric,
+        )
 
     @property
     def for_electric(self) -> "Grant":

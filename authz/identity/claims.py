@@ -27,6 +27,7 @@ _VERIFIES = dict.fromkeys(
 _VERIFIES |= dict.fromkeys(
     spellings("phone_verified", "phone_number_verified"), spellings("phone", "phone_number")
 )
+_FLAGS = frozenset(_VERIFIES)
 _NOT_VERIFIED = (False, None, "", "false", "False", "0")  # Cognito writes it as text
 
 
@@ -54,22 +55,22 @@ def is_time(value: Any) -> bool:
 
 
 def without_unverified(claims: dict[str, Any]) -> dict[str, Any]:
-    """Anyone can sign up with another's address. A session's answer has it one level down."""
+    """Anyone can sign up with another's address. A session's answer has it one level down, and
+    Auth0 has it under a namespace."""
     kept = _without_own_unverified(claims)
     for key, value in claims.items():
         if type(value) is dict and (inner := _without_own_unverified(value)) is not value:
             kept = kept | {key: inner}
-        elif key.endswith("/email_verified") and value in _NOT_VERIFIED:  # in Auth0's namespaces
+        elif "/" in key and key.endswith("/email_verified") and value in _NOT_VERIFIED:
             kept = {name: one for name, one in kept.items() if f"{name}_verified" != key}
     return kept
 
 
 def _without_own_unverified(claims: dict[str, Any]) -> dict[str, Any]:
-    flags = [flag for flag in _VERIFIES.keys() & claims.keys() if claims[flag] in _NOT_VERIFIED]
-    if not flags:
-        return claims
-    dropped = {name for flag in flags for name in _VERIFIES[flag]}
-    return {name: value for name, value in claims.items() if name not in dropped}
+    for flag in _FLAGS.intersection(claims):
+        if claims[flag] in _NOT_VERIFIED:
+            claims = {name: value for name, value in claims.items() if name not in _VERIFIES[flag]}
+    return claims
 
 
 def check_audience(issuer: Issuer, claims: Mapping[str, Any]) -> None:

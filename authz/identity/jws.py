@@ -25,7 +25,7 @@ class Unverified:
     kid: str | None
     header: dict[str, Any] = field(repr=False)  # which tokens share, so it is never changed
     claims: dict[str, Any] = field(repr=False)
-    is_plain: bool  # it asks for no extension of the format
+    is_plain: bool  # its header is well formed, and asks for no extension
     has_come_before: bool = False
 
 
@@ -54,7 +54,7 @@ def _read_header(part: bytes) -> tuple[str, str | None, dict[str, Any], bool]:
     asks_nothing = "crit" not in header or (header["crit"] == ["b64"] and "b64" in header)
     has_extension = not (is_encoded and asks_nothing)
     has_null_kid = "kid" in header and kid is None
-    return algorithm, kid, header, not (has_extension or has_null_kid)
+    return algorithm, kid, header, _is_canonical(part) and not (has_extension or has_null_kid)
 
 
 def read(token: str) -> Unverified | None:
@@ -68,14 +68,16 @@ def read(token: str) -> Unverified | None:
         return None
 
 
-def signed_and_signature(token: Unverified) -> tuple[bytes, bytes]:
-    """Raises ValueError unless each part is in the one base64url spelling of its bytes."""
-    parts = token.text.split(b".")
-    for part in parts:
-        digits = part.rstrip(b"=")
-        spare = len(digits) % 4
-        is_padded_right = len(part) - len(digits) in (0, -spare % 4)
-        ends_right = not spare or digits[-1] in _FINAL_DIGITS[spare]
-        if digits.translate(None, _ALPHABET) or not (is_padded_right and ends_right):
-            raise ValueError("not canonical")
-    return token.text[: -len(parts[2]) - 1], _decode(parts[2])
+def signature_of(token: Unverified) -> bytes | None:
+    """None if the token is misspelled, so that it could be written in more than one way."""
+    _, claims, signature = token.text.split(b".")
+    return _decode(signature) if _is_canonical(claims) and _is_canonical(signature) else None
+
+
+def _is_canonical(part: bytes) -> bool:
+    """Whether this is the one base64url spelling of its bytes."""
+    digits = part.rstrip(b"=")
+    spare = len(digits) % 4
+    is_padded_right = len(part) - len(digits) in (0, -spare % 4)
+    ends_right = not spare or digits[-1] in _FINAL_DIGITS[spare]
+    return is_padded_right and ends_right and not digits.translate(None, _ALPHABET)

@@ -169,7 +169,7 @@ def signs_of_a_stranger(caller: Caller) -> Iterator[tuple[str, str]]:
         return
     if iss.endswith("/auth/v1") and "client_id" in claims:
         yield "client_id", "one that Supabase gave to an OAuth app"
-    if _IS_CLERK(iss):
+    if "clerk" in iss and _IS_CLERK(iss):
         if caller.header.get("typ", "JWT") != "JWT":
             yield "typ", "one that Clerk gave to an OAuth app"
         if "sid" not in claims:

@@ -57,10 +57,6 @@ def _pattern_text(part: PatternPart, value: object) -> str:
     return text
 
 
-def _claim_text(as_text: Callable[[object], str], suffix: str, value: object) -> str:
-    return as_text(without_empty(value, suffix))
-
-
 class _CompiledFilter:
     """A where clause with the expressions for its `$n`, and when it applies."""
 
@@ -69,19 +65,17 @@ class _CompiledFilter:
         self._label = label
         condition = filters.parse_filter(given.where or "")
         is_array, patterns = filters.placeholders_in(condition), pattern_parameters(condition)
-        self._params: list[tuple[Expression, Callable[[object], str]]] = []
+        self._params: list[tuple[Expression, Callable[[object], str], bool]] = []
         matching = matching_parameters(condition)
         for number, source in enumerate(given.params, 1):
             scalar = partial(_pattern_text, patterns[number]) if number in patterns else scalar_text
             as_text = array_text if is_array[number] else scalar
             expression = Expression(source, answered)
             is_a_claim = "claims" in expression.variables and "" not in expression.constants
-            if is_a_claim and number in matching:
-                as_text = partial(_claim_text, as_text, expression.suffix)
-            self._params.append((expression, as_text))
+            self._params.append((expression, as_text, is_a_claim and number in matching))
         is_optional = isinstance(given, Filter) and given.when
         self._when = Expression(given.when or "", answered) if is_optional else None
-        self.expressions = [*filter(None, [self._when]), *(one for one, _ in self._params)]
+        self.expressions = [*filter(None, [self._when]), *(one for one, *_ in self._params)]
 
     def values(self, variables: Variables) -> list[str] | None:
         """None if the filter does not apply."""
@@ -89,8 +83,11 @@ class _CompiledFilter:
         try:
             if not self._when or self._when.holds(variables):
                 values = []
-                for expression, as_text in self._params:
-                    values.append(as_text(expression.value(variables)))
+                for expression, as_text, must_not_be_empty in self._params:
+                    value = expression.value(variables)
+                    if must_not_be_empty:
+                        value = without_empty(value, expression.suffix)
+                    values.append(as_text(value))
         except (Failed, ValueError) as error:
             part = "when" if values is None else f"the value of ${len(values) + 1}"
             raise Failed(error, part + self._label) from None

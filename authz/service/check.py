@@ -27,7 +27,7 @@ class Service:
         headers: Mapping[bytes, bytes],
         decode: Callable[[], Request],
         proxy_key: bytes | None,
-        traceparent: bytes | None = None,
+        traceparent: str | None = None,
     ) -> Outcome:
         """Decides on a request and reports it. A transport cancels this when its proxy leaves.
 
@@ -35,26 +35,31 @@ class Service:
         """
         runtime, started = self.runtime, perf_counter()  # a reload does not reach this check
         request, record, responder = None, Record(), runtime.decider.responder
-        origin = headers.get(b"origin", b"").decode("latin-1")
-        with tracing.decision(traceparent or headers.get(b"traceparent", b"")):
+        with tracing.decision(traceparent, headers):
             try:
                 _check_proxy_key(runtime.proxy_key, proxy_key)
                 request = decode()
                 outcome = await runtime.checks.run(runtime.decide(request, record))
             except asyncio.CancelledError:
                 left = Refusal(Reason.PROXY_LEFT, "The proxy stopped waiting for the answer.")
-                outcome = responder.deny(origin, left, record)
+                outcome = responder.deny(_origin(headers), left, record)
                 reporting.report(outcome, headers, perf_counter() - started, runtime.config.log)
                 raise
             except TimeoutError:
-                outcome = responder.deny(origin, _too_slow(runtime.checks.deadline), record)
+                outcome = responder.deny(
+                    _origin(headers), _too_slow(runtime.checks.deadline), record
+                )
             except Exception as error:
-                outcome = responder.deny(origin, error, record)
+                outcome = responder.deny(_origin(headers), error, record)
             seconds = perf_counter() - started
             request_id = reporting.report(outcome, headers, seconds, runtime.config.log)
         if self.shadow and request:
             self.shadow.offer(request, outcome, request_id)
         return outcome
+
+
+def _origin(headers: Mapping[bytes, bytes]) -> str:
+    return headers.get(b"origin", b"").decode("latin-1")
 
 
 def _check_proxy_key(expected: bytes, presented: bytes | None) -> None:

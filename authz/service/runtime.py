@@ -46,9 +46,9 @@ class Runtime:
             config, self.resources, databases, key_sources, substitutes
         )
         self.decider = self._make_decider(closed)
-        self.gatekeeper = config.gatekeeper and TokenExchange(
-            config.gatekeeper, config.prefix, self.decider
-        )
+        self.gatekeeper = None
+        if config.gatekeeper:
+            self.gatekeeper = TokenExchange(config.gatekeeper, config.prefix, self.decider)
 
     def _make_decider(self, closed: Closed | None) -> Decider:
         return Decider(self.config, self.authenticator, self.authorizers, self.resources, closed)

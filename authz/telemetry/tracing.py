@@ -1,17 +1,17 @@
 """OpenTelemetry spans, if the standard variables ask for them. They never hold a client's text."""
 
-import contextlib
 import importlib.util
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from authz.telemetry import log
 
-_OFF = contextlib.nullcontext()
+_OFF = nullcontext()
 _provider: Any = None
 tracer: Any = None
 
@@ -106,23 +106,23 @@ def flush() -> None:
         thread.join(1)
 
 
-def decision(traceparent: bytes) -> contextlib.AbstractContextManager[None]:
-    """A span in the trace that this header names."""
+def decision(parent: str | None, headers: Mapping[bytes, bytes]) -> AbstractContextManager[None]:
+    """A span under the proxy's own, or else in the trace that the request's headers name."""
     if tracer is None:
         return _OFF
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
     # Not tracestate, which is any text that a client likes.
-    sent = {"traceparent": traceparent.decode("latin-1")}
+    sent = {"traceparent": parent or headers.get(b"traceparent", b"").decode("latin-1")}
     return _span("decide", "SERVER", TraceContextTextMapPropagator().extract(sent))
 
 
-def call(name: str) -> contextlib.AbstractContextManager[None]:
+def call(name: str) -> AbstractContextManager[None]:
     """A child span, for a call to another service."""
     return _OFF if tracer is None else _span(name, "CLIENT")
 
 
-@contextlib.contextmanager
+@contextmanager
 def _span(name: str, kind: str, parent: Any = None) -> Iterator[None]:
     from opentelemetry.trace import SpanKind, StatusCode
 

@@ -37,10 +37,9 @@ def read_request(
 
 
 @cached
-def rewriting_proxy(can_route: bool, keys: bytes) -> Proxy:
+def rewriting_proxy(can_route: bool, keys: str) -> Proxy:
     """`keys` are those of its default Electric, joined by hyphens."""
-    default_keys = tuple(filter(None, keys.decode("latin-1").split("-")))
-    return Proxy(can_route=can_route, default_keys=default_keys)
+    return Proxy(can_route=can_route, default_keys=tuple(filter(None, keys.split("-"))))
 
 
 def body_from_envoy(headers: RawHeaders, body: bytes, limit: int) -> bytes | None:

@@ -24,7 +24,8 @@ from authz.transports.grpc_calls import Metadata
 SERVICE_NAME = "envoy.service.auth.v3.Authorization"
 CHECK = f"/{SERVICE_NAME}/Check"
 # In the metadata, with the keys of the proxy's default Electric: the first if it can choose others.
-_ROUTES, _DEFAULT = b"electric-authz-routes", b"electric-authz-default"
+_ROUTES, _DEFAULT = "electric-authz-routes", "electric-authz-default"
+_PROXY_KEY = PROXY_KEY.decode()
 _ELECTRIC_URL = "electric_url"  # in the context extensions, for gateways that can set no metadata
 _PERMISSION_DENIED = 7
 # Removed by name, as a gateway may not show us every header.
@@ -84,10 +85,6 @@ def direct_response(outcome: Deny | Reply) -> bytes:
     return pb.CheckResponse(status=status, denied_response=denied).SerializeToString()
 
 
-def _raw(metadata: Metadata) -> RawHeaders:
-    return {k.encode(): v.encode(errors="replace") for k, v in metadata if isinstance(v, str)}
-
-
 def _parse(message: bytes) -> tuple[pb.Attributes | None, RawHeaders]:
     try:
         attributes = pb.CheckRequest.FromString(message).attributes
@@ -103,19 +100,19 @@ class Authorization:
         self._service = service
 
     async def check(self, message: bytes, sent: Metadata) -> bytes:
-        metadata, (attributes, headers) = _raw(sent), _parse(message)
+        metadata, (attributes, headers) = dict(sent), _parse(message)
         outcome = await self._service.check(
             headers,
             partial(self._decode, attributes, headers, metadata),
-            metadata.get(PROXY_KEY, b""),
-            metadata.get(b"traceparent"),  # Envoy's own span; the client's is in the headers
+            metadata.get(_PROXY_KEY, "").encode(errors="replace"),
+            metadata.get("traceparent"),  # Envoy's own span; the client's is in the headers
         )
         if isinstance(outcome, Allow):
             return allow_response(outcome, headers)
         return direct_response(outcome)
 
     def _decode(
-        self, attributes: pb.Attributes | None, headers: RawHeaders, metadata: RawHeaders
+        self, attributes: pb.Attributes | None, headers: RawHeaders, metadata: dict[str, str]
     ) -> Request:
         if attributes is None:
             raise ValueError("not a CheckRequest")

@@ -61,7 +61,7 @@ class ForwardAuth:
         service, proxy = self._service, PLAIN_PROXY
         if prefix := ROUTE_PREFIX.match(incoming.target):
             incoming.target = incoming.target[prefix.end() :]
-            proxy = rewriting_proxy(prefix[1] == b"routing", prefix[2])
+            proxy = rewriting_proxy(prefix[1] == b"routing", prefix[2].decode())
         if incoming.target.startswith(_STAMPED):
             service.proxy_files.note(incoming.target.partition(b"=")[2].decode("latin-1"))
         route = incoming.path

@@ -68,8 +68,13 @@ class HttpConnection(asyncio.Protocol):
         self._task: asyncio.Task[None] | None = None
         self._answered_at = self._loop.time()
         self._closes_at = self._answered_at + _MAX_AGE_SECONDS
-        self._received = 0
-        self.on_message_begin()
+        self._begin_message()
+
+    def _begin_message(self) -> None:
+        self._received = self._body_size = 0
+        self._target = b""
+        self._headers: list[tuple[bytes, bytes]] = []
+        self._chunks: list[bytes] = []
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = transport
@@ -114,8 +119,6 @@ class HttpConnection(asyncio.Protocol):
         too_large = self._received > self._max_head + self._max_body
         if too_large or len(self._headers) > _MAX_HEADERS or len(self._waiting) > _MAX_WAITING:
             self._refuse("The request is too large.")
-        elif self._is_complete:
-            self.on_message_begin()  # an idle connection must not hold its last request
 
     def _refuse(self, cause: str) -> None:
         if not self._task:  # else it would pass for the answer to an earlier request
@@ -124,14 +127,6 @@ class HttpConnection(asyncio.Protocol):
 
     # httptools calls these.
 
-    def on_message_begin(self) -> None:
-        self._is_complete = False
-        self._target = b""
-        self._headers: list[tuple[bytes, bytes]] = []
-        self._head = self._headers
-        self._chunks: list[bytes] = []
-        self._body_size = 0
-
     def on_url(self, part: bytes) -> None:
         self._target += part
 
@@ -139,8 +134,8 @@ class HttpConnection(asyncio.Protocol):
         self._headers.append((name.lower(), value.rstrip(b" \t")))
 
     def on_headers_complete(self) -> None:
-        self._head = self._headers.copy()  # trailers come by on_header too
-        if not self._max_body and any(map(_announces_a_body, self._head)):
+        self._head_length = len(self._headers)  # trailers come by on_header too
+        if not self._max_body and any(map(_announces_a_body, self._headers)):
             # A client could otherwise hold the connection, by never sending the body.
             raise ValueError("this listener takes no body")
 
@@ -150,11 +145,14 @@ class HttpConnection(asyncio.Protocol):
             self._body_size += len(chunk)
 
     def on_message_complete(self) -> None:
-        self._received, self._is_complete = 0, True
+        if len(self._headers) > _MAX_HEADERS:
+            return  # `data_received` refuses it
+        del self._headers[self._head_length :]
         parser, is_plain = self._parser, not self._parser.should_upgrade()
         body = b"".join(self._chunks) if is_plain else None  # the parser skips an upgrade's
         method, keep_alive = parser.get_method().decode(), is_plain and parser.should_keep_alive()
-        self._waiting.append(Incoming(method, self._target, self._head, body, keep_alive))
+        self._waiting.append(Incoming(method, self._target, self._headers, body, keep_alive))
+        self._begin_message()
         self._task = self._task or self._loop.create_task(self._answer_all())
 
     async def _answer_all(self) -> None:

@@ -1,4 +1,5 @@
 import tracemalloc
+from weakref import WeakSet
 
 import pytest
 
@@ -8,7 +9,7 @@ from authz.base.cache import Cache, cached, size_of
 
 @pytest.fixture(autouse=True)
 def small_budget(monkeypatch):
-    monkeypatch.setattr(cache, "_caches", [])
+    monkeypatch.setattr(cache, "_caches", WeakSet())
     monkeypatch.setattr(cache, "BUDGET", 1_000_000)
 
 
@@ -48,6 +49,24 @@ def test_a_flood_of_one_cache_leaves_a_smaller_one_alone():
     assert [quiet[n] for n in range(500)] == [-n for n in range(500)]
 
 
+def test_a_cache_that_is_dropped_gives_its_room_back():
+    dropped, kept = Cache(), Cache()
+    for n in range(90):
+        dropped[n] = f"{n:10000}"
+    del dropped
+    for n in range(90):
+        kept[n] = f"{n:10000}"
+    assert all(kept.get(n) for n in range(90))
+
+
+def test_an_entry_that_is_replaced_counts_once():
+    one = Cache()
+    one["other"] = 1
+    for n in range(500):
+        one["key"] = f"{n:10000}"
+    assert (one["key"].strip(), one["other"]) == ("499", 1)
+
+
 def test_a_result_is_worked_out_once_unless_it_is_too_large():
     calls = []
 
@@ -58,14 +77,13 @@ def test_a_result_is_worked_out_once_unless_it_is_too_large():
 
     assert [text(2), text(2), text(0), text(0)] == ["aa", "aa", None, None]
     assert text(cache.MAX_ENTRY) == text(cache.MAX_ENTRY)
-    assert text(2, letter="b") == "bb"
+    assert text(2, "b") == "bb"
     assert calls == [2, 0, cache.MAX_ENTRY, cache.MAX_ENTRY, 2]
 
 
-def test_a_cache_that_has_had_to_shrink_wants_few_more(monkeypatch):
-    monkeypatch.setattr(cache, "_caches", [])
+def test_a_cache_that_has_had_to_shrink_wants_no_more_for_a_while(monkeypatch):
     monkeypatch.setattr(cache, "BUDGET", 10_000)
-    monkeypatch.setattr(cache, "_SHARE_WHEN_CROWDED", 0)
+    monkeypatch.setattr(cache, "_SECONDS_CROWDED", 60)
     crowded = cache.Cache()
     assert crowded.wants_more()
     for number in range(100):

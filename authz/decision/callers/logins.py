@@ -23,20 +23,16 @@ class LoginCheck:
 
     def check(self, caller: Caller) -> None:
         """This reads only the credential, so a cached caller needs it once."""
-        if caller.passed_check is not self:
-            self._check(caller)
-            caller.passed_check = self
-
-    def _check(self, caller: Caller) -> None:
+        if caller.passed_check is self:
+            return
         if sign := other_kind(caller, self._tested):
             reason = Reason.INVALID_SESSION if self._is_a_lookup else Reason.INVALID_TOKEN
             raise Refusal(reason, f"The credential is not a login, as {sign}. {self._advice}")
         if self._is_a_lookup and (name := ended(caller.claims, self._tested)):
             message = f"The session or key has ended, as its {name} shows. {self._advice}"
             raise Refusal(Reason.INVALID_SESSION, message)
-        is_bound = (
-            caller.claims.get("cnf") or "dpop" in str(caller.claims.get("token_type")).lower()
-        )
+        claims = caller.claims
+        is_bound = claims.get("cnf") or "dpop" in str(claims.get("token_type", "")).lower()
         if is_bound and not self._takes_bound_tokens:
             raise invalid(
                 "The token is bound to its holder's key, which the service cannot check. "
@@ -51,6 +47,7 @@ class LoginCheck:
                 )
         if self._require:
             self._check_require(self._require, caller)
+        caller.passed_check = self
 
     def _check_require(self, require: Expression, caller: Caller) -> None:
         unmet = f"The credential does not meet the require of issuer {self._name}"

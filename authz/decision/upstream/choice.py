@@ -31,9 +31,6 @@ class ChosenShape(NamedTuple):
     has_wrong_handle: bool = False  # the client's handle must not reach Electric
 
 
-_chosen_before: Cache[tuple[object, ...], ChosenShape] = Cache()
-
-
 @dataclass
 class _Misses:
     """Earlier periods that one caller's handles for one shape have pointed to in vain."""
@@ -49,7 +46,7 @@ class ShapeChooser:
         self._history, self._max_target = History(config), config.limits.target
         self.handles: dict[str | None, Handles] = {}
         self._quota = None
-        self._scope = object()  # no other policy finds what this one has chosen
+        self._chosen: Cache[tuple[object, ...], ChosenShape] = Cache()
         if resources is None:
             return
         self._calls = resources.own(SingleFlight[None, ChosenShape]())
@@ -81,8 +78,8 @@ class ShapeChooser:
         handles, resumed = self.handles.get(grant.electric), query.resumed_handle
         modes = query.modes if handles or self._quota else ""
         # A steady poll ends here. A handle's shape never changes, and nor does its period.
-        poll = (self._scope, grant, resumed, modes, request.proxy.can_rewrite)
-        if earlier is None and (chosen := _chosen_before.get(poll)):
+        poll = (grant, resumed, modes, request.proxy.can_rewrite)
+        if earlier is None and (chosen := self._chosen.get(poll)):
             metrics.CACHE.add("handle", "hit")
             return chosen
 
@@ -91,8 +88,8 @@ class ShapeChooser:
         claimed = resumed or query.encoded("handle")
         for target in targets.resumable or (targets.current,):
             if handles and handles.recalls(target + modes, claimed):
-                if resumed and earlier is None and _chosen_before.wants_more():
-                    _chosen_before[poll] = ChosenShape(target)
+                if resumed and earlier is None and self._chosen.wants_more():
+                    self._chosen[poll] = ChosenShape(target)
                 return ChosenShape(target)
         if not (handles or self._quota):
             return ChosenShape(targets.current)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
-from authz.electric.query import shape_target, stated_target
+from authz.electric.query import shape_target
 from authz.electric.shape import Grant
 from authz.electric.sql import bare
 from authz.settings.model import Config
@@ -44,7 +44,7 @@ class History:
         now, unchanged = request.now, not request.proxy.can_rewrite
         length, grant = grant.history or self._default, grant.for_electric
         if not length:
-            return Targets(stated_target(grant) if unchanged else shape_target(grant))
+            return Targets(shape_target(grant, as_stated=unchanged))
         if unchanged:
             message = "This proxy forwards the URL unchanged, so it cannot serve history."
             raise Refusal(Reason.REWRITE_REQUIRED, message)

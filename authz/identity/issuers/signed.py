@@ -38,11 +38,9 @@ _GUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 class _Accepted(NamedTuple):
     token: jws.Unverified
+    signer: "Signer"
     key: keys.Key
     caller: Caller
-
-
-_accepted: Cache[tuple[object, str], _Accepted] = Cache()
 
 
 class Signatures:
@@ -58,11 +56,9 @@ class Signatures:
             token.has_come_before = True
             return True
         metrics.CACHE.add("token", "miss")
-        try:
-            signed, signature = jws.signed_and_signature(token)
-        except ValueError:
-            raise _malformed() from None
-        is_genuine = key.verifies(token.algorithm, signed, signature)
+        if (signature := jws.signature_of(token)) is None:
+            raise _malformed()
+        is_genuine = key.verifies(token.algorithm, token.text.rpartition(b".")[0], signature)
         if is_genuine:
             self.verified.add(fact)
         return is_genuine
@@ -135,7 +131,7 @@ class Signer:
 
     def still_accepts(self, accepted: _Accepted) -> bool:
         """Of all that is checked of a token, only its expiry and its key can change."""
-        token, key, caller = accepted
+        token, _, key, caller = accepted
         if caller.expires <= time.time() - self.settings.leeway or key not in self.keys_for(token):
             return False
         if self.tenant_keys:
@@ -192,8 +188,7 @@ class SignedTokens:
     ) -> None:
         self._of_shapes = of_shapes  # in any place
         self._signatures = signatures
-        self._by_name = {signer.settings.name: signer for signer in signers}
-        self._scope = object()  # no other place or policy finds the tokens that this one accepted
+        self._accepted: Cache[str, _Accepted] = Cache()
         self._by_iss: dict[str | None, dict[str, list[Signer]]] = {None: {}}
         self._with_tenants = [signer for signer in signers if signer.settings.has_tenants]
         for signer in (signer for signer in signers if not signer.settings.has_tenants):
@@ -203,8 +198,8 @@ class SignedTokens:
 
     async def identify(self, credential: Credential) -> Caller | None:
         text = credential.token
-        accepted = _accepted.get((self._scope, text))
-        if accepted and self._by_name[accepted.caller.issuer].still_accepts(accepted):
+        accepted = self._accepted.get(text)
+        if accepted and accepted.signer.still_accepts(accepted):
             metrics.CACHE.add("token", "hit")
             return accepted.caller
         token = jws.read(text)
@@ -252,10 +247,11 @@ class SignedTokens:
         caller = signer.caller(token, key)
         # Where other issuers have a say, a change of their keys could change the answer.
         may_be_kept = is_alone and not has_stray_shape
-        if may_be_kept and token.has_come_before and _accepted.wants_more():
-            text, kept = token.text.decode(), _Accepted(replace(token, text=b""), key, caller)
+        if may_be_kept and token.has_come_before and self._accepted.wants_more():
+            text = token.text.decode()
+            kept = _Accepted(replace(token, text=b""), signer, key, caller)
             size = size_of(text, token.header, token.claims, caller.claims, kept)
-            _accepted.put((self._scope, text), kept, size)
+            self._accepted.put(text, kept, size)
         return caller
 
     async def _by_new_keys(self, token: jws.Unverified, signers: list[Signer]) -> Caller:
