@@ -47,7 +47,7 @@ def _runtime(electric: str, database: str, cache: str) -> Runtime:
 
 
 async def _allowed(runtime: Runtime, shape: str, token: str) -> bool:
-    request = Request("GET", f"/shapes/{shape}?offset=-1", f"Bearer {token}")
+    request = Request("GET", f"/shapes/{shape}?offset=-1", users.sending(token))
     return type(await runtime.decider.decide(request)) is Allow
 
 

@@ -18,7 +18,7 @@ from bench.common import ELECTRIC_SECRET, SIGNED_TARGET
 
 _ALLOW = Allow(
     f"{SIGNED_TARGET.format(0, 'org0')}&secret={ELECTRIC_SECRET}",
-    Responder(Config()).headers(""),
+    Responder(Config()).headers({}),
     Record(),
 )
 _CHECK_RESPONSE = ext_authz.allow_response(_ALLOW, {})

@@ -30,7 +30,7 @@ def _decisions(runtime: Runtime, requests: Iterator[Request]) -> Batch:
 
 def _polls(tokens: list[str], shapes: tuple[str, ...] = users.SHAPES) -> list[Request]:
     return [
-        Request("GET", users.TARGET.format(shapes[n % len(shapes)], n), f"Bearer {token}")
+        Request("GET", users.TARGET.format(shapes[n % len(shapes)], n), users.sending(token))
         for n, token in enumerate(tokens)
     ]
 
@@ -60,7 +60,7 @@ async def _measure(electric: str, database: str, batches_each: int) -> dict[str,
     runtime = Runtime(Config.model_validate(common.settings(electric, **_with_lookups(database))))
     known = users.tokens("RS256", _CALLS)
     signed = [
-        Request("GET", common.SIGNED_TARGET.format(n, n), f"Bearer {common.shape_token(str(n))}")
+        Request("GET", common.SIGNED_TARGET.format(n, n), users.sending(common.shape_token(str(n))))
         for n in range(_CALLS)
     ]
     batches = {}

@@ -79,6 +79,10 @@ def claims_of(algorithm: str, user: int) -> dict[str, Any]:
     return claims
 
 
+def sending(token: str) -> dict[bytes, bytes]:
+    return {b"authorization": f"Bearer {token}".encode()}
+
+
 @functools.cache
 def tokens(algorithm: str, users: int, each: int = 1) -> list[str]:
     return [login_token(algorithm, user) for _ in range(each) for user in range(users)]

@@ -126,7 +126,7 @@ SILENT_CHECKS = [
     ("identity/issuers/lookup.py", "while moment >= MILLISECONDS_FROM:", "while False:"),
     ("identity/key_set.py", "for name in _SOURCE", 'for name in _SOURCE if name != "jwks_headers"'),
     ("decision/callers/identify.py", "login.check(caller)", "pass"),
-    ("decision/grants/find.py", "_by_rules(shape, ANONYMOUS,", "_by_rules(shape, caller,"),
+    ("decision/grants/find.py", "(requested, ANONYMOUS,", "(requested, caller,"),
     ("decision/decider.py", "check_is_open(self.closed, shape.name)", "pass"),
     ("decision/decider.py", "check_is_open(self.closed, shape_tokens_of(caller.issuer))", "pass"),
     ("decision/gatekeeper.py", "check_is_open(decider.closed, shape.name)", "pass"),

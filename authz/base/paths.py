@@ -1,9 +1,20 @@
-"""Naming a file in an error, when a policy or a key may have been given in place of its path."""
+"""Files: replacing one, and naming one in an error, where its "path" may be a policy or a key."""
 
 import os
 import re
+from pathlib import Path
 
 _PLAINLY_A_FILE = re.compile(r"[\w./~+ -]{1,200}\.(ya?ml|json|env|pem|crt|cer|key)")
+
+
+def replace_file(path: Path, text: str) -> None:
+    """By a rename, so that nothing reads half of it. That is also the only change Envoy notices."""
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        unfinished.write_text(text, encoding="utf-8")
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
 
 
 def shown(path: str | os.PathLike[str]) -> str:

@@ -139,11 +139,10 @@ def explain(
     as_json: bool,
 ) -> None:
     """Show each step of the decision on URL. Exits 1 if it is denied."""
+    credentials = {"authorization": token and f"Bearer {token}", "cookie": cookie}
+    others = [(name, value) for name, value in headers if not credentials.get(name)]
     with explaining():
-        request = request_with(url, headers)
-    if token:
-        request.authorization = f"Bearer {token}"
-    request.cookie = cookie or request.cookie
+        request = request_with(url, others + [(k, v) for k, v in credentials.items() if v])
     if body is not None:
         request.method, request.body = "POST", body.encode()
     verifies = bool(token or cookie or headers) and claims is None

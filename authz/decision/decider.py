@@ -21,7 +21,6 @@ from authz.policy.asking import Authorizers, RequestCache
 from authz.policy.catalog import Route, ShapeCatalog
 from authz.policy.facts import Facts
 from authz.policy.revocation import Revocations
-from authz.policy.rules import CompiledShape
 from authz.settings.model import Config
 
 
@@ -70,7 +69,7 @@ class Decider:
             if renewal.was_redirected(query):
                 query, record.renewed = renewal.without_mark(query), ()
             elif record.renewed and renewal.is_poll(query):
-                return self.responder.redirect(request.origin, renewal.location(raw_query), record)
+                return self.responder.redirect(request.headers, renewal.location(raw_query), record)
 
             # 4. Find the grant. One that reads `sync_start` is another for each period.
             earlier = None
@@ -82,10 +81,11 @@ class Decider:
                 shape = self.catalog.pick(route, query, caller.is_anonymous)
                 record.shape = shape.name
                 check_is_open(self.closed, shape.name)
-                requested = find.RequestedShape(query.stated, shape.captured(path), query.others)
-                grant = await find.from_policy(shape, caller, request, requested, record)
+                captures = shape.captured(path)
+                asked = find.RequestedShape(shape, request, query.stated, captures, query.others)
+                grant = await find.from_policy(asked, caller, record)
                 if shape.reads_sync_start:
-                    earlier = await self._earlier(shape, caller, request, requested, query, record)
+                    earlier = await self._earlier(asked, caller, query, record)
             electric = self._destination(grant, request)
             query = electric.own_part_of(query)
 
@@ -99,9 +99,9 @@ class Decider:
             # 7. Rebuild the URL.
             target = electric.target(chosen, query)
             check_length(target, max_target)
-            return self.responder.allow(request.origin, target, electric.route, record)
+            return self.responder.allow(request.headers, target, electric.route, record)
         except Exception as error:
-            return self.responder.deny(request.origin, error, record)
+            return self.responder.deny(request.headers, error, record)
 
     def _destination(self, grant: Grant, request: Request) -> Destination:
         if grant.electric not in self._destinations:  # a rule's has been checked
@@ -118,20 +118,14 @@ class Decider:
         return False
 
     async def _earlier(
-        self,
-        shape: CompiledShape,
-        caller: Caller,
-        request: Request,
-        requested: find.RequestedShape,
-        query: Query,
-        record: Record,
+        self, requested: find.RequestedShape, caller: Caller, query: Query, record: Record
     ) -> dict[int, Grant]:
         """Steps 4 and 5 again, for each earlier period that the handle points to."""
-        found = {}
-        for period in earlier_periods(query.resumed_handle, shape.history, request.now):
+        found, request = {}, requested.request
+        for period in earlier_periods(query.resumed_handle, requested.shape.history, request.now):
             again = Record(learned=RequestCache(reusable=record.learned.exchanges))
             try:
-                grant = await find.from_policy(shape, caller, request, requested, again, period)
+                grant = await find.from_policy(requested, caller, again, period)
                 await subsets.check(caller, request, query, grant, self.config)
                 found[period] = grant
             except Refusal as refusal:  # with no grant for its period, the sync starts afresh

@@ -62,13 +62,13 @@ class TokenExchange:
             record.shape = shape.name
             check_is_open(decider.closed, shape.name)
             check_is_open(decider.closed, self._own_tokens)
-            asked = RequestedShape(stated, _captures(shape, pairs), pairs)
-            grant = await from_policy(shape, caller, request, asked, record)
+            asked = RequestedShape(shape, request, stated, _captures(shape, pairs), pairs)
+            grant = await from_policy(asked, caller, record)
             decider.check_fits(grant, request)
-            headers = (*decider.responder.headers(request.origin), *_HEADERS, *record.set_cookies)
+            headers = (*decider.responder.headers(request.headers), *_HEADERS, *record.set_cookies)
             return Reply(200, "token_issued", headers, record, self._stream_options(grant, caller))
         except Exception as error:
-            return decider.responder.deny(request.origin, error, record, _METHODS)
+            return decider.responder.deny(request.headers, error, record, _METHODS)
 
     def _stream_options(self, grant: Grant, caller: Caller) -> dict[str, Any]:
         now = time.time()

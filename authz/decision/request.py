@@ -1,12 +1,14 @@
 """What goes into a decision."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from authz.electric.body import whole
 
+# By lower-case name. A repeated one's values are joined by newlines, which none of them can hold.
+RawHeaders = dict[bytes, bytes]
 # None unless the whole body was seen. A function, if decoding it is best left until it is needed.
 Body = bytes | Callable[[], bytes | None] | None
 
@@ -27,12 +29,8 @@ PLAIN_PROXY = Proxy()  # it rewrites, and says nothing of its Electrics
 class Request:
     method: str
     target: str  # path and query as sent; raw bytes as surrogate escapes
-    authorization: str = field(default="", repr=False)
-    cookie: str = field(default="", repr=False)
-    origin: str = ""
+    headers: RawHeaders = field(default_factory=dict, repr=False)
     body: Body = None
-    # By lower-case name. The values of a repeated one are joined by newlines.
-    headers: Mapping[bytes, bytes] = field(default_factory=dict, repr=False)
     proxy: Proxy = PLAIN_PROXY
     is_for_gatekeeper: bool = False
     ignored_cookies: tuple[str, ...] = ()  # by name; they were refused, and count as none
@@ -44,4 +42,14 @@ class Request:
     @property
     def is_preflight(self) -> bool:
         asks = self.headers.get(b"access-control-request-method")
-        return self.method == "OPTIONS" and bool(self.origin and asks)
+        return self.method == "OPTIONS" and bool(self.headers.get(b"origin") and asks)
+
+
+def merge_headers(pairs: Sequence[tuple[bytes, bytes]]) -> RawHeaders:
+    headers = dict(pairs)
+    if len(headers) < len(pairs):
+        values: dict[bytes, list[bytes]] = {}
+        for name, value in pairs:
+            values.setdefault(name, []).append(value)
+        headers = {name: b"\n".join(parts) for name, parts in values.items()}
+    return headers

@@ -4,7 +4,7 @@ import re
 
 from authz.base.reasons import Reason, Refusal
 from authz.decision.outcomes import Allow, Deny, Headers, Record, Reply
-from authz.decision.request import Request
+from authz.decision.request import RawHeaders, Request
 from authz.settings.model import Config
 from authz.settings.origins import pattern_of
 from authz.telemetry import log
@@ -46,13 +46,15 @@ class Responder:
         any_origin = (*base, ("access-control-allow-origin", "*"), exposed)
         self._for_others = any_origin if "*" in config.cors.origins else base
 
-    def headers(self, origin: str) -> Headers:
+    def headers(self, sent: RawHeaders) -> Headers:
+        """Those of every answer to a request that sent these."""
+        origin = sent.get(b"origin", b"").decode("latin-1")
         if origin and self._is_listed(origin):
             return (*self._for_listed, ("access-control-allow-origin", origin))
         return self._for_others
 
-    def allow(self, origin: str, target: str, route: str, record: Record) -> Allow:
-        headers = self.headers(origin)
+    def allow(self, sent: RawHeaders, target: str, route: str, record: Record) -> Allow:
+        headers = self.headers(sent)
         return Allow(target, headers, record, route, self._own_headers, self._may_be_reused)
 
     def preflight(self, request: Request, methods: str = SHAPE_METHODS) -> Reply:
@@ -61,7 +63,7 @@ class Responder:
         names = ["authorization", "content-type", *self._own_headers]
         names += filter(_HEADER_NAME.fullmatch, asked)
         headers = (
-            *self.headers(request.origin),
+            *self.headers(request.headers),
             ("access-control-allow-methods", methods),
             ("access-control-allow-headers", ", ".join(dict.fromkeys(names))),
             ("access-control-max-age", "7200"),
@@ -69,13 +71,13 @@ class Responder:
         )
         return Reply(204, "preflight", headers, Record())
 
-    def redirect(self, origin: str, location: str, record: Record) -> Reply:
+    def redirect(self, sent: RawHeaders, location: str, record: Record) -> Reply:
         """Hands over the renewed cookies. After a 307, a client keeps its method and body."""
-        headers = (("location", location), ("cache-control", "no-store"), *self.headers(origin))
+        headers = (("location", location), ("cache-control", "no-store"), *self.headers(sent))
         return Reply(307, "session_renewed", (*headers, *record.set_cookies), record)
 
     def deny(
-        self, origin: str, error: Exception, record: Record, methods: str = SHAPE_METHODS
+        self, sent: RawHeaders, error: Exception, record: Record, methods: str = SHAPE_METHODS
     ) -> Deny:
         """Any exception becomes a denial."""
         if not isinstance(error, Refusal):
@@ -94,5 +96,5 @@ class Responder:
             headers.append(("allow", methods))
         elif reason.status == 503:
             headers.append(("retry-after", "1"))
-        all_headers = (*headers, *error.headers, *self.headers(origin), *record.set_cookies)
+        all_headers = (*headers, *error.headers, *self.headers(sent), *record.set_cookies)
         return Deny(reason.status, reason.code, error.message, all_headers, record)

@@ -16,7 +16,7 @@ from authz.policy.authorizers.postgres import search_path
 from authz.policy.expressions import Expression, Failed
 from authz.postgres import row_security
 from authz.postgres.session import Connection, connect
-from authz.postgres.tables import Columns, columns_of_all
+from authz.postgres.tables import Columns, columns_of
 from authz.settings.authorizers import PostgresAuthorizer
 from authz.settings.findings import Location, Problems, nearest, under
 from authz.settings.issuers import Issuer, KeyFromIssuer, PostgresIssuer
@@ -59,7 +59,7 @@ def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
 
 
 def _check(config: Config, live: LiveChanges) -> Problems:
-    tables = columns_of_all(live.db)
+    tables = columns_of(live.db)
     for name, shape in config.shapes.items():
         own, tried = parse_table(shape.table), _tables_of(shape, live.db)
         if any(rule.schema_ for rule in shape.rules) and not any(tried.values()):

@@ -1,6 +1,6 @@
 """Where a credential arrives: in a header of its own, as a bearer token, or in a cookie."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -9,10 +9,8 @@ from authz.identity.claims import invalid
 
 
 class Presented(Protocol):
-    authorization: str
-    cookie: str
     ignored_cookies: tuple[str, ...]
-    headers: Mapping[bytes, bytes]
+    headers: dict[bytes, bytes]
 
 
 @dataclass(slots=True)
@@ -45,9 +43,10 @@ class Header:
 
 class Bearer:
     def find(self, request: Presented) -> Credential | None:
-        if request.authorization[:7].lower() != "bearer ":
+        value = request.headers.get(b"authorization", b"").decode("latin-1")
+        if value[:7].lower() != "bearer ":
             return None
-        token = request.authorization[7:].strip(" ")
+        token = value[7:].strip(" ")
         if not _is_one_token(token):
             raise invalid("Send one Authorization header, with one token after Bearer.")
         return Credential(token, ("authorization", f"Bearer {token}"))
@@ -61,11 +60,12 @@ class Cookie:
     def find(self, request: Presented) -> Credential | None:
         if self.name in request.ignored_cookies:
             return None
-        sent = chunks = cookies.find(request.cookie, self.name)
+        every = request.headers.get(b"cookie", b"").decode("latin-1")
+        sent = chunks = cookies.find(every, self.name)
         if not chunks:
             return None
         for name in self.companions:
-            sent = sent | cookies.find(request.cookie, name)
+            sent = sent | cookies.find(every, name)
         header = "; ".join(f"{key}={value}" for key, value in sent.items())
         return Credential(cookies.joined(chunks), ("cookie", header))
 

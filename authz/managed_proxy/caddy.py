@@ -10,7 +10,8 @@ import socket
 import struct
 from pathlib import Path
 
-from authz.managed_proxy.driver import ProxyFile, ProxyRefused, ask_admin, replace_file
+from authz.base.paths import replace_file
+from authz.managed_proxy.driver import ProxyFile, ProxyRefused, ask_admin
 from authz.proxies import programs
 from authz.proxies.deployment import Supervised
 from authz.settings.values import Address

@@ -30,13 +30,6 @@ class Driver(Protocol):
         """Make the running proxy serve this before returning. Raises ProxyRefused."""
 
 
-def replace_file(path: Path, text: str) -> None:
-    """Replaces it by a rename, which is the only change that Envoy notices."""
-    draft = path.with_suffix(".new")
-    draft.write_text(text)
-    draft.replace(path)
-
-
 async def ask_admin(socket: Path, target: str, caddyfile: str | None = None) -> tuple[int, str]:
     connector = aiohttp.UnixConnector(str(socket))
     method, headers = "POST" if caddyfile else "GET", {"content-type": "text/caddyfile"}

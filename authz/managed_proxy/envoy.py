@@ -13,7 +13,8 @@ from typing import Any
 
 import yaml
 
-from authz.managed_proxy.driver import ProxyFile, ProxyRefused, ask_admin, replace_file
+from authz.base.paths import replace_file
+from authz.managed_proxy.driver import ProxyFile, ProxyRefused, ask_admin
 from authz.proxies import programs
 
 _TYPE = "type.googleapis.com/envoy.config."

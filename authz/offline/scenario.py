@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from authz.base.reasons import Reason
-from authz.decision.request import Request
+from authz.decision.request import Request, merge_headers
 from authz.identity.caller import ANONYMOUS, Caller
 from authz.identity.claims import dig, subject_text, without_unverified
 from authz.policy.expressions import Expression, Failed
@@ -67,12 +67,7 @@ def _typ_for(caller: Caller, issuer: Issuer) -> str:
 
 def request_with(url: str, headers: Iterable[tuple[str, str]] = (), **fields: Any) -> Request:
     """A GET by default, as a transport would pass it on. Raises ValueError for a bad URL."""
-    raw: dict[bytes, bytes] = {}
-    for name, value in headers:
-        key = name.lower().encode()
-        raw[key] = raw[key] + b"\n" + value.encode() if key in raw else value.encode()
-    for name in ("authorization", "cookie", "origin"):
-        fields.setdefault(name, raw.get(name.encode(), b"").decode("latin-1"))
+    raw = merge_headers([(name.lower().encode(), value.encode()) for name, value in headers])
     fields.setdefault("method", "GET")
     try:
         parts = urlsplit(url)

@@ -41,21 +41,23 @@ class Client(Resource):
     ) -> Any:
         """GET, or POST a body. The caller sets the deadline."""
         method = "GET" if body is None else "POST"
-        async with self._request(method, url, headers, body) as response:
+        async with self._request(method, url, headers=headers, data=body) as response:
             return await self._read_json(response)
 
     async def status_json_and_cookies(
         self, url: str, headers: Mapping[str, str]
     ) -> tuple[int, Any, list[str]]:
         """The JSON is None unless the status is 200."""
-        async with self._request("GET", url, headers) as response:
+        async with self._request("GET", url, headers=headers) as response:
             document = await self._read_json(response) if response.status == 200 else None
             return response.status, document, response.headers.getall("set-cookie", [])
 
     async def head(
         self, encoded_url: str, headers: Mapping[str, str]
     ) -> tuple[int, Mapping[str, str]]:
-        async with self._request("HEAD", URL(encoded_url, encoded=True), headers) as response:
+        async with self._request(
+            "HEAD", URL(encoded_url, encoded=True), headers=headers
+        ) as response:
             return response.status, response.headers
 
     async def status_and_json(self, encoded_url: str) -> tuple[int, Any]:
@@ -80,11 +82,7 @@ class Client(Resource):
 
     @contextlib.asynccontextmanager
     async def _request(
-        self,
-        method: str,
-        url: str | URL,
-        headers: Mapping[str, str] | None = None,
-        body: bytes | None = None,
+        self, method: str, url: str | URL, **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         if self._session is None:
             self._session = aiohttp.ClientSession(
@@ -102,14 +100,8 @@ class Client(Resource):
                 max_field_size=1024 * 1024,  # electric-schema names every column
             )
         try:
-            async with self._session.request(
-                method,
-                url,
-                headers=headers,
-                data=body,
-                allow_redirects=False,
-                proxy=proxy_for(str(url)),
-            ) as response:
+            options |= {"allow_redirects": False, "proxy": proxy_for(str(url))}
+            async with self._session.request(method, url, **options) as response:
                 yield response
         except (aiohttp.ClientError, OSError) as error:
             raise Unavailable(cause_of(error)) from None

@@ -2,12 +2,12 @@
 
 import asyncio
 import hmac
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from time import perf_counter
 
 from authz.base.reasons import Reason, Refusal
 from authz.decision.outcomes import Outcome, Record
-from authz.decision.request import Request
+from authz.decision.request import RawHeaders, Request
 from authz.service import reporting
 from authz.service.proxy_files import ProxyFiles
 from authz.service.runtime import Runtime
@@ -24,7 +24,7 @@ class Service:
 
     async def check(
         self,
-        headers: Mapping[bytes, bytes],
+        headers: RawHeaders,
         decode: Callable[[], Request],
         proxy_key: bytes | None,
         traceparent: str | None = None,
@@ -42,24 +42,18 @@ class Service:
                 outcome = await runtime.checks.run(runtime.decide(request, record))
             except asyncio.CancelledError:
                 left = Refusal(Reason.PROXY_LEFT, "The proxy stopped waiting for the answer.")
-                outcome = responder.deny(_origin(headers), left, record)
+                outcome = responder.deny(headers, left, record)
                 reporting.report(outcome, headers, perf_counter() - started, runtime.config.log)
                 raise
             except TimeoutError:
-                outcome = responder.deny(
-                    _origin(headers), _too_slow(runtime.checks.deadline), record
-                )
+                outcome = responder.deny(headers, _too_slow(runtime.checks.deadline), record)
             except Exception as error:
-                outcome = responder.deny(_origin(headers), error, record)
+                outcome = responder.deny(headers, error, record)
             seconds = perf_counter() - started
             request_id = reporting.report(outcome, headers, seconds, runtime.config.log)
         if self.shadow and request:
             self.shadow.offer(request, outcome, request_id)
         return outcome
-
-
-def _origin(headers: Mapping[bytes, bytes]) -> str:
-    return headers.get(b"origin", b"").decode("latin-1")
 
 
 def _check_proxy_key(expected: bytes, presented: bytes | None) -> None:

@@ -5,11 +5,11 @@ import json
 import os
 import random
 import re
-from collections.abc import Mapping
 from json.encoder import encode_basestring_ascii as json_string
 
 from authz.base.cache import cached
 from authz.decision.outcomes import Allow, Outcome
+from authz.decision.request import RawHeaders
 from authz.electric.identifiers import Table
 from authz.settings.model import Log
 from authz.telemetry import log, metrics, tracing
@@ -19,7 +19,7 @@ _ID_PREFIX = os.urandom(6).hex()
 _ids = itertools.count(1)
 
 
-def report(outcome: Outcome, headers: Mapping[bytes, bytes], seconds: float, settings: Log) -> str:
+def report(outcome: Outcome, headers: RawHeaders, seconds: float, settings: Log) -> str:
     """Returns the request's ID."""
     record, status, grant = outcome.record, outcome.status, outcome.record.grant
     metrics.DECISION_SECONDS.observe(seconds)

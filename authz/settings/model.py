@@ -6,13 +6,7 @@ from pydantic import Field, model_validator
 
 from authz.electric.query import SHAPE_PATH
 from authz.settings.authorizers import AUTHORIZER_KINDS, Authorizer
-from authz.settings.issuers import (
-    GATEKEEPER_ISSUER,
-    ISSUER_KINDS,
-    Issuer,
-    JwtIssuer,
-    SessionIssuer,
-)
+from authz.settings.issuers import GATEKEEPER_ISSUER, ISSUER_KINDS, Issuer, JwtIssuer, SessionIssuer
 from authz.settings.section import Authorities, Mark, SecretKey, Section
 from authz.settings.shapes import Ask, FactOrCel, Rules, Shape
 from authz.settings.values import (

@@ -1,39 +1,13 @@
 """What the transports share in turning a proxy's question into a request."""
 
-from collections.abc import Sequence
-
 from authz.base.cache import cached
-from authz.decision.request import Body, Proxy, Request
-
-RawHeaders = dict[bytes, bytes]
+from authz.decision.request import Proxy, RawHeaders
 
 PROXY_KEY = b"x-electric-authz-key"
 
 
-def merge_headers(pairs: Sequence[tuple[bytes, bytes]]) -> RawHeaders:
-    """A repeated header's values are joined by newlines, which none of them can hold."""
-    headers = dict(pairs)
-    if len(headers) < len(pairs):
-        values: dict[bytes, list[bytes]] = {}
-        for name, value in pairs:
-            values.setdefault(name, []).append(value)
-        headers = {name: b"\n".join(parts) for name, parts in values.items()}
-    return headers
-
-
-def read_request(
-    method: str, target: bytes, headers: RawHeaders, body: Body, proxy: Proxy
-) -> Request:
-    return Request(
-        method,
-        target.decode("utf-8", "surrogateescape"),
-        headers.get(b"authorization", b"").decode("latin-1"),
-        headers.get(b"cookie", b"").decode("latin-1"),
-        headers.get(b"origin", b"").decode("latin-1"),
-        body,
-        headers,
-        proxy,
-    )
+def as_text(target: bytes) -> str:
+    return target.decode("utf-8", "surrogateescape")
 
 
 @cached

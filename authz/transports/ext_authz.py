@@ -6,19 +6,12 @@ from google.protobuf.message import DecodeError
 
 from authz.base.cache import cached
 from authz.decision.outcomes import Allow, Deny, Headers, Reply
-from authz.decision.request import PLAIN_PROXY, Proxy, Request
+from authz.decision.request import PLAIN_PROXY, Proxy, RawHeaders, Request, merge_headers
 from authz.decision.upstream.electrics import address_key
 from authz.proxies.headers import FOR_ELECTRIC, FOR_ENVOY
 from authz.service.check import Service
 from authz.transports import ext_authz_pb2 as pb
-from authz.transports.decoding import (
-    PROXY_KEY,
-    RawHeaders,
-    body_from_envoy,
-    merge_headers,
-    read_request,
-    rewriting_proxy,
-)
+from authz.transports.decoding import PROXY_KEY, as_text, body_from_envoy, rewriting_proxy
 from authz.transports.grpc_calls import Metadata
 
 SERVICE_NAME = "envoy.service.auth.v3.Authorization"
@@ -128,4 +121,4 @@ class Authorization:
             proxy = Proxy(default_keys=(address_key(url.decode()),))
         else:
             proxy = PLAIN_PROXY
-        return read_request(http.method, http.path, headers, body, proxy)
+        return Request(http.method, as_text(http.path), headers, body, proxy)

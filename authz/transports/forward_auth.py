@@ -7,20 +7,13 @@ from functools import partial
 from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.outcomes import Allow, Deny, Headers, Record, Reply
-from authz.decision.request import PLAIN_PROXY, Body, Proxy, Request
+from authz.decision.request import PLAIN_PROXY, Body, Proxy, RawHeaders, Request, merge_headers
 from authz.electric.body import too_large
 from authz.electric.query import SHAPE_PATH
 from authz.proxies import stamp
 from authz.proxies.rendering import SECRET_REFUSED, SECRET_REFUSED_ROUTE
 from authz.service.check import Service
-from authz.transports.decoding import (
-    PROXY_KEY,
-    RawHeaders,
-    body_from_envoy,
-    merge_headers,
-    read_request,
-    rewriting_proxy,
-)
+from authz.transports.decoding import PROXY_KEY, as_text, body_from_envoy, rewriting_proxy
 from authz.transports.http import Answer, Incoming, header_lines, text_answer
 
 UNCHANGED = b"/forward-auth"
@@ -87,7 +80,7 @@ class ForwardAuth:
             if incoming.method == "POST" and incoming.body is not None:
                 body = body_from_envoy(headers, incoming.body, limit)
             target = incoming.target[len(ENVOY) :]
-            return read_request(incoming.method, target, headers, body, proxy)
+            return Request(incoming.method, as_text(target), headers, body, proxy)
         if route == REFUSED:
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, SECRET_REFUSED)
         if route not in (REWRITE_WITH_BODY, REWRITE, UNCHANGED):
@@ -103,7 +96,7 @@ class ForwardAuth:
             body = incoming.body or None
         elif route == REWRITE_WITH_BODY:
             body = partial(_body_from_header, headers, limit)
-        return read_request(method, target, headers, body if method == "POST" else None, proxy)
+        return Request(method, as_text(target), headers, body if method == "POST" else None, proxy)
 
 
 def _allow_answer(route: bytes, incoming: Incoming, outcome: Allow) -> Answer:

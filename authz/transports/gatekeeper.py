@@ -4,9 +4,9 @@ import json
 from functools import partial
 
 from authz.base.reasons import Reason, Refusal
-from authz.decision.request import PLAIN_PROXY, Request
+from authz.decision.request import RawHeaders, Request, merge_headers
 from authz.service.check import Service
-from authz.transports.decoding import RawHeaders, merge_headers, read_request
+from authz.transports.decoding import as_text
 from authz.transports.http import Answer, Incoming, header_lines
 
 _KEYS_HEADERS = b"content-type: application/json\r\ncache-control: public, max-age=60\r\n"
@@ -31,8 +31,5 @@ class GatekeeperRoutes:
             route = f"{runtime.config.prefix}/gatekeeper/NAME"
             message = f"Use POST {route}. Keys are published only with gatekeeper.private_key."
             raise Refusal(Reason.NOT_FOUND, message)
-        request = read_request(
-            incoming.method, incoming.target, headers, incoming.body, PLAIN_PROXY
-        )
-        request.is_for_gatekeeper = True
-        return request
+        target = as_text(incoming.target)
+        return Request(incoming.method, target, headers, incoming.body, is_for_gatekeeper=True)

@@ -6,8 +6,9 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 from authz.decision.outcomes import Allow
+from authz.decision.request import Proxy
 from authz.telemetry import log
-from tests.support.core import ELECTRIC_SECRET, core, items, query, reason, sent, token
+from tests.support.core import ELECTRIC_SECRET, core, finish, items, query, reason, sent, token
 from tests.support.requests import CLAIM, POLICY, requests
 
 SHAPE = {"table": "items", "where": "org_id = $1", "params": ["acme-secret"]}
@@ -41,9 +42,8 @@ SERVICE = core(**POLICY)
 @given(requests(), st.booleans())
 def test_any_request_is_denied_or_means_exactly_the_grant(drawn, unchanged):
     who, request = drawn
-    outcome = SERVICE.now(target=request.target, can_rewrite=not unchanged, **{
-        key: getattr(request, key) for key in ("method", "authorization", "body")
-    })  # fmt: skip
+    request.proxy = Proxy(can_rewrite=not unchanged)
+    outcome = finish(SERVICE.decider.decide(request))
     event(reason(outcome))
     if not isinstance(outcome, Allow):
         assert 400 <= outcome.status < 500
@@ -134,7 +134,7 @@ def test_a_remembered_grant_is_checked_against_each_request():
 def test_an_exception_denies_and_its_text_is_not_logged():
     class Broken:
         async def authenticate(self, request):
-            raise KeyError(request.authorization)
+            raise KeyError(request.headers[b"authorization"].decode())
 
     service, bearer = core(), token(shape=SHAPE)
     service.authenticator.authenticate = Broken().authenticate

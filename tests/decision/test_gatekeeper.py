@@ -16,6 +16,7 @@ from tests.support.core import (
     reason,
     running,
     sent,
+    sent_headers,
     token,
 )  # fmt: skip
 
@@ -31,8 +32,7 @@ STATED = "/v1/shape?" + query(table="items", where="org_id = $1", p1="a", column
 
 def ask(service, bearer=ANN, target="/gatekeeper/items", body=None, method="POST"):
     body = b"" if body is None else json.dumps(body).encode()
-    authorization = f"Bearer {bearer}" if bearer else ""
-    return finish(service.gatekeeper.issue(Request(method, target, authorization, body=body)))
+    return finish(service.gatekeeper.issue(Request(method, target, sent_headers(bearer), body)))
 
 
 def token_of(issued):

@@ -7,7 +7,7 @@ from authz.offline.evaluator import Evaluator
 from authz.offline.explain import explain
 from authz.offline.scenario import Scenario
 from authz.telemetry import log
-from tests.support.core import GATEKEEPER_SECRET, config, items, reason, running, sent
+from tests.support.core import GATEKEEPER_SECRET, config, items, reason, running, sent, sent_headers
 from tests.support.remote import Reply
 
 pytestmark = pytest.mark.anyio
@@ -55,7 +55,7 @@ async def test_only_the_requests_that_waited_for_the_lookup_get_them(remote):
             (f"sid={n}+; Path=/",) for n in (1, 2, 1)
         ] + [()]
         assert "sid=" not in repr(outcomes)
-        request = Request("POST", "/gatekeeper/items", cookie="sid=3", body=b"")
+        request = Request("POST", "/gatekeeper/items", sent_headers(cookie="sid=3"), body=b"")
         assert ("set-cookie", "sid=3+; Path=/") in (await service.gatekeeper.issue(request)).headers
 
 
@@ -113,7 +113,7 @@ async def test_the_redirect_spells_the_query_so_that_it_means_the_same(remote):
 async def test_explain_shows_the_decision_behind_the_redirect(remote):
     remote.routes["*"] = setting("sid=2")
     issuer = {"name": "app", "cookie": "sid", "session": {"url": remote.url, "renew": True}}
-    request = Request("GET", "/shapes/items?live=true", cookie="sid=1")
+    request = Request("GET", "/shapes/items?live=true", sent_headers(cookie="sid=1"))
     evaluator = Evaluator(config(issuers=[issuer], shapes=items()))
     report = await explain(evaluator, request, Scenario(None))
     assert (report["allowed"], report["dropped"]) == (True, [])

@@ -21,6 +21,7 @@ from tests.support.core import (
     reason,
     running,
     sent,
+    sent_headers,
     token,
 )
 from tests.support.remote import Reply
@@ -165,7 +166,7 @@ async def test_a_key_from_an_authorizer_is_one_tenants_and_is_never_shown(remote
     ]
     assert len(remote.requests) == 4
     request = request_with("/shapes/items")
-    request.authorization = f"Bearer {token(SECRETS['a'], env='a')}"
+    request.headers = sent_headers(token(SECRETS["a"], env="a"))
     evaluator = Evaluator(config(**with_keys(remote)))
     report = await explain(evaluator, request, Scenario(None))
     assert (report["allowed"], "hush" in f"{report} {outcomes} {log.take()}") == (True, False)
@@ -265,7 +266,7 @@ async def test_each_tenants_subjects_have_their_own_limits_also_through_the_gate
     async with running(**sections) as service:
         for name in "ab":
             login = token(SECRETS[name], env=name, sub="bob")
-            request = Request("POST", "/gatekeeper/items", f"Bearer {login}", body=b"")
+            request = Request("POST", "/gatekeeper/items", sent_headers(login), body=b"")
             issued = (await service.gatekeeper.issue(request)).document["headers"]["Authorization"]
             assert reason(await service.get(login)) == "allowed"
             target = f"/v1/shape?table=items&where=org_id+%3D+%241&params[1]={name}"

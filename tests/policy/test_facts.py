@@ -120,7 +120,7 @@ async def test_statements_that_may_be_needed_are_asked_side_by_side_unless_busy(
         ),
     )  # fmt: skip
     login = Core(policy).authenticator
-    request = request_with("/shapes/items", authorization=f"Bearer {token(sub='ann')}")
+    request = request_with("/shapes/items", [("authorization", f"Bearer {token(sub='ann')}")])
     decider = Decider(policy, login, {name: Statement(name, events) for name in names})
     outcome = await decider.decide(request)
     assert (reason(outcome), outcome.record.rule) == ("allowed", 3)

@@ -19,6 +19,7 @@ from tests.support.core import (
     items,
     reason,
     sent,
+    sent_headers,
     token,
 )
 
@@ -99,7 +100,7 @@ async def test_a_shape_token_and_the_gatekeeper_can_name_one():
         core(**BY_REGION, issuers=[API], gatekeeper=gatekeeper),
         "/v1/shape?table=items",
     )
-    request = Request("POST", "/gatekeeper/items", f"Bearer {token(region='eu')}", body=b"")
+    request = Request("POST", "/gatekeeper/items", sent_headers(token(region="eu")), body=b"")
     issued = (await service.gatekeeper.issue(request)).document["headers"]["Authorization"][7:]
     for bearer in (issued, sign_shape_token(SECRET, table="items", electric="eu")):
         assert sent(await service.get(bearer, target, can_route=True))["secret"] == "eu-secret"
@@ -157,7 +158,9 @@ def test_a_shadow_policy_may_name_another_electric_than_the_proxy_has():
         config(electric={"url": url}, shapes=items()) for url in ("http://a", "http://b")
     )
     bearer, keys = f"Bearer {token(org_id='a')}", [address_key("http://a")]
-    request = Request("GET", "/shapes/items", bearer, proxy=Proxy(default_keys=keys))
+    request = Request(
+        "GET", "/shapes/items", sent_headers(authorization=bearer), proxy=Proxy(default_keys=keys)
+    )
     metrics.take()
     comparing = Shadow(other, 1, live)._compare(request, Core(live).now(token(org_id="a")), "id")
     contextvars.Context().run(finish, comparing)  # it marks its context as a shadow's

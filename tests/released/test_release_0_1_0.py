@@ -74,7 +74,7 @@ def test_tokens_still_get_their_rows(issued, with_the_ban_mended):
     loaded = with_the_ban_mended
     answers = {"revoked": {"rows": []}, "teams_of": {"rows": [{"team": "web"}]}}
     evaluator = Evaluator(loaded.config, closed=closed_by(loaded.risks()))
-    request = request_with(issued["target"], authorization=f"Bearer {issued['token']}")
+    request = request_with(issued["target"], [("authorization", f"Bearer {issued['token']}")])
     outcome = asyncio.run(evaluator.decide(request, Scenario(None, answers)))
     assert sent(outcome)["params[1]"] == issued["grants"]
 

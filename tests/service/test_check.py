@@ -16,7 +16,7 @@ from authz.transports import ext_authz_pb2 as pb
 from authz.transports.forward_auth import ForwardAuth
 from authz.transports.grpc_calls import Methods
 from authz.transports.listener import Listener
-from tests.support.core import API, KeyPair, config, items, running, token
+from tests.support.core import API, KeyPair, config, items, running, sent_headers, token
 from tests.support.remote import Reply, slow_facts
 
 pytestmark = pytest.mark.anyio
@@ -24,7 +24,9 @@ BEARER = f"Bearer {token(org_id='a')}"
 
 
 def check(service, bearer=BEARER):
-    return service.check({}, lambda: Request("GET", "/shapes/items", bearer), b"")
+    return service.check(
+        {}, lambda: Request("GET", "/shapes/items", sent_headers(authorization=bearer)), b""
+    )
 
 
 def decisions():

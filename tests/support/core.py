@@ -73,17 +73,20 @@ def reason(outcome):
     return "allowed" if isinstance(outcome, Allow) else outcome.reason
 
 
+def sent_headers(bearer=None, **headers):
+    headers |= {"authorization": f"Bearer {bearer}"} if bearer else {}
+    return {name.encode(): value.encode() for name, value in headers.items() if value}
+
+
 _LOOP = asyncio.new_event_loop()
 
 
 class Core(Runtime):
     async def get(self, bearer=None, target="/shapes/items", method="GET", **request):
-        authorization = f"Bearer {bearer}" if bearer else request.pop("authorization", "")
-        request["headers"] = {k.encode(): v.encode() for k, v in request.get("headers", {}).items()}
+        usual = {name: request.pop(name, "") for name in ("authorization", "cookie", "origin")}
+        headers = sent_headers(bearer, **usual | request.pop("headers", {}))
         proxy = Proxy(**{name: request.pop(name) for name in Proxy._fields if name in request})
-        return await self.decider.decide(
-            Request(method, target, authorization, proxy=proxy, **request)
-        )
+        return await self.decider.decide(Request(method, target, headers, proxy=proxy, **request))
 
     def now(self, *args, **options):
         """Inside a running loop, for decisions that wait for nothing."""

@@ -6,7 +6,7 @@ from urllib.parse import quote, quote_plus
 from hypothesis import strategies as st
 
 from authz.decision.request import Request
-from tests.support.core import items, token
+from tests.support.core import items, sent_headers, token
 
 CLAIM = {"table": "items", "where": "org_id = $1", "params": ["a"], "columns": ["id", "title"]}
 POLICY = {"shapes": items(columns=CLAIM["columns"])}
@@ -71,4 +71,9 @@ def requests(draw):
     who = draw(_mostly(["shape token", "login"], st.sampled_from(["forged", "nobody"])))
     method = draw(_mostly(["GET", "GET", "POST"], st.sampled_from(["HEAD", "DELETE", "OPTIONS"])))
     body = draw(_bodies) if method == "POST" else None
-    return who, Request(method, f"{path}?{'&'.join(pieces)}{noise}", _CREDENTIALS[who], body=body)
+    return who, Request(
+        method,
+        f"{path}?{'&'.join(pieces)}{noise}",
+        sent_headers(authorization=_CREDENTIALS[who]),
+        body=body,
+    )

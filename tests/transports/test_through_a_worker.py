@@ -58,7 +58,7 @@ def test_grpc_and_forward_auth_decide_alike(service, channel, drawn, raw):
     _, request = drawn
     # What a header and a protobuf string can both carry.
     assume(request.target.isprintable() and request.target == request.target.strip())
-    headers = {"authorization": request.authorization}
+    headers = {"authorization": request.headers.get(b"authorization", b"").decode()}
     seen = {} if request.body is None else {"x-envoy-auth-partial-body": "false"}
     by_grpc = check(
         channel, request.target, headers | seen, request.method, raw, raw_body=request.body or b""

@@ -28,8 +28,10 @@ _corrections: Cache[str, Correction] = Cache()  # of shape tokens' filters
 
 @dataclass(slots=True)
 class RequestedShape:
-    """What a request's URL, or a gatekeeper's body, says of the shape that it wants."""
+    """A shape of the policy, and what a request's URL, or a gatekeeper's body, says of it."""
 
+    shape: CompiledShape
+    request: Request
     stated: ClientShape
     captures: dict[str, str]
     other_parameters: list[tuple[str, str]]
@@ -70,17 +72,13 @@ async def _corrected(caller: Caller, grant: Grant) -> Grant:
 
 
 async def from_policy(
-    shape: CompiledShape,
-    caller: Caller,
-    request: Request,
-    requested: RequestedShape,
-    record: Record,
-    period: int | None = None,  # in which the sync began, if not in this one
+    requested: RequestedShape, caller: Caller, record: Record, period: int | None = None
 ) -> Grant:
-    settings, stated = shape.settings, requested.stated
+    """`period` is that in which the sync began, if it is not this one."""
+    shape, settings, stated = requested.shape, requested.shape.settings, requested.stated
     if caller.is_anonymous and not settings.anonymous:
         raise no_credentials()
-    grant = await _by_rules(shape, caller, request, requested, record, period)
+    grant = await _by_rules(requested, caller, record, period)
     # A credential that names nobody may be public, as Supabase's anon key is. So having one is not
     # enough: it counts only for a rule that looks at what it says.
     names_nobody = not (caller.subject or caller.is_anonymous)
@@ -93,7 +91,7 @@ async def from_policy(
                 f"{shape.name} must test one of its claims, as in when: has(claims.user_id).",
             )
         record.outcomes, record.learned = [], RequestCache(reusable=record.learned.exchanges)
-        grant = await _by_rules(shape, ANONYMOUS, request, requested, record, period)
+        grant = await _by_rules(requested, ANONYMOUS, record, period)
     record.grant = grant
     if settings.client_columns == "ignore":
         stated = stated._replace(columns=None)
@@ -105,13 +103,9 @@ async def from_policy(
 
 
 async def _by_rules(
-    shape: CompiledShape,
-    caller: Caller,
-    request: Request,
-    requested: RequestedShape,
-    record: Record,
-    period: int | None,
+    requested: RequestedShape, caller: Caller, record: Record, period: int | None
 ) -> Grant:
+    shape, request = requested.shape, requested.request
     query, headers = shape.settings.query, shape.settings.headers
     variables = caller.variables | {
         "facts": record.learned.facts,

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from authz.base.paths import replace_file
 from authz.loader.document import read_text
 from authz.loader.includes import DRAFT_MARK
 from authz.rls.drafting.draft import Draft
@@ -49,9 +50,4 @@ def write(path: Path, text: str) -> None:
     """At once, as a running service may be watching it. Raises OSError."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        unfinished.write_text(text, encoding="utf-8")
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    replace_file(path, text)

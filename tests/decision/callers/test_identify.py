@@ -10,6 +10,7 @@ from tests.support.core import (
     reason,
     running,
     sent,
+    sent_headers,
     token,
 )
 
@@ -85,7 +86,9 @@ async def test_a_revoked_caller_leaves_no_fact_behind_and_an_outage_is_no_revoca
 async def test_the_gatekeeper_ignores_it_too():
     gatekeeper = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
     service = core(issuers=[APP], shapes=public(), gatekeeper=gatekeeper)
-    request = Request("POST", "/gatekeeper/items", cookie=f"session={EXPIRED}", body=b"")
+    request = Request(
+        "POST", "/gatekeeper/items", sent_headers(cookie=f"session={EXPIRED}"), body=b""
+    )
     assert (await service.gatekeeper.issue(request)).document["params"]["where"] == "published"
 
 

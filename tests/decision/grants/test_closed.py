@@ -3,7 +3,7 @@ import pytest
 from authz.base.risks import RiskCode
 from authz.decision.grants.closed import shape_tokens_of
 from authz.decision.request import Request
-from tests.support.core import GATEKEEPER_SECRET, Core, config, items, token
+from tests.support.core import GATEKEEPER_SECRET, Core, config, items, sent_headers, token
 
 pytestmark = pytest.mark.anyio
 POLICY = config(
@@ -22,7 +22,7 @@ POLICY = config(
 )
 async def test_only_what_is_closed_is_503_by_every_way_to_it(closed, refused):
     service, ann = Core(POLICY, closed={closed: RiskCode.DEFAULT_SECRET}), token(org_id="a")
-    exchange = Request("POST", "/gatekeeper/items", f"Bearer {ann}", body=b"")
+    exchange = Request("POST", "/gatekeeper/items", sent_headers(ann), body=b"")
     outcomes = {
         "by path": await service.get(ann),
         "by table": await service.get(ann, "/v1/shape?table=items"),
