@@ -32,10 +32,11 @@ class Decider:
         authorizers: Authorizers,
         resources: Resources | None = None,  # none, if no proxy acts on the decisions
         closed: Closed | None = None,
+        facts: Facts | None = None,  # if they are not worked out in the usual way
     ) -> None:
         self.config = config
         self.closed = closed or {}
-        facts = Facts(config, authorizers)
+        facts = facts or Facts(config, authorizers)
         self.catalog = ShapeCatalog(config, authorizers, facts)
         self.responder = Responder(config)
         self.callers = Callers(config, identifier, Revocations(config, authorizers, facts))

@@ -53,14 +53,14 @@ class Query(NamedTuple):
     def modes(self) -> str:
         """The client's parameters that may make a target another shape, to go after that."""
         chosen = []
-        for name in self.protocol.keys() - _POSITION:
+        for name in sorted(self.protocol.keys() - _POSITION):
             pair = self.protocol[name]
             if pair in _DEFAULT_MODES or name.startswith("subset__"):
                 continue
             if name in ("log", "replica") and pair not in _OTHER_MODES:
                 raise Refusal(Reason.INVALID_QUERY, f"Electric has no such {name} mode.")
             chosen.append(f"&{pair}")
-        return "".join(sorted(chosen))
+        return "".join(chosen)
 
 
 def encode(text: str) -> str:

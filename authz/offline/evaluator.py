@@ -1,5 +1,6 @@
 """The service's own decider and authorizers, with a scenario in place of what cannot be asked."""
 
+import contextlib
 import time
 from collections.abc import Callable, Collection
 from contextvars import ContextVar
@@ -14,10 +15,11 @@ from authz.decision.outcomes import Outcome, Record
 from authz.decision.request import Request
 from authz.identity.caller import Caller
 from authz.offline.scenario import Scenario
-from authz.policy.asking import RequestCache
+from authz.policy.asking import Authorizers, RequestCache
 from authz.policy.authorizers.remote import RemoteAuthorizer, backend_for
 from authz.policy.authorizers.values import as_json
-from authz.policy.expressions import Expression
+from authz.policy.expressions import Expression, Failed, MissingInput, Variables
+from authz.policy.facts import Expected, Facts
 from authz.postgres.databases import Databases, RowSource
 from authz.service.runtime import Runtime
 from authz.settings.authorizers import PostgresAuthorizer
@@ -83,6 +85,30 @@ class OfflineAuthorizer:
         return answer
 
 
+class _ScenarioFacts(Facts):
+    """With a database, whatever can be worked out is, as a wrong value could hide a leak."""
+
+    def __init__(self, config: Config, authorizers: Authorizers, on_database: set[str]) -> None:
+        super().__init__(config, authorizers)
+        self._settings, self._on_database = config.facts, on_database
+
+    async def work_out(
+        self, name: str, variables: Variables, cache: RequestCache, expected: Expected
+    ) -> None:
+        scenario, authorizer = _scenario.get(), self._settings[name].authorizer
+        if name not in scenario.facts or self._rests_on_database(name):
+            return await super().work_out(name, variables, cache, expected)
+        if not authorizer or authorizer in scenario.answers:
+            with contextlib.suppress(Refusal, Failed, MissingInput):  # the scenario lacks an input
+                return await super().work_out(name, variables, cache, expected)
+        cache.facts[name] = scenario.facts[name]
+
+    def _rests_on_database(self, name: str) -> bool:
+        fact = self._settings[name]
+        read = Expression(fact.value, answered=True).facts
+        return fact.authorizer in self._on_database or any(map(self._rests_on_database, read))
+
+
 class Evaluator:
     def __init__(
         self,
@@ -113,7 +139,8 @@ class Evaluator:
             name: OfflineAuthorizer(name, config, real.get(name)) for name in config.authorizers
         }
         self._runtime: Runtime | None = None  # only a real credential needs keys and lookups
-        self._decider = Decider(config, self, self._authorizers, closed=closed)
+        facts = _ScenarioFacts(config, self._authorizers, self.on_database)
+        self._decider = Decider(config, self, self._authorizers, closed=closed, facts=facts)
         self.catalog, self.passed_params = self._decider.catalog, self._decider.passed
 
     async def __aenter__(self) -> Self:
@@ -143,30 +170,10 @@ class Evaluator:
         if not scenario.caller:  # no cookie is kept here, so go past the redirect that renews one
             request = replace(request, target=f"{request.target}&{renewal.MARK}")
         answers = {k: v for k, v in scenario.answers.items() if k not in self.on_database}
-        facts = {k: v for k, v in scenario.facts.items() if self._takes_as_given(k, scenario)}
+        known = () if self._has_database else self.config.facts
+        facts = {name: value for name, value in scenario.facts.items() if name in known}
         _scenario.set(replace(scenario, answers=answers))
         return await self._decider.decide(request, Record(learned=RequestCache(facts)))
-
-    def _takes_as_given(self, name: str, scenario: Scenario) -> bool:
-        """With a database, whatever can be worked out is, as a wrong value could hide a leak."""
-        if name not in self.config.facts or not self._has_database:
-            return name in self.config.facts
-        return self._lacks_an_input(name, scenario) and not self._rests_on_database(name)
-
-    def _lacks_an_input(self, name: str, scenario: Scenario) -> bool:
-        if self.config.facts[name].authorizer not in (None, *self.on_database, *scenario.answers):
-            return True
-        absent = self._facts_read_by(name) - scenario.facts.keys()
-        return any(self._lacks_an_input(other, scenario) for other in absent)
-
-    def _rests_on_database(self, name: str) -> bool:
-        if authorizer := self.config.facts[name].authorizer:
-            return authorizer in self.on_database
-        return any(map(self._rests_on_database, self._facts_read_by(name)))
-
-    def _facts_read_by(self, name: str) -> set[str]:
-        fact = self.config.facts[name]
-        return {*Expression(fact.input).facts, *Expression(fact.value, answered=True).facts}
 
     async def verify(self, request: Request) -> Caller:
         """The holder of the request's credential. Raises Refusal."""

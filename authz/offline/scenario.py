@@ -67,10 +67,10 @@ def _typ_for(caller: Caller, issuer: Issuer) -> str:
 
 def request_with(url: str, headers: Iterable[tuple[str, str]] = (), **fields: Any) -> Request:
     """A GET by default, as a transport would pass it on. Raises ValueError for a bad URL."""
-    raw = merge_headers([(name.lower().encode(), value.encode()) for name, value in headers])
+    pairs = [(k.lower().encode(), v.encode(errors="surrogateescape")) for k, v in headers]
     fields.setdefault("method", "GET")
     try:
         parts = urlsplit(url)
     except ValueError:  # its text quotes the URL's password
         raise ValueError("URL is not valid; give its path and query, such as /shapes/a") from None
-    return Request(target=f"{parts.path}?{parts.query}", headers=raw, **fields)
+    return Request(target=f"{parts.path}?{parts.query}", headers=merge_headers(pairs), **fields)

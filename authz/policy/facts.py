@@ -56,13 +56,13 @@ class Facts:
     ) -> T:
         """Gives `attempt` the fact that it needed, and any others that it then needs."""
         while True:
-            await self._work_out(needed, variables, cache, expected)
+            await self.work_out(needed, variables, cache, expected)
             try:
                 return await attempt()
             except NeedsFact as more:
                 needed = more.args[0]
 
-    async def _work_out(
+    async def work_out(
         self, name: str, variables: Variables, cache: RequestCache, expected: Expected
     ) -> None:
         fact = self._facts[name]
@@ -78,7 +78,7 @@ class Facts:
                     seen = {**variables, "answer": answer}
                 cache.facts[name] = fact.value.value(seen)
             except NeedsFact as other:
-                await self._work_out(other.args[0], variables, cache, expected)
+                await self.work_out(other.args[0], variables, cache, expected)
             except (Failed, ValueError) as error:
                 raise Failed(error, f"the fact {name}") from None
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.anyio
 BY_FACT = {"where": "a = $1", "params": ["facts.it"]}
 
 
-def policy(sql, **settings):
+def policy(sql, it="facts.of_db", **settings):
     return config(
         authorizers={
             "db": {"postgres": "postgresql://db.invalid/db", "sql": sql, **settings},
@@ -22,8 +22,7 @@ def policy(sql, **settings):
             "from_acl": {"authorizer": "acl", "value": "answer.it"},
             "of_db": "facts.from_db",
             "of_acl": "facts.from_acl",
-            "of_claims": "claims.sub",
-            "it": "facts.of_db",
+            "it": it,
         },
         shapes=items(BY_FACT),
     )
@@ -43,9 +42,34 @@ async def test_a_database_overrules_the_answers_and_facts_that_it_can_give(datab
     assert (await decide(Evaluator(settings), "ann", **given)).record.grant.params == ("given",)
     async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
         facts = (await decide(evaluator, "ann", **given)).record.learned.facts
-        only_derived = await decide(evaluator, "ann", facts={"of_acl": "given"})
-    assert only_derived.record.learned.facts["of_acl"] == "given"
-    assert facts == {"from_acl": "given"} | dict.fromkeys(("from_db", "of_db", "it"), "ann")
+    assert facts == dict.fromkeys(("from_db", "of_db", "it"), "ann")
+
+
+OF_ACL = {"authorizer": "acl", "value": "answer.it"}
+ALSO_OF_DB = {"authorizer": "acl", "value": "answer.it + facts.from_db"}
+
+
+@pytest.mark.parametrize(
+    ("fact", "answers", "expected"),
+    [
+        (OF_ACL, {}, "given"),
+        (OF_ACL, {"acl": {"it": "answered"}}, "answered"),
+        (OF_ACL, {"acl": {"for": "another fact"}}, "given"),
+        (OF_ACL | {"input": "[facts.from_db]"}, {}, "given"),
+        ("facts.of_acl", {}, "given"),
+        ("facts.of_acl", {"acl": {"it": "answered"}}, "answered"),
+        ('claims.sub == "ann" ? "computed" : facts.from_acl', {}, "computed"),
+        (ALSO_OF_DB, {"acl": {"it": "answered "}}, "answered ann"),
+        (ALSO_OF_DB, {}, "authorizer_unavailable"),
+        ("facts.from_acl + facts.of_db", {}, "authorizer_unavailable"),
+    ],
+)
+async def test_with_a_database_a_given_fact_is_the_last_resort(database, fact, answers, expected):
+    settings = policy("SELECT $1::text AS it", it=fact, timeout="10s")
+    async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
+        outcome = await decide(evaluator, "ann", facts={"it": "given"}, answers=answers)
+    grant = outcome.record.grant
+    assert (grant.params[0] if grant else outcome.reason) == expected
 
 
 async def test_one_callers_outage_is_not_anothers(database):
