@@ -40,6 +40,10 @@ class OneDatabase(Databases):
         return super().statement(self._url, sql, timeout, max_answer)
 
 
+class _NoAnswer(Refusal):
+    """The scenario has none for an authorizer that cannot be asked."""
+
+
 class OfflineAuthorizer:
     """Gives the scenario's answer, or else the real authorizer's, once for each question."""
 
@@ -64,7 +68,7 @@ class OfflineAuthorizer:
         self._backend.prepare(question)
         if self._name not in answers:
             message = f"The authorizer {self._name} was asked. Give the test case facts or answers."
-            raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message)
+            raise _NoAnswer(Reason.AUTHORIZER_UNAVAILABLE, message)
         return answers[self._name]
 
     async def ask_coalesced(self, question: Any, prefetch: Callable[[], None]) -> Any:
@@ -86,27 +90,32 @@ class OfflineAuthorizer:
 
 
 class _ScenarioFacts(Facts):
-    """With a database, whatever can be worked out is, as a wrong value could hide a leak."""
+    """With a database, a given value never stands in for a statement, nor for CEL that can be
+    worked out. A wrong one could hide a leak."""
 
-    def __init__(self, config: Config, authorizers: Authorizers, on_database: set[str]) -> None:
+    def __init__(
+        self, config: Config, authorizers: Authorizers, on_database: set[str] | None
+    ) -> None:
+        """`on_database` is None if there is no database."""
         super().__init__(config, authorizers)
         self._settings, self._on_database = config.facts, on_database
 
     async def work_out(
         self, name: str, variables: Variables, cache: RequestCache, expected: Expected
     ) -> None:
-        scenario, authorizer = _scenario.get(), self._settings[name].authorizer
-        if name not in scenario.facts or self._rests_on_database(name):
+        given = _scenario.get().facts
+        if name not in given or self._rests_on_database(name):
             return await super().work_out(name, variables, cache, expected)
-        if not authorizer or authorizer in scenario.answers:
-            with contextlib.suppress(Refusal, Failed, MissingInput):  # the scenario lacks an input
+        if self._on_database is not None and not self._settings[name].authorizer:
+            with contextlib.suppress(_NoAnswer, Failed, MissingInput):  # an input is not given
                 return await super().work_out(name, variables, cache, expected)
-        cache.facts[name] = scenario.facts[name]
+        cache.facts[name] = given[name]
 
     def _rests_on_database(self, name: str) -> bool:
         fact = self._settings[name]
-        read = Expression(fact.value, answered=True).facts
-        return fact.authorizer in self._on_database or any(map(self._rests_on_database, read))
+        if fact.authorizer in (self._on_database or ()):
+            return True
+        return any(map(self._rests_on_database, Expression(fact.value, answered=True).facts))
 
 
 class Evaluator:
@@ -139,7 +148,7 @@ class Evaluator:
             name: OfflineAuthorizer(name, config, real.get(name)) for name in config.authorizers
         }
         self._runtime: Runtime | None = None  # only a real credential needs keys and lookups
-        facts = _ScenarioFacts(config, self._authorizers, self.on_database)
+        facts = _ScenarioFacts(config, self._authorizers, self.on_database if database else None)
         self._decider = Decider(config, self, self._authorizers, closed=closed, facts=facts)
         self.catalog, self.passed_params = self._decider.catalog, self._decider.passed
 

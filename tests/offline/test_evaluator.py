@@ -22,6 +22,7 @@ def policy(sql, it="facts.of_db", **settings):
             "from_acl": {"authorizer": "acl", "value": "answer.it"},
             "of_db": "facts.from_db",
             "of_acl": "facts.from_acl",
+            "asked": {"authorizer": "acl", "input": "facts.from_db", "value": "answer.it"},
             "it": it,
         },
         shapes=items(BY_FACT),
@@ -53,9 +54,9 @@ ALSO_OF_DB = {"authorizer": "acl", "value": "answer.it + facts.from_db"}
     ("fact", "answers", "expected"),
     [
         (OF_ACL, {}, "given"),
-        (OF_ACL, {"acl": {"it": "answered"}}, "answered"),
-        (OF_ACL, {"acl": {"for": "another fact"}}, "given"),
-        (OF_ACL | {"input": "[facts.from_db]"}, {}, "given"),
+        (OF_ACL, {"acl": {"it": "meant for another fact"}}, "given"),
+        ("facts.from_acl", {"acl": {"for": "another fact"}}, "given"),
+        ("facts.asked", {}, "given"),
         ("facts.of_acl", {}, "given"),
         ("facts.of_acl", {"acl": {"it": "answered"}}, "answered"),
         ('claims.sub == "ann" ? "computed" : facts.from_acl', {}, "computed"),
@@ -70,6 +71,23 @@ async def test_with_a_database_a_given_fact_is_the_last_resort(database, fact, a
         outcome = await decide(evaluator, "ann", facts={"it": "given"}, answers=answers)
     grant = outcome.record.grant
     assert (grant.params[0] if grant else outcome.reason) == expected
+
+
+async def test_a_given_fact_does_not_cover_for_a_statement_that_fails(database):
+    settings = policy("SELECT no_such_column, $1::text", it="facts.asked", timeout="10s")
+    async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
+        outcome = await decide(evaluator, "ann", facts={"it": "a"}, answers={"acl": {"it": "b"}})
+    assert reason(outcome) == "authorizer_unavailable"
+
+
+async def test_a_caller_with_no_subject_keeps_its_given_facts_as_a_visitor():
+    settings = config(
+        authorizers={"acl": {"url": "https://acl.invalid"}},
+        facts={"it": OF_ACL},
+        shapes=items(BY_FACT, anonymous=True),
+    )
+    outcome = await decide(Evaluator(settings), None, facts={"it": "given"})
+    assert outcome.record.grant.params == ("given",)
 
 
 async def test_one_callers_outage_is_not_anothers(database):

@@ -143,7 +143,7 @@ def test_a_refused_credential_is_not_compared_as_a_visitor(url):
         (f'facts.mine + ["{BOB}"]', ["mine"], {}),
         (f'facts.mine + ["{BOB}"]', [], {"app": [ANN]}),
         (f'facts.between + ["{BOB}"]', ["between"], {}),
-        ({"authorizer": "app", "value": f'answer + ["{BOB}"]'}, [], {"app": [ANN]}),
+        (f'issuer != "" ? ["{ANN}", "{BOB}"] : facts.mine', [], {}),
     ],
 )
 def test_a_fact_is_worked_out_where_the_case_has_what_it_reads(url, owners, given, answers):
