@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Self
@@ -100,16 +100,27 @@ class _ScenarioFacts(Facts):
         super().__init__(config, authorizers)
         self._settings, self._on_database = config.facts, on_database
 
+    def known_from(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """A decision starts with these, so that `a || b` needs no `a` where `b` is true."""
+        return {
+            name: given[name] for name in given if name in self._settings and self._stands(name)
+        }
+
     async def work_out(
         self, name: str, variables: Variables, cache: RequestCache, expected: Expected
     ) -> None:
         given = _scenario.get().facts
         if name not in given or self._rests_on_database(name):
             return await super().work_out(name, variables, cache, expected)
-        if self._on_database is not None and not self._settings[name].authorizer:
+        if not self._stands(name):
             with contextlib.suppress(_NoAnswer, Failed, MissingInput):  # an input is not given
                 return await super().work_out(name, variables, cache, expected)
         cache.facts[name] = given[name]
+
+    def _stands(self, name: str) -> bool:
+        if self._on_database is None:
+            return True
+        return bool(self._settings[name].authorizer) and not self._rests_on_database(name)
 
     def _rests_on_database(self, name: str) -> bool:
         fact = self._settings[name]
@@ -137,7 +148,6 @@ class Evaluator:
             for name, settings in config.authorizers.items()
             if database and isinstance(settings, PostgresAuthorizer)
         }
-        self._has_database = bool(database)
         databases = database or Databases(config.limits.database_connections)
         self._resources = databases.resources
         real = {
@@ -148,8 +158,10 @@ class Evaluator:
             name: OfflineAuthorizer(name, config, real.get(name)) for name in config.authorizers
         }
         self._runtime: Runtime | None = None  # only a real credential needs keys and lookups
-        facts = _ScenarioFacts(config, self._authorizers, self.on_database if database else None)
-        self._decider = Decider(config, self, self._authorizers, closed=closed, facts=facts)
+        self._facts = _ScenarioFacts(
+            config, self._authorizers, self.on_database if database else None
+        )
+        self._decider = Decider(config, self, self._authorizers, closed=closed, facts=self._facts)
         self.catalog, self.passed_params = self._decider.catalog, self._decider.passed
 
     async def __aenter__(self) -> Self:
@@ -179,8 +191,7 @@ class Evaluator:
         if not scenario.caller:  # no cookie is kept here, so go past the redirect that renews one
             request = replace(request, target=f"{request.target}&{renewal.MARK}")
         answers = {k: v for k, v in scenario.answers.items() if k not in self.on_database}
-        known = () if self._has_database else self.config.facts
-        facts = {name: value for name, value in scenario.facts.items() if name in known}
+        facts = self._facts.known_from(scenario.facts)
         _scenario.set(replace(scenario, answers=answers))
         return await self._decider.decide(request, Record(learned=RequestCache(facts)))
 

@@ -43,7 +43,8 @@ async def test_a_database_overrules_the_answers_and_facts_that_it_can_give(datab
     assert (await decide(Evaluator(settings), "ann", **given)).record.grant.params == ("given",)
     async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
         facts = (await decide(evaluator, "ann", **given)).record.learned.facts
-    assert facts == dict.fromkeys(("from_db", "of_db", "it"), "ann")
+    of_others = dict.fromkeys(("from_acl", "asked"), "given")
+    assert facts == of_others | dict.fromkeys(("from_db", "of_db", "it"), "ann")
 
 
 OF_ACL = {"authorizer": "acl", "value": "answer.it"}
@@ -71,6 +72,14 @@ async def test_with_a_database_a_given_fact_is_the_last_resort(database, fact, a
         outcome = await decide(evaluator, "ann", facts={"it": "given"}, answers=answers)
     grant = outcome.record.grant
     assert (grant.params[0] if grant else outcome.reason) == expected
+
+
+async def test_a_given_fact_settles_an_or_whose_other_side_is_not_given(database):
+    fact = 'facts.asked == "" || facts.from_acl == "yes" ? "computed" : ""'
+    settings = policy("SELECT $1::text AS it", it=fact, timeout="10s")
+    async with Evaluator(settings, database=OneDatabase(database.url)) as evaluator:
+        outcome = await decide(evaluator, "ann", facts={"from_acl": "yes", "it": "given"})
+    assert outcome.record.grant.params == ("computed",)
 
 
 async def test_a_given_fact_does_not_cover_for_a_statement_that_fails(database):
