@@ -47,7 +47,7 @@ class Handles(Resource):
 
     def recalls(self, shape: str, handle: str) -> bool:
         """As `is_confirmed`, and counted as a hit of the cache."""
-        if is_confirmed := self._key(shape, handle) in self._confirmed:
+        if is_confirmed := self.is_confirmed(shape, handle):
             metrics.CACHE.add("handle", "hit")
         return is_confirmed
 
