@@ -88,8 +88,8 @@ def _on_table(
 ) -> Problems:
     shape = config.shapes[name]
     yield from under(("shapes", name), _columns(shape, columns))
-    for message in live.table_faults(table):
-        yield ("shapes", name, "table"), message
+    for risk in live.review(table, None).risks:
+        yield ("shapes", name, "table"), risk.message
     for index, rule in enumerate(shape.rules):
         if not (is_picked if rule.schema_ else table == parse_table(shape.table)):
             continue

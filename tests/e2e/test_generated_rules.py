@@ -6,8 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from authz.diagnosis import live_changes
-from authz.electric import corrections
+from authz.electric import corrections, review
 from tests.support.live import Trial
 from tests.support.rules import ARRAYS, COLUMNS, DEFINITION, Generator
 
@@ -80,7 +79,7 @@ def test_no_rule_that_passes_the_check_gives_a_row_too_many(database, electric):
 
 @pytest.mark.parametrize(
     "guard",
-    [(corrections, "_correct"), (live_changes, "misreadings")],
+    [(corrections, "_correct"), (review, "misreadings")],
     ids=["no corrections", "no check"],
 )
 def test_a_loosened_guard_is_noticed(database, electric, monkeypatch, guard):

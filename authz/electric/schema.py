@@ -1,0 +1,40 @@
+"""What is known of a table, from Electric or from its database."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from authz.electric.operands import FLOAT_DIGITS, FLOATS, INTEGERS, MOMENTS, TEXTS, Operand
+
+FAR_DAYS = ["0001-12-31 23:59:59.999999+00 BC", "10000-01-01 00:00+00"]  # and all beyond them
+# Each type that Electric reads, with samples of the values that it fails on.
+_UNREADABLE: dict[str, Sequence[str]] = {
+    **dict.fromkeys((*INTEGERS, *TEXTS, "bpchar", "bool", "uuid"), ()),
+    **dict.fromkeys(MOMENTS, ("infinity", "-infinity", *FAR_DAYS)),
+    **dict.fromkeys(("numeric", *FLOATS), ("NaN", "Infinity", "-Infinity")),
+    "time": ("24:00:00",),
+}
+_ODD_ARRAYS = ["[0:0]={NULL}", "[2:2]={NULL}", "{{NULL}}"]
+
+
+@dataclass(frozen=True)
+class TableSchema:
+    columns: Mapping[str, Operand]
+    key: Sequence[str] = ()  # the columns of its primary key
+    # Only a database shows what follows, and the columns' collations and CHECK constraints.
+    is_from_database: bool = False
+    heirs: Sequence[str] = ()
+    unlogged: Sequence[str] = ()
+    partitions_without_identity: Sequence[str] = ()
+
+
+def unreadable_values(kind: str, is_array: bool) -> Sequence[str] | None:
+    """Samples of the values of this type that Electric fails on. None if it fails on all."""
+    odd = _UNREADABLE.get(kind)
+    if is_array:
+        return _ODD_ARRAYS if odd == () else None
+    return odd
+
+
+def is_long_numeric(precision: int | None, scale: int) -> bool:
+    """Whether a `numeric` may have more digits than a float holds."""
+    return not precision or precision - min(scale, 0) > FLOAT_DIGITS
