@@ -11,6 +11,7 @@ from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.sql import bare
+from authz.electric.subquery_tables import qualified, unqualified_tables
 from authz.loader.shape_checks import sources_of
 from authz.policy.authorizers.postgres import search_path
 from authz.policy.expressions import Expression, Failed
@@ -26,18 +27,22 @@ from authz.settings.shapes import Rule, Shape
 
 Finding = tuple[Location, str]
 
-# Of the tables with one name, one for each way in which they are built: there may be thousands.
+# Of the schemas that have a table, one for each way in which it and the tables of its subqueries
+# are built: there may be thousands.
 _IN_ANY_SCHEMA = """
 select min(nspname::text) from (
-  select n.nspname, c.relkind, c.relpersistence, c.relreplident, c.relhassubclass,
+  select n.nspname, array_agg((c.relname, c.relkind, c.relpersistence, c.relreplident,
+    c.relhassubclass,
     array(select (a.attname, t.typname, a.atttypmod, a.attnotnull, a.attcollation)::text
       from pg_attribute a join pg_type t on t.oid = a.atttypid
-      where a.attrelid = c.oid and a.attnum > 0 order by a.attnum) as columns,
-    (select indkey::text from pg_index where indrelid = c.oid and indisprimary) as key
+      where a.attrelid = c.oid and a.attnum > 0 order by a.attnum),
+    (select indkey::text from pg_index where indrelid = c.oid and indisprimary)
+    )::text order by c.relname) as definitions
   from pg_class c join pg_namespace n on n.oid = c.relnamespace
-  where c.relname = %s and c.relkind in ('r', 'p')
-    and n.nspname !~ '^pg_' and n.nspname <> 'information_schema') found
-group by relkind, relpersistence, relreplident, relhassubclass, columns, key order by 1
+  where c.relname = any(%(all)s) and c.relkind in ('r', 'p')
+    and n.nspname !~ '^pg_' and n.nspname <> 'information_schema'
+  group by n.nspname having bool_or(c.relname = %(own)s)) found
+group by definitions order by 1
 """
 _ROLE = "select from pg_roles where rolname = %s"
 
@@ -78,7 +83,9 @@ def _tables_of(shape: Shape, db: Connection) -> dict[Table, bool]:
     own = parse_table(shape.table)
     found = {own: False} if not all(rule.schema_ for rule in shape.rules) else {}
     if any(rule.schema_ for rule in shape.rules):
-        schemas = db.execute(_IN_ANY_SCHEMA, [own.name])
+        wheres = [where for rule in shape.rules if rule.schema_ for where in rule.wheres]
+        others = [one.relname for where in wheres for one in unqualified_tables(where)]
+        schemas = db.execute(_IN_ANY_SCHEMA, {"own": own.name, "all": [own.name, *others]})
         found |= {Table(schema, own.name): True for (schema,) in schemas}
     return found
 
@@ -96,9 +103,9 @@ def _on_table(
         at = config.rule_location(name, index)
         wheres: dict[Location, str | None] = {("where",): rule.where}
         wheres |= {("and", n, "where"): one.where for n, one in enumerate(rule.and_)}
-        faults = list(_wheres(live, table, wheres))
+        faults = list(_wheres(live, table, rule, wheres))
         if not faults and len(rule.wheres) > 1:  # Electric gets them as one filter
-            faults += _wheres(live, table, {("and",): joined(*rule.wheres)})
+            faults += _wheres(live, table, rule, {("and",): joined(*rule.wheres)})
         for inside, message in (*_columns(rule, columns), *faults):
             yield (*at, *inside), f"for shape {name}: {message}" if shape.rule_set else message
 
@@ -113,9 +120,12 @@ def _columns(part: Shape | Rule, columns: Columns) -> Problems:
             yield (key,), f"Electric needs the primary key; add {', '.join(missing)}"
 
 
-def _wheres(live: LiveChanges, table: Table, wheres: dict[Location, str | None]) -> Problems:
-    for at, where in wheres.items():
-        if where:
+def _wheres(
+    live: LiveChanges, table: Table, rule: Rule, wheres: dict[Location, str | None]
+) -> Problems:
+    for at, written in wheres.items():
+        if written:
+            where = qualified(written, table.schema) if rule.schema_ else written
             query = f"select from {sql.Identifier(*table).as_string()} where ({bare(where)})"
             messages = _prepared(live.db, query).faults or live.filter_faults(table, where)
             yield from ((at, message) for message in messages)

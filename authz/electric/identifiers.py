@@ -34,14 +34,18 @@ def is_system_schema(name: str) -> bool:
 
 
 def _read(spelled: str) -> str:
-    quoted = spelled.startswith('"')
+    is_quoted = spelled.startswith('"')
     return exact_name(
-        spelled[1:-1].replace('""', '"') if quoted else spelled.translate(ASCII_LOWER)
+        spelled[1:-1].replace('""', '"') if is_quoted else spelled.translate(ASCII_LOWER)
     )
 
 
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
 def spell(name: str) -> str:
-    return name if _NEEDS_NO_QUOTES.fullmatch(name) else '"' + name.replace('"', '""') + '"'
+    return name if _NEEDS_NO_QUOTES.fullmatch(name) else quoted(name)
 
 
 @cached

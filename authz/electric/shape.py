@@ -20,6 +20,8 @@ class Grant(NamedTuple):
     electric: str | None = None  # a name in `electrics`; None for the default one
     # The where and params that Electric gets, if it would misread those above.
     corrected: tuple[str, tuple[str, ...]] | None = None
+    # The where as its rule has it, if the rule's `schema` has since been put into its subqueries.
+    unqualified_where: str | None = None
 
     @property
     def numbered_params(self) -> dict[str, str]:
@@ -76,7 +78,7 @@ def contradictions(stated: ClientShape, grant: Grant) -> list[str]:
     readable = grant.columns or grant.queryable_columns
     fits = {
         "table": stated.table in (None, grant.table),
-        "where": stated.where in (None, grant.where),
+        "where": stated.where in (None, grant.where, grant.unqualified_where),
         "params": stated.params.items() <= grant.numbered_params.items(),
         "columns": not stated.columns or not readable or stated.columns <= readable,
         "queryable_columns": stated.queryable_columns in (None, grant.queryable_columns),

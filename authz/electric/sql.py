@@ -14,6 +14,7 @@ from authz.electric.literals import is_storable
 Node: TypeAlias = pg.Node
 
 MAX_BYTES = 64 * 1024  # as in Electric
+CONDITION_PREFIX = "SELECT WHERE "  # positions in the tree of a condition count this too
 _MAX_NESTING = 4000  # the parser recurses in C, and crashes the process at ten times this
 POSITIONS = {"location", "list_start", "list_end", "rexpr_list_start", "rexpr_list_end"}
 _COMMENTS = {pg.SQL_COMMENT, pg.C_COMMENT}
@@ -73,7 +74,7 @@ def _only_clause(text: str, prefix: str, clause: str) -> pg.SelectStmt:
 
 
 def parse_condition(text: str) -> Node:
-    return _only_clause(text, "SELECT WHERE ", "where_clause").where_clause
+    return _only_clause(text, CONDITION_PREFIX, "where_clause").where_clause
 
 
 def parse_sort_keys(text: str) -> Sequence[Node]:

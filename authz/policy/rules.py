@@ -15,6 +15,7 @@ from authz.electric.literals import array_text, scalar_text
 from authz.electric.patterns import PatternPart, pattern_parameters
 from authz.electric.query import decode
 from authz.electric.shape import Grant
+from authz.electric.subquery_tables import with_qualified_subqueries
 from authz.policy.asking import Authorizers, CompiledAsk, RequestCache
 from authz.policy.empty_claims import matching_parameters, without_empty
 from authz.policy.expressions import Expression, Failed, MissingInput, NeedsFact, Variables
@@ -145,6 +146,7 @@ class CompiledRule:
         ]
         self._unfiltered = unfiltered_grant(rule, shape)
         self._placement = _Placement(rule, config)
+        self._has_schema = bool(rule.schema_)
         self.values = [one for part in self._filters for one in part.expressions]
         self.values += self._placement.expressions
         self.values += self._ask.expressions if self._ask else []
@@ -186,7 +188,8 @@ class CompiledRule:
             correction.check(params)
         except ValueError as error:
             raise Failed(error, "params") from None
-        return correction.applied_to(unfiltered.filtered(where, tuple(params)))
+        grant = correction.applied_to(unfiltered.filtered(where, tuple(params)))
+        return with_qualified_subqueries(grant) if self._has_schema else grant
 
 
 class CompiledShape:

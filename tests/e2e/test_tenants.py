@@ -10,6 +10,7 @@ import yaml
 
 from authz import proxies
 from authz.diagnosis.database import examine
+from authz.electric.identifiers import quoted
 from authz.loopback.network import free_address, status_of
 from tests.support.core import API, ROOT, config, items, token
 from tests.support.deployment import Database, Electric, Proxy, Service, eventually, need, send
@@ -225,6 +226,34 @@ def test_a_schema_and_a_key_for_each_tenant(stack, database, electric):
     assert problem.startswith(f"in schema tenant_{odd}: ")
     ((_, problem),), _ = examine(config(shapes=items(rule, table="nowhere")), database.url)
     assert problem == "no schema has a table nowhere"
+
+
+def test_a_subquery_reads_the_tenants_own_table(stack, database, electric):
+    table, members = (f"authz_{secrets.token_hex(4)}" for _ in range(2))
+    plain, odd = f"tenant_{table}", f'tenant_X"; $1.{secrets.token_hex(3)}'
+    for team, schema in enumerate(("public", quoted(plain), quoted(odd)), 1):
+        database.run(
+            f"create schema if not exists {schema};"
+            f"create table {schema}.{table} (id int primary key, team int not null);"
+            f"create table {schema}.{members} (team int primary key, who text not null);"
+            f"insert into {schema}.{table} values (1, 1), (2, 2), (3, 3);"
+            f"insert into {schema}.{members} values ({team}, 'ann')"
+        )
+    where = f"team IN (SELECT team FROM {members} WHERE who = $1)"
+    rule = {"schema": "claims.tenant", "where": where, "params": ["claims.sub"]}
+    proxy = Proxy(stack, "caddy", Service(stack, electric, shapes=items(rule, table=table)))
+    bearers = [token(sub="ann", tenant=schema) for schema in (plain, odd)]
+    assert [proxy.send(TARGET, bearer).ids for bearer in bearers] == [[2], [3]]
+    peer = Peer(stack, "client", url=f"{proxy.url}/shapes/items", token=bearers[1])
+    peer.expect("ids", [3])
+    database.run(f"insert into {quoted(odd)}.{members} values (2, 'ann')")
+    peer.expect("ids", [2, 3])
+
+    policy = config(shapes=items(rule, table=table))
+    assert examine(policy, database.url)[0] == []
+    database.run(f"drop table {plain}.{members}")
+    ((_, problem),), _ = examine(policy, database.url)
+    assert problem.startswith(f"in schema {plain}: ")
 
 
 def test_the_service_is_ready_once_any_issuer_works(stack, remote):

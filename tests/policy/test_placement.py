@@ -1,9 +1,11 @@
 import contextvars
+from urllib.parse import quote
 
 import pytest
 
 from authz.decision.request import Proxy, Request
 from authz.decision.upstream.electrics import address_key
+from authz.electric.filters import parse_filter, tables_in
 from authz.loader.document import ConfigError
 from authz.service.shadow import Shadow
 from authz.shape_tokens.signing import sign_shape_token
@@ -75,6 +77,77 @@ def test_a_schema_is_never_a_system_one_or_cut_short(tenant):
 )
 def test_a_client_may_name_only_its_own_schema(stated, expected):
     assert reason(BY_SCHEMA.now(token(tenant="acme"), f"/v1/shape?table={stated}")) == expected
+
+
+OF_TEAMS = "team IN (SELECT id FROM members WHERE id IS NOT NULL)"
+OF_ACMES_TEAMS = OF_TEAMS.replace("members", '"acme".members')
+
+
+def by_schema(where, more=None, **sections):
+    rule = {"schema": "claims.tenant", "where": where} | (more or {})
+    return core(shapes=items(rule), **sections)
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        "a IN (SELECT a FROM @members WHERE b IN (SELECT b FROM @teams t WHERE t.ok))",
+        'a IN (SELECT a FROM public.plans) OR a IN (SELECT a FROM@"Odd one")',
+        "title = 'é FROM x' /* FROM ü */ AND a IN (SELECT members.a FROM @members);",
+        "members = 1",
+    ],
+)
+def test_a_schema_holds_for_each_table_that_names_none(where):
+    grant = by_schema(where.replace("@", "")).now(token(tenant="acme")).record.grant
+    assert grant.where == where.replace("@", '"acme".')
+    assert tables_in(parse_filter(grant.for_electric.where)) == tables_in(parse_filter(grant.where))
+
+
+@pytest.mark.parametrize("tenant", ["acme", "select", 'a".b) OR (true', "$1", "a'; --", "é\\"])
+def test_a_schema_is_one_identifier_in_every_filter_of_the_rule(tenant):
+    service = by_schema("ok", {"and": [{"where": "team IN (SELECT id FROM members)"}]})
+    where = sent(service.now(token(tenant=tenant)))["where"]
+    assert tables_in(parse_filter(where)) == [(tenant, "members")]
+
+
+def test_without_a_schema_a_subquery_is_sent_as_it_is_written():
+    service = core(shapes=items({"where": OF_TEAMS}, table="app.items"))
+    assert sent(service.now(token()))["where"] == OF_TEAMS
+
+
+@pytest.mark.parametrize(
+    ("stated", "is_allowed"),
+    [(OF_TEAMS, True), (OF_ACMES_TEAMS, True), (OF_ACMES_TEAMS.replace("acme", "globex"), False)],
+)
+def test_a_client_may_state_the_filter_with_its_own_schema_or_with_none(stated, is_allowed):
+    outcome = by_schema(OF_TEAMS).now(token(tenant="acme"), f"/shapes/items?where={quote(stated)}")
+    if is_allowed:
+        assert sent(outcome)["where"] == OF_ACMES_TEAMS
+    else:
+        assert reason(outcome) == "shape_mismatch"
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"), [(OF_TEAMS, "rewrite_required"), (OF_ACMES_TEAMS, "allowed")]
+)
+def test_a_request_that_goes_on_unchanged_must_state_the_schema(stated, expected):
+    target = f"/v1/shape?table=acme.items&where={quote(stated)}"
+    service = by_schema(OF_TEAMS)
+    assert reason(service.now(token(tenant="acme"), target, can_rewrite=False)) == expected
+
+
+@pytest.mark.anyio
+async def test_the_gatekeepers_token_has_the_schema_in_its_subqueries():
+    gatekeeper = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
+    service = by_schema(OF_TEAMS, issuers=[API], gatekeeper=gatekeeper)
+    request = Request("POST", "/gatekeeper/items", sent_headers(token(tenant="acme")), body=b"")
+    issued = (await service.gatekeeper.issue(request)).document
+    bearer, target = issued["headers"]["Authorization"][7:], "/v1/shape?table=acme.items&where="
+    assert (
+        sent(await service.get(bearer, target + quote(OF_ACMES_TEAMS)))["where"]
+        == (issued["params"]["where"])
+    )
+    assert reason(await service.get(bearer, target + quote(OF_TEAMS))) == "shape_mismatch"
 
 
 def test_each_electric_gets_its_own_secret_and_parameters():
