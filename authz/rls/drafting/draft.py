@@ -14,6 +14,7 @@ from authz.rls.database.catalog import DatabaseCatalog, Relation
 from authz.rls.database.names import printable
 from authz.rls.database.settings import Unsettled
 from authz.rls.drafting import dangers
+from authz.rls.drafting.electric_view import needs_database
 from authz.rls.drafting.lists import ListBuilder
 from authz.rls.drafting.rules import DraftedRule, rules_of
 from authz.rls.translation.claims import Claims
@@ -74,6 +75,16 @@ class Draft:
             raise Unsettled("row-level security binds no role that may read; name one with --role")
         self.tables = list(map(self._table, tables))
 
+    @property
+    def needs_database(self) -> bool:
+        """Whether `serve` would close a shape if it knew only what Electric shows of the tables."""
+        return any(
+            needs_database(self.catalog, drafted.table.name, rule.where.text)
+            for drafted in self.tables
+            for rule, _ in drafted.rules
+            if rule.where
+        )
+
     def _roles(self) -> list[str]:
         """Those that get rules. It warns of each that is left out."""
         if self.convention.role:
@@ -107,6 +118,8 @@ class Draft:
                 drafted.gaps.append(access)
             elif access:
                 drafted.access.setdefault(access, []).append(claim)
+        if drafted.access and (risks := self.catalog.live.review(table.name, None).risks):
+            return DraftedTable(table, gaps=[Gap(risk.message) for risk in risks])
         drafted.gaps = list(dict.fromkeys(drafted.gaps))
         if any(rule.where for rule, _ in drafted.rules):
             drafted.uncomparable = self.catalog.live.uncomparable(table.name, drafted.columns)

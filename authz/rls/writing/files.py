@@ -23,6 +23,15 @@ _OWNERS = ("user_id", "owner_id", "owner", "created_by", "author_id", "creator_i
 _TENANTS = ("tenant_id", "org_id", "organization_id", "organisation_id", "team_id", "workspace_id")
 _SHORT = 25  # characters of a test that is as quickly read as a name for it
 _SHORT_RULE = 110
+_WHY_STATEMENTS = (
+    "What is asked of the database. The URL's role must bypass row-level security, and be a member "
+    "of each role that is named here."
+)
+_WHY_DATABASE = (
+    "No rule asks this. It names the database, as a filter below is safe only by a CHECK "
+    "constraint, which Electric does not show."
+)
+_DATABASE = {"postgres": Raw("${DATABASE_URL}"), "sql": "SELECT true"}
 Document = dict[str, Any]
 
 
@@ -51,6 +60,9 @@ class Files:
         self.facts, self.authorizers = facts_and_authorizers(
             used, self.fact_names, draft.convention
         )
+        self._has_statements = bool(self.authorizers)
+        if not self._has_statements and draft.needs_database:
+            self.authorizers = {"drafted_from": _DATABASE}
         self._shapes = {one.table: self._shape(one) for one in draft.tables if one.access}
 
     def facts_of(self, access: Access) -> dict[str, DraftedFact]:
@@ -160,8 +172,7 @@ class Files:
         sections = [preamble.rstrip() + "\n"]
         sections += ["".join(comment(f"Warning: {text}") for text in self.draft.warnings)]
         if self.authorizers:
-            needs = "bypass row-level security, and be a member of each role that is named here"
-            heading = comment(f"What is asked of the database. The URL's role must {needs}.")
+            heading = comment(_WHY_STATEMENTS if self._has_statements else _WHY_DATABASE)
             sections.append(heading + block({"authorizers": self.authorizers}))
         if self.facts:
             heading = comment("Each is worked out when a rule first reads it, once for a request.")

@@ -223,3 +223,39 @@ def function(body, how="language sql", parameters="team int"):
 def test_functions_are_read_as_postgresql_reads_them(url, setup):
     draft = drafted(url, more=f"{setup} create policy p on docs to authenticated using (f(team))")
     assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"] == set()
+
+
+@pytest.mark.parametrize(
+    ("using", "names_it"),
+    [
+        (MINE, False),
+        ("since > '2020-01-01'", False),
+        ("team in (select id from seasons where starts > '2020-01-01')", True),
+    ],
+)
+def test_a_draft_names_the_database_if_electric_does_not_show_what_makes_it_safe(
+    url, using, names_it
+):
+    more = f"""
+    drop table members cascade;
+    alter table docs add since date;
+    create table seasons (
+      id int primary key, starts date check (starts between '2000-01-01' and '2100-01-01'));
+    create policy p on docs to authenticated using ({using});
+    """
+    draft = drafted(url, more=more)
+    assert (draft.tables["docs"].status, draft.config.facts) == ("translated", {})
+    assert bool(draft.config.authorizers) == names_it
+
+
+@pytest.mark.parametrize(
+    ("more", "remedy"),
+    [
+        ("alter table docs set unlogged", "SET LOGGED"),
+        ("create table old_docs () inherits (docs)", "partitions"),
+    ],
+)
+def test_a_table_that_serve_would_close_gets_no_shape(url, more, remedy):
+    draft = drafted(url, f"using ({MINE})", more=more)
+    assert (draft.tables["docs"].status, "docs" in draft.config.shapes) == ("closed", False)
+    assert remedy in draft.text
