@@ -61,6 +61,12 @@ def policy(url: str) -> dict[str, Any]:
 async def app(request: web.BaseRequest) -> web.Response:
     """It allows nothing and has no tenants. Any session is good, and has no organisation."""
     await request.read()
+    if "cache-buster" in request.query and "handle" not in request.query:  # as Electric, of a table
+        schema: dict[str, object] = {name: {"type": "text"} for name in ("a", "org_id", "list")}
+        schema |= {name: {"type": "bool"} for name in ("is_public", "is_featured")}
+        schema["id"] = {"type": "int4", "pk_index": 0}
+        described = {"electric-server": "ElectricSQL/1.7.12", "electric-schema": json.dumps(schema)}
+        return web.json_response([], headers=described)
     session = {"sub": "ann", "teams": [{"id": number} for number in range(20)]}
     answer = {"/allow": {"allow": False}, "/session": session}.get(request.path)
     return web.json_response(answer, status=200 if answer else 404)

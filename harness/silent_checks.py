@@ -112,8 +112,8 @@ SILENT_CHECKS = [
     ("decision/callers/identify.py", "if record.issuer:", "if False:"),
     (
         "decision/decider.py",
-        "await subsets.check(caller, request, query, grant, self.config)\n                found",
-        "found",
+        "await subsets.check(caller, request, query, grant, again.schemas, self.config)",
+        "pass",
     ),
     (
         "identity/tenant_keys.py",

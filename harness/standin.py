@@ -84,6 +84,7 @@ class FaultyStandIn(StandIn):
         self._by_text: dict[str, ShapeLog] = {}
         self._by_handle: dict[str, ShapeLog] = {}
         self._seen: deque[dict[str, Any]] = deque(maxlen=1000)
+        self._probes = 0  # the service's own questions about tables and filters
 
     def _routes(self) -> list[web.RouteDef]:
         return [web.route("*", "/v1/shape", self._shape), web.get("/stand-in/report", self._report)]
@@ -105,13 +106,16 @@ class FaultyStandIn(StandIn):
             raise web.HTTPUnauthorized
         seen, waiting = list(self._seen), sum(log.waiters for log in self._logs.values())
         self._seen.clear()
-        return web.json_response({"requests": seen, "waiting": waiting, "shapes": len(self._logs)})
+        counts = {"waiting": waiting, "shapes": len(self._logs), "probes": self._probes}
+        return web.json_response({"requests": seen, **counts})
 
     async def _shape(self, request: web.Request) -> web.StreamResponse:
         headers = {name.lower(): value for name, value in request.headers.items()}
-        self._seen.append(
-            {"method": request.method, "target": request.raw_path, "headers": headers}
-        )
+        if request.method == "GET" and headers.get("user-agent", "").startswith("electric-authz/"):
+            self._probes += 1
+        else:
+            seen = {"method": request.method, "target": request.raw_path, "headers": headers}
+            self._seen.append(seen)
         if request.method == "OPTIONS":
             return web.Response(status=204)
         return await super()._shape(request)

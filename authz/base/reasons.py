@@ -44,6 +44,7 @@ class Reason(Enum):
     AUTHORIZER_UNAVAILABLE = 503, "authorizer_unavailable"
     ELECTRIC_UNAVAILABLE = 503, "electric_unavailable"
     UNSAFE_POLICY = 503, "unsafe_policy"
+    SHAPE_UNAVAILABLE = 503, "shape_unavailable"
     OVERLOADED = 503, "overloaded"
     DEADLINE_EXCEEDED = 503, "deadline_exceeded"
     INVALID_PROXY_KEY = 503, "invalid_proxy_key"

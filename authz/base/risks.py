@@ -1,6 +1,7 @@
 """The codes of risks: things in a policy that are known to give wrong rows or let a stranger in.
 
-The codes are public and stable, as operators write them under `accept`.
+The codes are public and stable, as operators write them under `accept`. Each of Electric's faults
+that cannot be corrected has one too; those are in `electric.review`.
 """
 
 from enum import StrEnum
@@ -11,7 +12,9 @@ class RiskCode(StrEnum):
     CLIENT_CHOSEN = "client_chosen"
     DEFAULT_SECRET = "default_secret"
     EDITABLE_CLAIM = "editable_claim"
+    HIDDEN_TAG = "hidden_tag"
     IGNORED_ERRORS = "ignored_errors"
+    OLD_ELECTRIC = "old_electric"
     SHADOWED_RULE = "shadowed_rule"
     SHARED_KEY = "shared_key"
     SHARED_ORIGIN = "shared_origin"

@@ -46,17 +46,19 @@ def _examine(
     document = loaded.document
     # Not among those that `serve` logs, as a subquery may be the right choice.
     advice = list(dict.fromkeys(cautions.unrevoking_rules(loaded.config)))
+    found = loaded.risks()
     if database:
         from authz.diagnosis.database import examine
 
-        faults, more_advice = examine(loaded.config, database)
-        advice += more_advice
+        faults, of_schemas = examine(loaded.config, database)
+        known = {(risk.code, risk.at) for risk in found}
+        found += (risk for risk in of_schemas if (risk.code, risk.at) not in known)
         for at, message in faults:
             document.report(at, message)
     if electric:
         _against_electric(loaded)
     warnings = loaded.warnings + [document.problem(at, message) for at, message in advice]
-    risks = list(map(loaded.problem_of, loaded.risks()))
+    risks = list(map(loaded.problem_of, found))
     at_risk = {(risk.file, risk.line, risk.setting) for risk in risks}
     warnings = [one for one in warnings if (one.file, one.line, one.setting) not in at_risk]
     return document.problems + risks, warnings

@@ -8,6 +8,7 @@ from authz.decision.callers import renewal
 from authz.decision.callers.identify import Callers, Identifier
 from authz.decision.grants import find, subsets
 from authz.decision.grants.closed import Closed, check_is_open, shape_tokens_of
+from authz.decision.grants.schemas.guard import FilterGuard
 from authz.decision.outcomes import Outcome, Record
 from authz.decision.request import Request
 from authz.decision.responder import Responder
@@ -40,6 +41,7 @@ class Decider:
         self.catalog = ShapeCatalog(config, authorizers, facts)
         self.responder = Responder(config)
         self.callers = Callers(config, identifier, Revocations(config, authorizers, facts))
+        self.guard = FilterGuard(config, resources)
         self.shapes = ShapeChooser(config, resources)
         self._is_live = resources is not None
         self._destinations = {name: Destination(name, config) for name in config.all_electrics}
@@ -72,19 +74,20 @@ class Decider:
             elif record.renewed and renewal.is_poll(query):
                 return self.responder.redirect(request.headers, renewal.location(raw_query), record)
 
-            # 4. Find the grant. One that reads `sync_start` is another for each period.
+            # 4. Find the grant, and hold it against its tables' schemas.
+            # One that reads `sync_start` is another for each period.
             earlier = None
             if caller.has_shape_token:
                 record.shape = find.SHAPE_TOKEN
                 check_is_open(self.closed, shape_tokens_of(caller.issuer))
-                grant = await find.from_token(caller, route, query, record)
+                grant = await find.from_token(caller, route, query, record, self.guard)
             else:
                 shape = self.catalog.pick(route, query, caller.is_anonymous)
                 record.shape = shape.name
                 check_is_open(self.closed, shape.name)
                 captures = shape.captured(path)
-                asked = find.RequestedShape(shape, request, query.stated, captures, query.others)
-                grant = await find.from_policy(asked, caller, record)
+                asked = find.RequestedShape(shape, request, query, captures)
+                grant = await find.from_policy(asked, caller, record, self.guard)
                 if shape.reads_sync_start:
                     earlier = await self._earlier(asked, caller, query, record)
             electric = self._destination(grant, request)
@@ -92,7 +95,7 @@ class Decider:
 
             # 5. Check the subset.
             if subsets.needs_check(request, query):
-                await subsets.check(caller, request, query, grant, self.config)
+                await subsets.check(caller, request, query, grant, record.schemas, self.config)
 
             # 6. Pick the period of its history, count a new shape, and confirm the handle.
             chosen = await self.shapes.choose(caller, grant, query, request, earlier)
@@ -126,8 +129,8 @@ class Decider:
         for period in earlier_periods(query.resumed_handle, requested.shape.history, request.now):
             again = Record(learned=RequestCache(reusable=record.learned.exchanges))
             try:
-                grant = await find.from_policy(requested, caller, again, period)
-                await subsets.check(caller, request, query, grant, self.config)
+                grant = await find.from_policy(requested, caller, again, self.guard, period)
+                await subsets.check(caller, request, query, grant, again.schemas, self.config)
                 found[period] = grant
             except Refusal as refusal:  # with no grant for its period, the sync starts afresh
                 if refusal.reason.status >= 500:

@@ -53,7 +53,7 @@ class TokenExchange:
                 raise Refusal(Reason.TARGET_TOO_LONG, "The query is longer than limits.token.")
             body = read_object(request.whole_body(decider.config.limits.token))
             pairs = queries.form_pairs(raw_query) + _body_pairs(body)
-            stated = queries.state(pairs)
+            query = queries.Query(queries.state(pairs), {}, pairs, has_subset=False)
 
             ignores_stale_cookie = shape.settings.stale_cookie == "ignore"
             caller = await decider.callers.identify(request, record, lambda: ignores_stale_cookie)
@@ -62,8 +62,8 @@ class TokenExchange:
             record.shape = shape.name
             check_is_open(decider.closed, shape.name)
             check_is_open(decider.closed, self._own_tokens)
-            asked = RequestedShape(shape, request, stated, _captures(shape, pairs), pairs)
-            grant = await from_policy(asked, caller, record)
+            asked = RequestedShape(shape, request, query, _captures(shape, pairs))
+            grant = await from_policy(asked, caller, record, decider.guard)
             decider.check_fits(grant, request)
             headers = (*decider.responder.headers(request.headers), *_HEADERS, *record.set_cookies)
             return Reply(200, "token_issued", headers, record, self._stream_options(grant, caller))

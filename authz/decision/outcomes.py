@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from authz.base.reasons import Refusal
+from authz.electric.schema import Schemas
 from authz.electric.shape import Grant
 from authz.identity.caller import Caller
 from authz.policy.asking import RequestCache
@@ -22,6 +23,7 @@ class Record:
     caller: Caller | None = field(default=None, repr=False)
     shape: str = ""
     grant: Grant | None = None
+    schemas: Schemas = field(default_factory=dict, repr=False)  # of its tables, if they are known
     outcomes: list[str] = field(default_factory=list)  # one for each rule tried, in order
     learned: RequestCache = field(default_factory=RequestCache, repr=False)
     stale_cookie: Refusal | None = None  # why a cookie was ignored

@@ -1,17 +1,23 @@
 """Checking a policy against a database's schema. Filters are parsed there, and never run."""
 
 from collections.abc import Iterator
+from itertools import starmap
 from typing import NamedTuple
 
 import psycopg
 from psycopg import pq, sql
 from pydantic import SecretStr
 
+from authz.decision.grants.schemas.databases import urls_in
+from authz.decision.grants.schemas.probe import as_electric_shows
+from authz.decision.grants.schemas.risks import GrantRisk, from_misread
 from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
+from authz.electric.review import Review, tables_read
 from authz.electric.sql import bare
 from authz.electric.subquery_tables import qualified, unqualified_tables
+from authz.loader.risks.risk import Risk
 from authz.loader.shape_checks import sources_of
 from authz.policy.authorizers.postgres import search_path
 from authz.policy.expressions import Expression, Failed
@@ -47,35 +53,45 @@ group by definitions order by 1
 _ROLE = "select from pg_roles where rolname = %s"
 
 
+class _Fault(NamedTuple):
+    at: Location
+    message: str
+    code: str = ""  # if it is a risk
+    shape: str = ""
+
+
 class ParsedQuery(NamedTuple):
     faults: list[str]
     columns: list[str]
 
 
-def examine(config: Config, url: str) -> tuple[list[Finding], list[Finding]]:
-    """The problems, and the warnings. Raises Unreachable."""
+def examine(config: Config, url: str) -> tuple[list[Finding], list[Risk]]:
+    """The mistakes, and the risks that are not accepted. Raises Unreachable."""
     with connect(url, autocommit=True) as db:
         db.execute("set default_transaction_read_only = on")
         db.execute("set statement_timeout = '10s'; set jit = off")
         db.execute("set search_path = public")  # where Electric looks for unqualified tables
-        live = LiveChanges(db)
-        problems, warnings = list(_check(config, live)), list(_uncomparable(config, live))
-        return [*problems, *_statements(config, db)], warnings  # last, as they set search_path
+        found = list(_check(config, LiveChanges(db)))
+        mistakes = [(at, message) for at, message, code, _ in found if not code]
+        risks = [Risk(code, at, message, (shape,)) for at, message, code, shape in found if code]
+        return [*mistakes, *_statements(config, db)], risks  # last, as they set search_path
 
 
-def _check(config: Config, live: LiveChanges) -> Problems:
+def _check(config: Config, live: LiveChanges) -> Iterator[_Fault]:
     tables = columns_of(live.db)
     for name, shape in config.shapes.items():
         own, tried = parse_table(shape.table), _tables_of(shape, live.db)
+        at = ("shapes", name, "table")
         if any(rule.schema_ for rule in shape.rules) and not any(tried.values()):
-            yield ("shapes", name, "table"), f"no schema has a table {own.name}"
+            yield _Fault(at, f"no schema has a table {own.name}")
         for table in tried:
             if table not in tables:
                 advice = nearest(str(table), [str(other) for other in tables])
-                yield ("shapes", name, "table"), f"the database has no table {table}{advice}"
+                yield _Fault(at, f"the database has no table {table}{advice}")
                 continue
-            for at, message in _on_table(config, name, table, tried[table], tables[table], live):
-                yield at, message if table == own else f"in schema {table.schema}: {message}"
+            place = "" if table == own else f"in schema {table.schema}: "
+            for fault in _on_table(config, name, table, tried[table], tables[table], live):
+                yield fault._replace(message=place + fault.message, shape=name)
 
 
 def _tables_of(shape: Shape, db: Connection) -> dict[Table, bool]:
@@ -92,22 +108,36 @@ def _tables_of(shape: Shape, db: Connection) -> dict[Table, bool]:
 
 def _on_table(
     config: Config, name: str, table: Table, is_picked: bool, columns: Columns, live: LiveChanges
-) -> Problems:
+) -> Iterator[_Fault]:
     shape = config.shapes[name]
-    yield from under(("shapes", name), _columns(shape, columns))
-    for risk in live.review(table, None).risks:
-        yield ("shapes", name, "table"), risk.message
+    yield from starmap(_Fault, under(("shapes", name), _columns(shape, columns)))
+    of_table = list(map(from_misread, live.review(table, None, shape.accept).risks))
+    yield from (_Fault(("shapes", name, "table"), one.message, one.code) for one in of_table)
     for index, rule in enumerate(shape.rules):
         if not (is_picked if rule.schema_ else table == parse_table(shape.table)):
             continue
         at = config.rule_location(name, index)
-        wheres: dict[Location, str | None] = {("where",): rule.where}
-        wheres |= {("and", n, "where"): one.where for n, one in enumerate(rule.and_)}
-        faults = list(_wheres(live, table, rule, wheres))
-        if not faults and len(rule.wheres) > 1:  # Electric gets them as one filter
-            faults += _wheres(live, table, rule, {("and",): joined(*rule.wheres)})
-        for inside, message in (*_columns(rule, columns), *faults):
-            yield (*at, *inside), f"for shape {name}: {message}" if shape.rule_set else message
+        faults = list(starmap(_Fault, under(at, _wheres(live.db, table, rule))))
+        if rule.wheres and not faults:
+            where = _as_sent(joined(*rule.wheres) or "", table, rule)  # Electric gets them as one
+            risks = _risks(config, live, table, where, shape.accept)
+            faults += (_Fault(at, one.message, one.code) for one in risks if one not in of_table)
+        place = f"for shape {name}: " if shape.rule_set else ""
+        for fault in (*starmap(_Fault, under(at, _columns(rule, columns))), *faults):
+            yield fault._replace(message=place + fault.message)
+
+
+def _risks(
+    config: Config, live: LiveChanges, table: Table, where: str, accepted: list[str]
+) -> list[GrantRisk]:
+    """With those that `serve` would find, as it may know less than the database shows."""
+    found = list(map(from_misread, live.review(table, where, accepted).risks))
+    if found or urls_in(config):
+        return found
+    shown = {one: as_electric_shows(live.schema_of(one)) for one in tables_read(table, where)}
+    advice = "accept this: the database rules it out, but the policy names none for `serve` to ask"
+    unseen = map(from_misread, Review(table, where, shown, accepted).risks)
+    return [risk._replace(remedy=advice) for risk in unseen]
 
 
 def _columns(part: Shape | Rule, columns: Columns) -> Problems:
@@ -120,15 +150,18 @@ def _columns(part: Shape | Rule, columns: Columns) -> Problems:
             yield (key,), f"Electric needs the primary key; add {', '.join(missing)}"
 
 
-def _wheres(
-    live: LiveChanges, table: Table, rule: Rule, wheres: dict[Location, str | None]
-) -> Problems:
+def _as_sent(where: str, table: Table, rule: Rule) -> str:
+    return qualified(where, table.schema) if rule.schema_ else where
+
+
+def _wheres(db: Connection, table: Table, rule: Rule) -> Problems:
+    wheres: dict[Location, str | None] = {("where",): rule.where}
+    wheres |= {("and", n, "where"): one.where for n, one in enumerate(rule.and_)}
     for at, written in wheres.items():
         if written:
-            where = qualified(written, table.schema) if rule.schema_ else written
-            query = f"select from {sql.Identifier(*table).as_string()} where ({bare(where)})"
-            messages = _prepared(live.db, query).faults or live.filter_faults(table, where)
-            yield from ((at, message) for message in messages)
+            where = bare(_as_sent(written, table, rule))
+            query = f"select from {sql.Identifier(*table).as_string()} where ({where})"
+            yield from ((at, message) for message in _prepared(db, query).faults)
 
 
 def _statements(config: Config, db: Connection) -> Problems:
@@ -247,19 +280,3 @@ def _prepared(db: Connection, query: str) -> ParsedQuery:
         if n <= len(types) and types[n - 1] in arrays and not as_array:
             faults.append(f"${n} is an array here; mark it with a cast, such as ${n}::text[]")
     return ParsedQuery(faults, columns)
-
-
-def _uncomparable(config: Config, live: LiveChanges) -> Problems:
-    """Columns on which even a plain comparison can fail, and so reveal a row outside the grant."""
-    for name, shape in config.shapes.items():
-        takes_filters = shape.subsets or shape.client_where == "narrow"
-        if not (takes_filters and any(rule.wheres for rule in shape.rules)):
-            continue
-        queryable = shape.queryable_columns or shape.columns
-        tables = _tables_of(shape, live.db)
-        if risky := dict.fromkeys(c for one in tables for c in live.uncomparable(one, queryable)):
-            yield (
-                ("shapes", name),
-                f"a client's comparison with {', '.join(risky)} can fail on a row outside the "
-                "grant; leave that out of the columns, or set subsets: false",
-            )

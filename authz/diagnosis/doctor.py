@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import json
-import re
 import time
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from yarl import URL
 from authz.base import roots
 from authz.base.reasons import Reason
 from authz.decision.callers import renewal
+from authz.decision.grants.schemas.risks import spelled, version_in
 from authz.electric.query import PROTOCOL_PARAMS, SHAPE_PATH, shape_target
 from authz.outbound.client import cause_of
 from authz.outbound.egress import proxy_for
@@ -304,9 +304,10 @@ def _is_electrics(answer: Answer) -> bool:
 
 
 def _version(first: Answer) -> Verdict:
-    match = re.search(r"/(\d+)\.(\d+)\.(\d+)", first.headers.get("electric-server", ""))
-    if not match:
+    version = version_in(first.headers.get("electric-server", ""))
+    if not version:
         return Verdict("electric_version", "skipped", "no electric-server header; you need 1.7.12+")
-    version = tuple(map(int, match.groups()))
     flaws = [flaw for fixed, flaw in _FLAWS.items() if version < fixed]
-    return _verdict("electric_version", flaws and f"Electric {match[0][1:]} " + "; ".join(flaws))
+    return _verdict(
+        "electric_version", flaws and f"Electric {spelled(version)} " + "; ".join(flaws)
+    )

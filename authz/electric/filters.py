@@ -92,6 +92,12 @@ def subquery_columns(where: str | None) -> set[str]:
     return {column.fields[-1].string.sval for column in tested}
 
 
+def column_names(where: str | None) -> set[str]:
+    """Of its own table, and of its subqueries' too."""
+    columns = find_all(parse_filter(where), pg.ColumnRef) if where else []
+    return {column.fields[-1].string.sval for column in columns}
+
+
 def terms_of(condition: Node) -> list[Node]:
     is_and = condition.bool_expr.boolop == pg.AND_EXPR
     return list(condition.bool_expr.args) if is_and else [condition]

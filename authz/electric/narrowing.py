@@ -1,6 +1,6 @@
 """`client_where: narrow`: the client's own filter, ANDed to its grant."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from postgast import pg_query_pb2 as pg
 
@@ -12,8 +12,11 @@ from authz.electric.corrections import Correction
 from authz.electric.cost import FOR_A_SHAPE, check_cost
 from authz.electric.literals import is_storable
 from authz.electric.patterns import likes_in
+from authz.electric.review import Review
+from authz.electric.schema import Schemas
 from authz.electric.shape import Grant
 from authz.electric.sql import BadSql, Node, find_all
+from authz.electric.uncomparable import check_comparable
 
 _MAX_LENGTH = 8000  # it has to fit in Electric's URL
 _MAX_PATTERNS = 5
@@ -25,7 +28,14 @@ def _is_a_column(text: Node) -> bool:
     return len(leaves) == 1 and isinstance(leaves[0], pg.ColumnRef)
 
 
-def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
+def narrowed(
+    grant: Grant,
+    where: str,
+    params: Mapping[str, str],
+    schemas: Schemas | None = None,
+    accepted: Collection[str] = (),
+) -> Grant:
+    """`schemas` has those of the grant's tables, if they are known."""
     numbers = [str(number) for number in range(1, len(params) + 1)]
     try:
         if len(where) > _MAX_LENGTH:
@@ -43,9 +53,23 @@ def narrowed(grant: Grant, where: str, params: Mapping[str, str]) -> Grant:
             raise BadSql("and its params[N] must both be numbered from 1, with no gap")
         if not all(map(is_storable, params.values())):
             raise BadSql("has a parameter with a NUL")
+        if schemas:
+            check_comparable(condition, schemas[grant.table])
         own = [filters.parse_filter(grant.where)] if grant.where else []
         text = filters.conjunction([*own, condition])
         values = (*grant.params, *(params[number] for number in numbers))
-        return Correction(text).applied_to(grant.filtered(text, values))
+        result = Correction(text).applied_to(grant.filtered(text, values))
+        return _reviewed(result, schemas, accepted) if schemas else result
     except BadSql as error:
         raise Refusal(Reason.UNSAFE_SUBSET, f"The request's where {error}.") from None
+
+
+def _reviewed(grant: Grant, schemas: Schemas, accepted: Collection[str]) -> Grant:
+    """If Electric misreads the client's part, a row that leaves the grant may stay with it."""
+    review = Review(grant.table, grant.where, schemas, accepted)
+    for risk in review.risks:
+        raise BadSql(f"has the risk {risk.name}; {risk.remedy}")
+    try:
+        return review.applied_to(grant)
+    except ValueError as error:
+        raise BadSql(f"has a value that Electric misreads: {error}") from None

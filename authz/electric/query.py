@@ -50,6 +50,12 @@ class Query(NamedTuple):
         return "" if self.protocol.get("offset") in _STARTING_OFFSETS else self.encoded("handle")
 
     @property
+    def is_restart(self) -> bool:
+        """Whether this starts a sync for a client that has had a 409."""
+        has_had_one = "handle" in self.protocol or "expired_handle" in self.protocol
+        return has_had_one and self.protocol.get("offset") in _STARTING_OFFSETS
+
+    @property
     def modes(self) -> str:
         """The client's parameters that may make a target another shape, to go after that."""
         chosen = []

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from authz.electric.identifiers import Table
 from authz.electric.operands import FLOAT_DIGITS, FLOATS, INTEGERS, MOMENTS, TEXTS, Operand
 
 FAR_DAYS = ["0001-12-31 23:59:59.999999+00 BC", "10000-01-01 00:00+00"]  # and all beyond them
@@ -16,7 +17,7 @@ _UNREADABLE: dict[str, Sequence[str]] = {
 _ODD_ARRAYS = ["[0:0]={NULL}", "[2:2]={NULL}", "{{NULL}}"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # so that it can be part of a key
 class TableSchema:
     columns: Mapping[str, Operand]
     key: Sequence[str] = ()  # the columns of its primary key
@@ -25,6 +26,9 @@ class TableSchema:
     heirs: Sequence[str] = ()
     unlogged: Sequence[str] = ()
     partitions_without_identity: Sequence[str] = ()
+
+
+Schemas = Mapping[Table, TableSchema]
 
 
 def unreadable_values(kind: str, is_array: bool) -> Sequence[str] | None:

@@ -12,14 +12,20 @@ from authz.electric.cost import FOR_A_SUBSET, check_cost
 from authz.electric.literals import is_storable
 from authz.electric.printing import check_brackets
 from authz.electric.query import decode
+from authz.electric.schema import TableSchema
 from authz.electric.shape import Grant
 from authz.electric.sql import BadSql
+from authz.electric.uncomparable import check_comparable
 
 _COUNT = re.compile(r"[+-]?[0-9]{0,19}").fullmatch
 
 
 def check_subset(
-    protocol: dict[str, str], body: dict[str, Any], grant: Grant, only_compare: bool
+    protocol: dict[str, str],
+    body: dict[str, Any],
+    grant: Grant,
+    only_compare: bool,
+    schema: TableSchema | None = None,
 ) -> None:
     """Electric mixes the URL's subset with the body's, so each filter meets each set of params."""
     url = {
@@ -34,13 +40,18 @@ def check_subset(
     for sent in (url, body):
         for key in ("where", "order_by", "limit", "offset"):
             try:
-                _check(key, sent.get(key), grant, params or [{}], only_compare)
+                _check(key, sent.get(key), grant, params or [{}], only_compare, schema)
             except BadSql as error:
                 raise Refusal(Reason.UNSAFE_SUBSET, f"The subset's {key} {error}.") from None
 
 
 def _check(
-    key: str, value: object, grant: Grant, params: list[dict[str, str]], only_compare: bool
+    key: str,
+    value: object,
+    grant: Grant,
+    params: list[dict[str, str]],
+    only_compare: bool,
+    schema: TableSchema | None,
 ) -> None:
     if value is None or (isinstance(value, str) and not value.strip(" \t\r\n")):
         return  # Electric reads these as absent
@@ -55,6 +66,8 @@ def _check(
             check_cost(condition, values, FOR_A_SUBSET)
             if only_compare:
                 check_only_compares(condition, values)
+        if only_compare and schema:
+            check_comparable(condition, schema)
         check_brackets(condition)
     else:
         check_order(value, grant)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from postgast import pg_query_pb2 as pg
 
 from authz.base.key_text import trimmed
-from authz.electric.filters import has_exists, parse_filter, placeholders_in, subquery_columns
+from authz.electric.filters import has_exists, parse_filter, placeholders_in
 from authz.electric.sql import walk
 from authz.loader.fact_checks import CelSource, names_read
 from authz.policy.expressions import Expression, Failed
@@ -47,7 +47,7 @@ def _rule(shape: Shape, index: int, subject: str | None) -> Problems:
         )
     if subject and ("claims", "sub") in Expression(rule.when or "true").names:
         yield ("when",), f"reads claims.sub, but your users' ID is claims.{subject}"
-    yield from ((("where",), message) for message in _where(rule, shape))
+    yield from ((("where",), message) for message in _where(rule))
 
 
 def _stray_characters(config: Config) -> Problems:
@@ -86,18 +86,11 @@ def _fails_for_visitors(when: str) -> bool:
     return False
 
 
-def _where(rule: Rule, shape: Shape) -> Iterator[str]:
+def _where(rule: Rule) -> Iterator[str]:
     if any(map(has_exists, rule.wheres)):
         yield (
             "Electric refuses EXISTS, so this shape cannot sync; look the IDs up as a fact and "
             "write column = ANY($1) (see docs/facts.md), or write column IN (SELECT ...)"
-        )
-    shown = rule.columns or shape.columns or rule.queryable_columns or shape.queryable_columns
-    tagged = {column for where in rule.wheres for column in subquery_columns(where)}
-    if shown and (hidden := tagged - set(shown)):
-        yield (
-            f"Electric tags each row with a hash of {', '.join(sorted(hidden))}, so callers can "
-            "guess the hidden value; filter on a column that they may see"
         )
 
 

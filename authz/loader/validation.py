@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from authz.base.risks import RiskCode
 from authz.loader.document import Document
 from authz.settings.findings import Location
 from authz.settings.section import describe
@@ -42,8 +41,6 @@ def report(document: Document, model: type[BaseModel], error: ErrorDetails) -> N
         nearest = difflib.get_close_matches(str(at[-1]), keys, 1, 0.5)
         advice = f"did you mean {nearest[0]}?" if nearest else f"the keys are {', '.join(keys)}"
         message = f"unknown key; {advice}"
-    elif error["type"] == "enum":
-        message = f"is not the code of a risk; the codes are {', '.join(RiskCode)}"
     elif at == ("version",):
         message = "this release reads version 1 only"
     else:

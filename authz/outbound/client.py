@@ -60,9 +60,11 @@ class Client(Resource):
         ) as response:
             return response.status, response.headers
 
-    async def status_and_json(self, encoded_url: str) -> tuple[int, Any]:
+    async def get(
+        self, encoded_url: str, statuses: tuple[int, ...]
+    ) -> tuple[int, Mapping[str, str], Any]:
         async with self._request("GET", URL(encoded_url, encoded=True)) as response:
-            return response.status, await self._read_json(response, (200, 400))
+            return response.status, response.headers, await self._read_json(response, statuses)
 
     async def _read_json(
         self, response: aiohttp.ClientResponse, statuses: tuple[int, ...] = (200,)

@@ -79,16 +79,18 @@ def options_for(url: str, seconds_for_each_host: int) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def connect(url: str, autocommit: bool = False) -> Iterator[Connection]:
-    """A connection for a command. Nothing is committed at the end."""
+def connect(
+    url: str, autocommit: bool = False, setting: str = "--database"
+) -> Iterator[Connection]:
+    """A connection outside the pool, by the URL from `setting`. Nothing is committed."""
     try:
         check_url(url)
     except ValueError as error:
-        raise Unreachable(f"--database {error}") from None
+        raise Unreachable(f"{setting} {error}") from None
     try:
         db = psycopg.connect(autocommit=autocommit, prepare_threshold=None, **options_for(url, 10))
     except (psycopg.Error, UnicodeError) as error:
-        advice = "check the URL in --database, and that the database is up"
+        advice = f"check the URL in {setting}, and that the database is up"
         raise Unreachable(f"cannot use the database: {cause_of(error)}; {advice}") from None
     try:
         with contextlib.closing(db):
@@ -100,9 +102,9 @@ def connect(url: str, autocommit: bool = False) -> Iterator[Connection]:
 
 
 @contextlib.contextmanager
-def read_only(url: str, seconds: float) -> Iterator[Connection]:
+def read_only(url: str, seconds: float, setting: str = "--database") -> Iterator[Connection]:
     """One transaction, which sees one snapshot. `seconds` is the limit of each statement."""
-    with connect(url) as db:
+    with connect(url, setting=setting) as db:
         db.read_only, db.isolation_level = True, psycopg.IsolationLevel.REPEATABLE_READ
         db.execute(f"set local statement_timeout = {max(int(seconds * 1000), 1)}".encode())
         db.execute("set local standard_conforming_strings = on; set local datestyle = iso")

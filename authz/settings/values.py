@@ -20,7 +20,9 @@ from authz.base.risks import RiskCode
 from authz.electric.identifiers import exact_name, parse_table
 from authz.electric.literals import is_storable
 from authz.electric.query import NEVER_PASSED, PROTOCOL_PARAMS, SHAPE_PATH
+from authz.electric.review import RISK_CODES
 from authz.outbound.egress import is_loopback
+from authz.settings.findings import nearest
 from authz.settings.origins import check_origin
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -182,6 +184,16 @@ Listener = Annotated[
 Url = Annotated[str, AfterValidator(check_url)]
 BaseUrl = Annotated[Url, AfterValidator(_base_url)]
 Text = Annotated[str, AfterValidator(_not_blank)]
+_RISK_CODES = sorted({*map(str, RiskCode), *RISK_CODES})
+
+
+def _risk_code(code: str) -> str:
+    if code not in _RISK_CODES:
+        advice = nearest(code, _RISK_CODES) or "; `check` gives each risk's code"
+        raise ValueError(f"is not the code of a risk{advice}")
+    return code
+
+
 Texts = Annotated[
     list[Text],
     Field(min_length=1),
@@ -191,9 +203,9 @@ Texts = Annotated[
 Audiences = Annotated[Texts, BeforeValidator(_audiences)]
 OR_VARIABLE = BeforeValidator(split_variable)
 Accepted = Annotated[
-    list[RiskCode],
+    list[Annotated[str, AfterValidator(_risk_code)]],
     OR_VARIABLE,
-    WithJsonSchema({"type": "array", "items": {"enum": list(map(str, RiskCode))}}),
+    WithJsonSchema({"type": "array", "items": {"enum": _RISK_CODES}}),
 ]
 Cel = Annotated[Text, WithJsonSchema({"type": ["string", "integer", "boolean"]})]
 Name = Annotated[str, _form(r"\w[\w.-]*", "a name has only ASCII letters, digits, _, . and -")]

@@ -38,6 +38,9 @@ def _json(status: int, document: object, headers: dict[str, str] | None = None) 
 def _in_electrics_words(error: psycopg.Error) -> str:
     said = (error.diag.message_primary or "").replace("boolean", "bool")
     said = said.replace("timestamp with time zone", "timestamptz")
+    said = re.sub(
+        r'invalid input value for (enum .*): "(.*)"', r"invalid syntax for type \1: \2", said
+    )
     return re.sub(r'invalid input syntax (for type \w+): "(.*)"', r"invalid syntax \1: \2", said)
 
 
@@ -91,12 +94,11 @@ def _up_to_date(log: ShapeLog) -> dict[str, Any]:
 
 
 def _headers(log: ShapeLog, cache: str) -> dict[str, str]:
-    types = zip(log.shape.columns, log.shape.types, strict=True)
     return {
         "cache-control": cache,
         "electric-handle": log.handle,
         "electric-offset": f"{len(log.changes)}_0" if log.changes else "0_inf",
-        "electric-schema": json.dumps({name: {"type": kind} for name, kind in types}),
+        "electric-schema": log.shape.schema,
     }
 
 

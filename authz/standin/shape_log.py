@@ -1,6 +1,7 @@
 """The stand-in's shapes: each is a query on PostgreSQL, run again to find what changed."""
 
 import asyncio
+import json
 import re
 import time
 from dataclasses import dataclass
@@ -16,14 +17,23 @@ Row = dict[str, str | None]
 Message = dict[str, Any]
 
 _COLUMNS = """
-select a.attname as name, t.typname as type, coalesce(a.attnum = any(i.indkey), false) as is_key,
-       n.nspname as schema, c.relname as table
+select a.attname as name, coalesce(a.attnum = any(i.indkey), false) as is_key,
+  n.nspname as schema, c.relname as table, a.attgenerated <> '' as is_generated,
+  jsonb_strip_nulls(jsonb_build_object(
+    'type', case when attndims > 0 then e.typname else t.typname end,
+    'dims', nullif(attndims, 0),
+    'not_null', nullif(attnotnull, false),
+    'pk_index', array_position(i.indkey::int2[], a.attnum),
+    'precision', information_schema._pg_numeric_precision(d.oid, atttypmod),
+    'scale', information_schema._pg_numeric_scale(d.oid, atttypmod))) as described
 from pg_class c
 join pg_namespace n on n.oid = c.relnamespace
 join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
 join pg_type t on t.oid = a.atttypid
+left join pg_type e on e.oid = t.typelem
+left join pg_type d on d.oid in (t.oid, e.oid) and d.typname = 'numeric'
 left join pg_index i on i.indrelid = c.oid and i.indisprimary
-where c.oid = to_regclass($1)
+where c.oid = to_regclass($1) and c.relkind in ('r', 'p')
 """
 
 
@@ -43,7 +53,7 @@ class Definition:
     columns: tuple[str, ...]
     queryable: tuple[str, ...]
     keys: tuple[str, ...]
-    types: tuple[str, ...]
+    schema: str  # as JSON
     replica: str
     log: str
 
@@ -72,27 +82,34 @@ async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
     found = await db.fetch(_COLUMNS, params["table"])
     if not found:
         raise Invalid("table", f"Table {params['table']} does not exist.")
-    types = {column["name"]: column["type"] for column in found}
+    described = {column["name"]: column["described"] for column in found}
     keys = tuple(column["name"] for column in found if column["is_key"])
 
     def pick(name: str, among: tuple[str, ...]) -> tuple[str, ...]:
         spelled = re.findall(r'"((?:[^"]|"")+)"|([^,]+)', params.get(name) or "")
         names = {exact.replace('""', '"') or bare.lower() for exact, bare in spelled}
-        if names and not set(keys) <= names:
-            raise Invalid(name, "The list of columns must include all primary key columns")
-        if not names <= set(among):
-            raise Invalid(name, "The following columns are not found on the table")
+        if names and (missing := ", ".join(key for key in keys if key not in names)):
+            raise Invalid(
+                name, f"The list must include all primary key columns, missing: {missing}"
+            )
+        if absent := ", ".join(sorted(names - set(among))):
+            raise Invalid(name, f"The following columns are not found on the table: {absent}")
         return tuple(sorted(names)) or among
 
-    queryable = pick("queryable_columns", tuple(sorted(types)))
+    queryable = pick("queryable_columns", tuple(sorted(described)))
     columns = pick("columns", queryable)
+    if generated := [
+        one["name"] for one in found if one["is_generated"] and one["name"] in columns
+    ]:
+        said = "The following columns are generated and cannot be included in the shape"
+        raise Invalid("columns", f"{said}: {', '.join(generated)}")
     return Definition(
         (found[0]["schema"], found[0]["table"]),
         (params.get("where") or "").strip(),
         columns,
         queryable,
         keys,
-        tuple(types[name] for name in columns),
+        json.dumps({name: described[name] for name in columns}),
         params.get("replica") or "default",
         params.get("log") or "full",
     )

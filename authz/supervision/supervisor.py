@@ -325,7 +325,6 @@ class Supervisor:
         values[metrics.WORKERS.series()] = len(reports)
         values[metrics.CONFIG_GENERATION.series()] = min((r.generation for r in reports), default=0)
         values[metrics.CONFIG_STALE.series()] = self._stale
-        values[metrics.CLOSED_SHAPES.series()] = len(risks.closed_by(self._risks))
         values[metrics.PROXY_FILE_STALE.series()] = any(report.outdated for report in reports)
         values[metrics.LOG_LINES_DROPPED.series()] += self._log.dropped
         return Snapshot(values)

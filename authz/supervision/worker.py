@@ -134,10 +134,11 @@ class Worker:
 
     async def _report(self) -> None:
         runtime = self._service.runtime
-        authenticator = runtime.authenticator
+        authenticator, decider = runtime.authenticator, runtime.decider
         gauges: dict[metrics.Series, float] = {
             metrics.CACHE_ENTRIES.series("token"): len(authenticator.signatures.verified),
-            metrics.CACHE_ENTRIES.series("handle"): len(runtime.decider.shapes.confirmed),
+            metrics.CACHE_ENTRIES.series("handle"): len(decider.shapes.confirmed),
+            metrics.CLOSED_SHAPES.series(): len(decider.guard.closed_shapes.union(decider.closed)),
         }
         waiting = []
         for key_set in authenticator.key_sets:

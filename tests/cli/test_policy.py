@@ -21,7 +21,7 @@ def test_check_reports_problems_and_warnings(run):
     assert "the rules after it are never tried" in run("check")
     by_team = {"where": "team IN (SELECT team FROM members WHERE site IN (SELECT id FROM sites))"}
     write(shapes=items(by_team, columns=["id"]))
-    assert "with a hash of team, so callers can guess" in run("check")
+    assert "with a hash of team, so callers can guess" in run("check", status=1)
     write(shapes=items(by_team, columns=["id", "team"]))
     assert "hash" not in run("check")
     write(shapes=items({"all_rows": True}, anonymous=True))

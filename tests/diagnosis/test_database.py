@@ -1,5 +1,3 @@
-import re
-
 from tests.support.commands import write
 from tests.support.core import items
 from tests.support.deployment import ITEMS
@@ -39,15 +37,19 @@ def test_check_against_a_database(run, database):
         assert "hush" not in run("check", "--database", url, status=2)
 
 
-def test_check_warns_of_columns_that_cannot_always_be_compared(run, database):
+def test_check_gives_each_risk_its_code_until_it_is_accepted(run, database):
     table = database.new_table()
-    database.run(
-        f"alter table {table} add n numeric, add ratio real, add docs box[], add fine text[]"
-    )
-    for columns, named in ((None, ["ratio, docs"]), (["id", "ratio"], [])):
-        write(shapes=items(table=table, **({"columns": columns} if columns else {})))
-        warnings = run("check", "--database", database.url, "--json")["warnings"]
-        assert re.findall(r"comparison with (.*?) can fail", str(warnings)) == named
+    database.run(f'alter table {table} add account numeric, add code text collate "C"')
+    rules = [{"when": "true", "where": "account = $1", "params": ["claims.a"]}]
+    rules.append({"where": "code < $1", "params": ["claims.a"]})
+    write(shapes=items(*rules, table=table))
+    number, order = run("check", "--database", database.url, "--json", status=1)["problems"]
+    assert (number["risk"], order["risk"]) == ("inexact_number", "text_order")
+    assert number["message"].startswith("use bigint")
+    assert "the policy names none" in order["message"]  # so `serve` cannot see the collation
+
+    write(shapes=items(*rules, table=table, accept=["inexact_number", "text_order"]))
+    assert run("check", "--database", database.url, "--json")["ok"]
 
 
 def test_check_holds_statements_against_the_database(run, database):

@@ -29,6 +29,9 @@ def test_check_asks_electric_about_each_rule_and_makes_no_shape(run, database, e
     assert before == (electric.process and electric.report()["shapes"])
 
     write(electric=settings | {"secret": "wrong-hush"}, shapes=items(table=table))
-    assert run("check", "--electric", status=2) == "Error: cannot ask Electric: it answered 401\n"
+    assert (
+        run("check", "--electric", status=2)
+        == "Error: cannot ask Electric: it refuses electric.secret; set that to its ELECTRIC_SECRET\n"
+    )
     write(shapes=items(table=table))
     assert "needs electric.url" in run("check", "--electric", status=2)

@@ -17,8 +17,10 @@ def faults(database):
         name = f"authz_{secrets.token_hex(4)}"
         database.run(named(definition))
         rule = {"where": named(where), "params": ["claims.a"] if "$1" in where else []}
-        problems, _ = examine(config(shapes=items(rule, table=named(table))), database.url)
-        return [message for _, message in problems]
+        authorizers = {"db": {"postgres": database.url, "sql": "SELECT 1"}}
+        policy = config(shapes=items(rule, table=named(table)), authorizers=authorizers)
+        problems, risks = examine(policy, database.url)
+        return [*(message for _, message in problems), *(risk.remedy for risk in risks)]
 
     return faults
 
@@ -168,8 +170,7 @@ def test_subqueries_that_electric_updates_in_turn_are_named(faults, where, passe
 def test_a_rules_filters_are_also_checked_as_one(database):
     table = database.new_table()
     own, more = (f"id in (select id from {table} where id > {least})" for least in (0, 1))
-    problems, _ = examine(
+    _, (risk,) = examine(
         config(shapes=items({"where": own, "and": [{"where": more}]}, table=table)), database.url
     )
-    ((at, message),) = problems
-    assert (at[-1], "two subqueries" in message) == ("and", True)
+    assert (risk.at[-2:], risk.code) == (("rules", 0), "two_subqueries")

@@ -361,7 +361,8 @@ def test_a_file_that_is_one_unset_variable_is_an_error_and_no_crash():
         ({"session": {"url": "https://{tenant}.example.com/me"}}, "session.url: write the value"),
         ({"secret": SECRET, "require": "facts.a"}, "can read only claims, header and tenant"),
         ({"secret": SECRET, "require": "size(claims)"}, "true or false"),
-        ({"secret": SECRET, "accept": ["everything"]}, "the codes are .*client_chosen, "),
+        ({"secret": SECRET, "accept": ["everything"]}, "is not the code of a risk"),
+        ({"secret": SECRET, "accept": ["inexact_numbers"]}, "did you mean inexact_number"),
     ],
 )
 def test_an_issuers_setting_that_could_not_work_as_it_reads_fails(issuer, said):

@@ -13,6 +13,7 @@ import yaml
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
+from authz.decision.grants.schemas.guard import FilterGuard
 from authz.decision.outcomes import Allow
 from authz.decision.request import Proxy, Request
 from authz.loader.load import load
@@ -75,15 +76,23 @@ def reason(outcome):
 
 def sent_headers(bearer=None, **headers):
     headers |= {"authorization": f"Bearer {bearer}"} if bearer else {}
-    return {name.encode(): value.encode() for name, value in headers.items() if value}
+    return {name.encode(): value.encode() for name, value in headers.items()}
 
 
 _LOOP = asyncio.new_event_loop()
 
 
 class Core(Runtime):
+    """It learns no schemas, as its Electric, if it has one, is a mock that knows only handles."""
+
+    def _make_decider(self, closed):
+        decider = super()._make_decider(closed)
+        decider.guard = FilterGuard(self.config, None)
+        return decider
+
     async def get(self, bearer=None, target="/shapes/items", method="GET", **request):
         usual = {name: request.pop(name, "") for name in ("authorization", "cookie", "origin")}
+        usual = {name: value for name, value in usual.items() if value}
         headers = sent_headers(bearer, **usual | request.pop("headers", {}))
         proxy = Proxy(**{name: request.pop(name) for name in Proxy._fields if name in request})
         return await self.decider.decide(Request(method, target, headers, proxy=proxy, **request))
@@ -95,6 +104,12 @@ class Core(Runtime):
         except RuntimeError:
             return run(self.get(*args, **options))
         return finish(self.get(*args, **options))
+
+
+class CheckingCore(Core):
+    """It learns schemas from its Electric, as `serve` does."""
+
+    _make_decider = Runtime._make_decider
 
 
 def run(coroutine):
@@ -114,9 +129,9 @@ def core(**sections):
 
 
 @contextlib.asynccontextmanager
-async def running(earlier=None, **sections):
+async def running(earlier=None, kind=Core, **sections):
     """With `earlier`, it is as after a reload."""
-    runtime = Core(config(**sections), earlier)
+    runtime = kind(config(**sections), earlier)
     await runtime.start()
     try:
         yield runtime

@@ -79,10 +79,10 @@ class Trial:
     def faults(self, where, params):
         """What `check --database` says."""
         try:
-            problems, _ = checks.examine(self._config(where, params), self.database.url)
+            problems, risks = checks.examine(self._config(where, params), self.database.url)
         except ConfigError as error:
             return [str(error)]
-        return [message for _, message in problems]
+        return [*(message for _, message in problems), *(risk.remedy for risk in risks)]
 
     def through_service(self, where, params):
         """None if the service denies it."""

@@ -74,6 +74,6 @@ def requests(draw):
     return who, Request(
         method,
         f"{path}?{'&'.join(pieces)}{noise}",
-        sent_headers(authorization=_CREDENTIALS[who]),
+        sent_headers(authorization=_CREDENTIALS[who]) if _CREDENTIALS[who] else {},
         body=body,
     )

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 from authz.base.reasons import Reason, Refusal
-from authz.base.risks import RiskCode
 
 # The code of a risk, for each shape's name and each `shape_tokens_of` that one touches.
-Closed = Mapping[str, RiskCode]
+Closed = Mapping[str, str]
 
 
 def shape_tokens_of(issuer: str) -> str:

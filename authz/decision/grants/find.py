@@ -1,16 +1,20 @@
 """Finding a caller's grant, in their token or by the policy, and holding the request against it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
 from authz.base.cache import Cache
 from authz.base.reasons import Reason, Refusal, no_credentials
 from authz.decision.grants import sql_queue
+from authz.decision.grants.closed import shape_tokens_of
+from authz.decision.grants.schemas.guard import FilterGuard
 from authz.decision.outcomes import Record
 from authz.decision.request import Request
 from authz.electric.corrections import Correction
 from authz.electric.narrowing import narrowed
 from authz.electric.query import Query
+from authz.electric.schema import Schemas
 from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.electric.sql import BadSql, only_compares
 from authz.identity.caller import ANONYMOUS, Caller
@@ -18,6 +22,7 @@ from authz.policy import inputs
 from authz.policy.asking import RequestCache
 from authz.policy.catalog import Route
 from authz.policy.rules import CompiledShape
+from authz.settings.shapes import Shape
 from authz.shape_tokens.claim import read_claim
 
 SHAPE_TOKEN = "(shape token)"  # stands for the shape's name in logs and metrics
@@ -32,17 +37,22 @@ class RequestedShape:
 
     shape: CompiledShape
     request: Request
-    stated: ClientShape
+    query: Query
     captures: dict[str, str]
-    other_parameters: list[tuple[str, str]]
 
 
-async def from_token(caller: Caller, route: Route, query: Query, record: Record) -> Grant:
+async def from_token(
+    caller: Caller, route: Route, query: Query, record: Record, guard: FilterGuard
+) -> Grant:
     if not route.is_shape_path:
         message = "A shape token is good only for its own shape, on /v1/shape."
         raise Refusal(Reason.SHAPE_TOKEN_SCOPE, message)
     try:
         grant = record.grant = await _corrected(caller, read_claim(caller.claims["shape"]))
+        # This comes before the rest is compared, as a client may state the corrected filter.
+        if query.stated.table == grant.table:
+            name = shape_tokens_of(caller.issuer)
+            grant = await _guarded(guard, name, grant, caller, query, record)
     except ValueError as error:
         cause = f"its where {error}" if isinstance(error, BadSql) else error
         message = f"The token's shape claim is not valid: {cause}."
@@ -59,6 +69,18 @@ async def from_token(caller: Caller, route: Route, query: Query, record: Record)
     return grant
 
 
+async def _guarded(
+    guard: FilterGuard, name: str, grant: Grant, caller: Caller, query: Query, record: Record
+) -> Grant:
+    """With the corrections that need its tables' schemas. Raises ValueError for a denied value."""
+    record.grant = grant
+    verdict = await guard.check(name, grant, caller, query)
+    record.schemas = verdict.schemas
+    if verdict.review:
+        grant = record.grant = verdict.review.applied_to(grant)
+    return grant
+
+
 async def _corrected(caller: Caller, grant: Grant) -> Grant:
     where = grant.where
     if not where or (len(where) < 1000 and only_compares(where, len(grant.params))):
@@ -72,10 +94,14 @@ async def _corrected(caller: Caller, grant: Grant) -> Grant:
 
 
 async def from_policy(
-    requested: RequestedShape, caller: Caller, record: Record, period: int | None = None
+    requested: RequestedShape,
+    caller: Caller,
+    record: Record,
+    guard: FilterGuard,
+    period: int | None = None,
 ) -> Grant:
     """`period` is that in which the sync began, if it is not this one."""
-    shape, settings, stated = requested.shape, requested.shape.settings, requested.stated
+    shape, settings, stated = requested.shape, requested.shape.settings, requested.query.stated
     if caller.is_anonymous and not settings.anonymous:
         raise no_credentials()
     grant = await _by_rules(requested, caller, record, period)
@@ -92,14 +118,18 @@ async def from_policy(
             )
         record.outcomes, record.learned = [], RequestCache(reusable=record.learned.exchanges)
         grant = await _by_rules(requested, ANONYMOUS, record, period)
-    record.grant = grant
+    try:
+        grant = await _guarded(guard, shape.name, grant, caller, requested.query, record)
+    except ValueError as error:
+        message = f"The policy of shape {shape.name} failed for this caller, in params: {error}."
+        raise Refusal(Reason.EXPRESSION_FAILED, message) from None
     if settings.client_columns == "ignore":
         stated = stated._replace(columns=None)
     if shape.has_many_schemas and stated.table == shape.table:  # a client need not know its schema
         stated = stated._replace(table=None)
     if not any(stated):
         return grant
-    return await _as_stated(caller, grant, stated, settings.client_where, record)
+    return await _as_stated(caller, grant, stated, settings, record)
 
 
 async def _by_rules(
@@ -110,8 +140,8 @@ async def _by_rules(
     variables = caller.variables | {
         "facts": record.learned.facts,
         "path": requested.captures,
-        "params": requested.stated.params,
-        "query": inputs.read_query(query, requested.other_parameters) if query else {},
+        "params": requested.query.stated.params,
+        "query": inputs.read_query(query, requested.query.others) if query else {},
         "headers": inputs.read_headers(headers, request.headers) if headers else {},
     }
     if shape.reads_today:
@@ -128,11 +158,11 @@ async def _by_rules(
 
 
 async def _as_stated(
-    caller: Caller, grant: Grant, stated: ClientShape, client_where: str, record: Record
+    caller: Caller, grant: Grant, stated: ClientShape, settings: Shape, record: Record
 ) -> Grant:
     wrong = contradictions(stated, grant)
     has_own_filter = "where" in wrong or "params" in wrong
-    if client_where != "refuse":
+    if settings.client_where != "refuse":
         wrong = [name for name in wrong if name not in ("where", "params")]
     if wrong:
         raise Refusal(
@@ -140,15 +170,18 @@ async def _as_stated(
             f"The request differs from what the policy grants in: {', '.join(wrong)}. "
             "Leave that out; the service fills it in.",
         )
-    if client_where == "narrow" and has_own_filter and stated.where:
-        grant = record.grant = await _narrow(caller, grant, stated.where, stated)
+    if settings.client_where == "narrow" and has_own_filter and stated.where:
+        grant = record.grant = await _narrow(caller, grant, stated, record.schemas, settings.accept)
     return grant._replace(columns=stated.columns) if stated.columns else grant
 
 
-async def _narrow(caller: Caller, grant: Grant, where: str, stated: ClientShape) -> Grant:
-    key = (grant, where, *stated.params.items())
+async def _narrow(
+    caller: Caller, grant: Grant, stated: ClientShape, schemas: Schemas, accepted: Collection[str]
+) -> Grant:
+    where = stated.where or ""
+    key = (grant, where, *stated.params.items(), *schemas.values(), *accepted)
     result = _narrowed.get(key)
     if result is None:
-        work = partial(narrowed, grant, where, stated.params)
+        work = partial(narrowed, grant, where, stated.params, schemas, accepted)
         result = _narrowed[key] = await sql_queue.run(caller, 3 * len(where), work)
     return result

@@ -6,6 +6,7 @@ from authz.decision.grants.unchanged import check_safe_unchanged
 from authz.decision.request import Request
 from authz.electric.body import read_subset
 from authz.electric.query import Query
+from authz.electric.schema import Schemas
 from authz.electric.shape import Grant
 from authz.electric.subset import check_subset
 from authz.identity.caller import Caller
@@ -17,7 +18,7 @@ def needs_check(request: Request, query: Query) -> bool:
 
 
 async def check(
-    caller: Caller, request: Request, query: Query, grant: Grant, config: Config
+    caller: Caller, request: Request, query: Query, grant: Grant, schemas: Schemas, config: Config
 ) -> None:
     body = request.whole_body(config.limits.body) if request.method == "POST" else b""
 
@@ -31,6 +32,6 @@ async def check(
         if has_subset:
             electric = config.electrics[grant.electric] if grant.electric else config.electric
             only_compare = bool(grant.where) and not electric.unchecked_subsets
-            check_subset(query.protocol, posted, grant, only_compare)
+            check_subset(query.protocol, posted, grant, only_compare, schemas.get(grant.table))
 
     await sql_queue.run(caller, len(body) + query.has_subset * len(request.target), work)

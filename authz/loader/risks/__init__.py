@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from authz.decision.grants.closed import Closed, shape_tokens_of
-from authz.loader.risks import authorizers, issuers, rules, several_issuers
+from authz.loader.risks import authorizers, filters, issuers, rules, several_issuers
 from authz.loader.risks.risk import Risk
 from authz.settings.findings import Location
 from authz.settings.model import Config
@@ -20,7 +20,8 @@ def find(config: Config, known_secrets: Collection[Location] = ()) -> list[Risk]
     # One risk may be found for several shapes or issuers, and is reported once.
     merged: dict[Risk, dict[str, None]] = {}
     found = [*issuers.risks(config, known_secrets), *authorizers.risks(config)]
-    for risk in (*found, *several_issuers.unrevoked_in_shape_tokens(config), *rules.risks(config)):
+    found += several_issuers.unrevoked_in_shape_tokens(config)
+    for risk in (*found, *rules.risks(config), *filters.risks(config)):
         if any(risk.code in one.accept for one in config.issuers if one.name in risk.issuers):
             continue
         for name in risk.closes:

@@ -15,7 +15,7 @@ from authz.settings.shapes import Rule
 
 @dataclass(frozen=True)
 class Risk:
-    code: RiskCode
+    code: str  # a `RiskCode`, or the name of one of Electric's faults
     at: Location
     remedy: str  # what to do, and then what happens otherwise
     closes: tuple[str, ...]  # shapes by name, and issuers' shape tokens by `shape_tokens_of`

@@ -140,7 +140,7 @@ def _in_gatekeeper(issuer: Issuer, asked: set[str], config: Config) -> Iterator[
 
 
 def _skips_the_ask(
-    issuer: Issuer, other: Issuer, asks: dict[str, set[str]], accept: list[RiskCode]
+    issuer: Issuer, other: Issuer, asks: dict[str, set[str]], accept: list[str]
 ) -> bool:
     """Whether `issuer` has the users of `other`, and does not ask all that it asks."""
     if asks[other.name] <= asks[issuer.name]:

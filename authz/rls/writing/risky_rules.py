@@ -10,7 +10,7 @@ from authz.rls.drafting.draft import Access, Draft, DraftedTable
 from authz.rls.writing.files import Files
 from authz.settings.model import Config
 
-_CAUSES = {
+_CAUSES: dict[str, str] = {
     RiskCode.CLIENT_CHOSEN: "a policy gives rows by a header alone, which any client can send",
     RiskCode.EDITABLE_CLAIM: "a policy trusts metadata which users can edit",
 }

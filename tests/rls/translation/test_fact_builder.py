@@ -62,7 +62,7 @@ def test_what_does_not_read_the_row_becomes_a_fact(url, using, fact, where, ids)
 def test_only_one_subquery_stays_under_an_and(url, first):
     draft = drafted(url, f"{first} and channel in (select id from channels where id < 3)")
     assert draft.tables["docs"].status == "translated"
-    assert examine(draft.config, url)[0] == []
+    assert examine(draft.config, url) == ([], [])
     assert draft.grants(SIGNED_IN)["docs"].where.count("SELECT") == 1
     assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"] == {1, 2}
 
@@ -78,7 +78,7 @@ def test_only_one_subquery_stays_under_an_and(url, first):
 def test_subqueries_nest_only_as_electric_can_follow(url, using):
     draft = drafted(url, using)
     assert draft.tables["docs"].status == "translated"
-    assert examine(draft.config, url)[0] == []
+    assert examine(draft.config, url) == ([], [])
     assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"]
 
 

@@ -1,0 +1,187 @@
+"""Asking Electric about a table, and about a shape that is not yet made."""
+
+import re
+import secrets
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from authz.base import strict_json
+from authz.base.resources import Resource
+from authz.electric.filters import placeholders
+from authz.electric.identifiers import Table, quoted
+from authz.electric.operands import TEXTS, UNTYPED, Operand
+from authz.electric.query import credentials_suffix, shape_target
+from authz.electric.schema import TableSchema, is_long_numeric, unreadable_values
+from authz.electric.shape import Grant
+from authz.outbound.client import Client, Unavailable, within
+from authz.settings.model import Electric
+from authz.settings.section import reveal
+
+_SECONDS = 10  # for one call, which goes on when the request that began it has given up
+_NO_ROWS = "&log=changes_only&offset=now"
+# Electric judges the shape first. If it complains only of this subset, the shape is good.
+_FAULTY_SUBSET = "&offset=now&subset__limit=0"
+_GENERATED = re.compile(r"are generated and cannot be included in the shape: (.*?)(?:\. You|\Z)")
+_NOT_FOUND = re.compile(r"are not found on the table: (.*)")
+_MISSING_KEY = re.compile(r"primary key columns, missing: (.*)")
+_NO_ENUMS = {"json", "jsonb", "interval", "bytea", "inet", "tsvector"}  # to spare a call for each
+_WRONG_TYPE = re.compile(
+    r'invalid syntax for type (\w+): (\d+)|cast value "(\d+)" from text to (\w+)'
+)
+_SAMPLES = {
+    "uuid": "00000000-0000-0000-0000-000000000000",
+    "bool": "true",
+    "date": "2000-01-01",
+    "time": "00:00:00",
+    "timestamp": "2000-01-01T00:00:00",
+    "timestamptz": "2000-01-01T00:00:00Z",
+    "interval": "1 day",
+}
+
+
+class Description(NamedTuple):
+    """What Electric says of a table."""
+
+    server: str  # its electric-server header, which has its version
+    schema: TableSchema | None = None
+    refusal: str = ""  # why there is no schema, in Electric's words
+
+    @property
+    def generated(self) -> list[str]:
+        """If a table has such columns, Electric describes only the others that it is given."""
+        found = _GENERATED.search(self.refusal)
+        return found[1].split(", ") if found else []
+
+
+class _Answer(NamedTuple):
+    headers: Mapping[str, str]
+    refusal: str
+
+
+class Probe(Resource):
+    """Its methods raise Unavailable."""
+
+    def __init__(self, settings: Electric) -> None:
+        self._url = (settings.url or "").rstrip("/")
+        self._credentials = credentials_suffix(settings.source_id, reveal(settings.secret))
+        self._client = Client(max_connections=16, ca=settings.ca)
+
+    async def describe(self, table: Table, names: frozenset[str] | None) -> Description:
+        """Of all the table's columns, or of its key and those of `names` that it has."""
+        generated: frozenset[str] = frozenset()
+        for _ in range(4):  # Electric names one kind of mistake at a time
+            headers, refusal = await self._ask(Grant(table, "false", columns=names), _NO_ROWS)
+            if names is None or not refusal:
+                break
+            generated |= _listed(_GENERATED, refusal, names)
+            names -= generated | _listed(_NOT_FOUND, refusal, names)
+            if missing := _MISSING_KEY.search(refusal):
+                names |= set(missing[1].split(", "))
+        server = headers.get("electric-server", "")
+        if refusal:
+            return Description(server, refusal=refusal)
+        try:
+            described = strict_json.loads(headers["electric-schema"].encode())
+            enums = await self._enums_among(table, described, names)
+            columns = {name: _column(name, one, enums) for name, one in described.items()}
+        except (KeyError, ValueError, AttributeError, TypeError):
+            raise Unavailable("its answer has no electric-schema") from None
+        columns |= {name: Operand(UNTYPED, name, is_generated=True) for name in generated}
+        key = [name for name, one in described.items() if "pk_index" in one]
+        return Description(server, as_electric_shows(TableSchema(columns, key)))
+
+    async def _enums_among(
+        self, table: Table, described: dict[str, Any], names: frozenset[str] | None
+    ) -> set[str]:
+        """A schema has only a type's name. Electric's complaint of a comparison tells more."""
+        enums = set()
+        scalars = {one["type"]: name for name, one in described.items() if "dims" not in one}
+        for kind, name in scalars.items():
+            if unreadable_values(kind, False) is None and kind not in _NO_ENUMS:
+                comparing = Grant(table, f"{quoted(name)} = ''", columns=names)
+                if "for type enum " in await self.refusal_of(comparing):
+                    enums.add(kind)
+        return enums
+
+    async def refusal_of(self, grant: Grant) -> str:
+        """Why Electric would refuse this shape with the values that it has, or else ""."""
+        return (await self._ask(grant, _FAULTY_SUBSET)).refusal
+
+    async def refusal_of_form(self, grant: Grant) -> str:
+        """The same with made-up values, so that no caller's is at fault, or is quoted."""
+        # The values differ, so that an error names the one whose type needs another.
+        values = [
+            "{}" if is_array else str(7000 + n)
+            for n, is_array in sorted(placeholders(grant.where).items())
+        ]
+        while True:
+            refusal = await self.refusal_of(grant.filtered(grant.where, tuple(values)))
+            wrong = _WRONG_TYPE.search(refusal)
+            kind, value = (wrong[1] or wrong[4], wrong[2] or wrong[3]) if wrong else ("", "")
+            if kind not in _SAMPLES or value not in values:
+                return refusal
+            values[values.index(value)] = _SAMPLES[kind]
+
+    async def _ask(self, grant: Grant, rest: str) -> _Answer:
+        once = secrets.randbits(48)  # so that no cache between the two answers it
+        rest += f"&cursor={once}&cache-buster={once}{self._credentials}"
+        asking = self._client.get(self._url + shape_target(grant) + rest, (200, 400))
+        try:
+            status, headers, body = await within(_SECONDS, asking)
+        except Unavailable as error:
+            advice = "it refuses electric.secret; set that to its ELECTRIC_SECRET"
+            raise Unavailable(advice if error.status == 401 else str(error)) from None
+        if status == 200:
+            return _Answer(headers, "")
+        errors = body.get("errors") if isinstance(body, dict) else None
+        if not isinstance(errors, dict):
+            raise Unavailable("its answer is not Electric's")
+        if "connection" in errors:
+            raise Unavailable("it cannot reach its database")
+        said = (f"{key}: {_text(one)}" for key, one in errors.items() if key != "subset")
+        return _Answer(headers, "; ".join(said))
+
+    async def close(self) -> None:
+        await self._client.close()
+
+
+def _text(said: Any) -> str:
+    return " ".join(map(str, said if isinstance(said, list) else [said]))
+
+
+def _listed(complaint: re.Pattern[str], refusal: str, names: frozenset[str]) -> frozenset[str]:
+    """Those of `names` that the complaint lists. A name may itself have a comma."""
+    found = complaint.search(refusal)
+    return frozenset(name for name in names if found and f", {name}, " in f", {found[1]}, ")
+
+
+def _column(name: str, described: dict[str, Any], enums: set[str]) -> Operand:
+    kind, is_array = (
+        "enum" if described["type"] in enums else described["type"],
+        "dims" in described,
+    )
+    if kind.startswith("_"):  # an array that was not declared with brackets, as by CREATE TABLE AS
+        kind, is_array = kind[1:], True
+    scale = described.get("scale", 0)
+    scale -= 2048 if scale > 1000 else 0  # Electric gives the 11 bits of a negative one
+    return Operand(
+        kind,
+        name,
+        is_array=is_array,
+        is_nullable=not described.get("not_null"),
+        is_long=kind == "numeric" and is_long_numeric(described.get("precision"), scale),
+    )
+
+
+def as_electric_shows(schema: TableSchema) -> TableSchema:
+    """Electric shows no collation, no CHECK constraint, and no table below this one."""
+    columns = {
+        name: column._replace(
+            collation=None,
+            equals_by_bytes=True,
+            sorts_by_bytes=column.type not in (*TEXTS, "bpchar"),
+            is_always_read=unreadable_values(column.type, column.is_array) == (),
+        )
+        for name, column in schema.columns.items()
+    }
+    return TableSchema(columns, schema.key)

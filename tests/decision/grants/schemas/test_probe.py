@@ -1,0 +1,83 @@
+"""What is learned from Electric, and from the policy's database, against what is really there."""
+
+import secrets
+
+import pytest
+
+from authz.decision.grants.schemas import databases
+from authz.decision.grants.schemas.probe import Probe, as_electric_shows
+from authz.electric.identifiers import Table
+from authz.electric.shape import Grant
+from authz.outbound.client import Unavailable
+from authz.postgres.table_schema import read_schema_at
+from authz.settings.model import Electric
+
+pytestmark = pytest.mark.anyio
+COLUMNS = """id int primary key, big bigint not null, title text, code varchar(3) collate "C",
+    padded char(4), account numeric, price numeric(15, 2), thousands numeric(14, -3), ratio float8,
+    sent timestamptz, day date, span interval, doc jsonb, files json[], tags text[], ref uuid,
+    address inet, "Odd, ""mood" T_mood"""
+
+
+@pytest.fixture
+async def probe(electric):
+    probe = Probe(Electric(url=electric.url, secret=electric.secret))
+    yield probe
+    await probe.close()
+
+
+@pytest.fixture
+def create(database):
+    def create(definition):
+        name = f"authz_{secrets.token_hex(4)}"
+        database.run(definition.replace("T", name))
+        return Table("public", name)
+
+    return create
+
+
+def comparable(schema):
+    return {name: column._replace(declared="") for name, column in schema.columns.items()}
+
+
+async def test_electric_shows_the_types_that_the_database_has(probe, create, database):
+    table = create(f"create type T_mood as enum ('good'); create table T ({COLUMNS})")
+    shown, real = (await probe.describe(table, None)).schema, read_schema_at(database.url, table, 5)
+    assert comparable(shown) == comparable(as_electric_shows(real))
+    assert (list(shown.key), shown.columns['Odd, "mood'].type) == (["id"], "enum")
+
+
+async def test_an_array_is_known_however_it_was_declared(probe, create):
+    table = create(
+        "create table T as select 1 as id, array['{}'::json] as files; alter table T add primary key (id)"
+    )
+    files = (await probe.describe(table, None)).schema.columns["files"]
+    assert (files.type, files.is_array) == ("json", True)
+
+
+async def test_a_table_with_generated_columns_is_described_by_name(probe, create):
+    twice = "int generated always as (n * 2) stored"
+    table = create(f"create table T (id int primary key, n int, other text, twice {twice})")
+    assert (await probe.describe(table, None)).generated == ["twice"]
+    schema = (await probe.describe(table, frozenset({"n", "twice", "absent"}))).schema
+    generated = {name: column.is_generated for name, column in schema.columns.items()}
+    assert generated == {"id": False, "n": False, "twice": True}
+
+
+async def test_a_form_is_judged_with_values_that_fit_its_types(probe, create):
+    table = create("create table T (id uuid primary key, day date, done bool)")
+    assert await probe.refusal_of_form(Grant(table, "id = $1 and day < $2 and done = $3")) == ""
+    assert "absent" in await probe.refusal_of_form(Grant(table, "absent = $1"))
+    assert "does not exist" in (await probe.describe(Table("public", "absent"), None)).refusal
+
+
+async def test_only_the_database_that_has_the_table_completes_it(probe, create, database):
+    table = create("create table T (id int primary key); create table T_heir () inherits (T)")
+    other = create("create table T (id text primary key)")
+    shown, down = (await probe.describe(table, None)).schema, "postgresql://u:hush@127.0.0.1:1/db"
+    completed = await databases.completed([down, database.url], table, shown)
+    assert list(completed.heirs) == [f"{table.name}_heir"]
+    assert await databases.completed([database.url], other, shown) is shown
+    with pytest.raises(Unavailable, match="nothing listens at its host and port") as raised:
+        await databases.completed([down], table, shown)
+    assert "hush" not in str(raised.value)
