@@ -24,7 +24,7 @@ from authz.loader.load import POLICY_VARIABLE, load
 from authz.loader.variables import Environment
 from authz.postgres.exceptions import Unreachable
 from authz.proxies import varnish
-from authz.settings.values import check_url, parse_address
+from authz.settings.values import check_url, parse_address, unless_off
 from authz.telemetry import log, tracing
 
 ADDRESS = Parsed("HOST:PORT", lambda text: parse_address(Environment(os.environ).fill_in(text)))
@@ -39,7 +39,12 @@ _deployment_options = options.group(
         show_default=True,
         help="Where clients connect. It may have variables, as in 0.0.0.0:${PORT:-8080}.",
     ),
-    click.option("--electric", type=URL, help="Electric's base URL; by default electric.url."),
+    click.option(
+        "--electric",
+        type=URL,
+        help="Electric's base URL, for the proxy; by default electric.url. "
+        "The service uses it too, if the policy has none.",
+    ),
     click.option(
         "--app", type=URL, help="Send whatever is not a shape request to this app, as it came."
     ),
@@ -141,8 +146,8 @@ def serve(
 
     source = click.get_current_context().get_parameter_source
     given = [name for name in params if source(name) is ParameterSource.COMMANDLINE]
-    if given and not proxy:
-        raise CannotRun(f"--{given[0].replace('_', '-')} goes with --proxy")
+    if not proxy and (for_proxy := [name for name in given if name != "electric"]):
+        raise CannotRun(f"--{for_proxy[0].replace('_', '-')} goes with --proxy")
     if shadow_sample is not None and not shadow:
         raise CannotRun("--shadow-sample goes with --shadow")
     share = 1 if shadow_sample is None else shadow_sample
@@ -158,7 +163,8 @@ def serve(
     at = _deployment(params, electric="", traces=tracing.is_asked_for())
     with explaining(StartupError), contextlib.ExitStack() as stack:
         managed = stack.enter_context(ManagedProxy(proxy, at, with_cache)) if proxy else None
-        sys.exit(asyncio.run(Supervisor(path, workers, managed, shadow, share).run()))
+        supervisor = Supervisor(path, workers, managed, shadow, share, at.electric or None)
+        sys.exit(asyncio.run(supervisor.run()))
 
 
 @click.command("proxy-config")
@@ -176,15 +182,15 @@ def proxy_config(kind: str, path: Path | None, **params: Any) -> None:
 
     With -c it follows that file's listeners, limits, origins, timeouts and proxy_key. It holds no
     secret, and none needs to be set. Paths are as the proxy sees them. The file works only for the
-    Electric of electric.url or --electric. With no policy that is ELECTRIC_URL, or else
+    Electric of electric.url or --electric. With neither, that is ELECTRIC_URL, or else
     http://127.0.0.1:3000.
     """
     has_policy = path or os.environ.get(POLICY_VARIABLE)
-    loaded = load(path, need_secrets=False) if has_policy else None
+    loaded = load(path, need_secrets=False, electric_url=params["electric"]) if has_policy else None
     if loaded and any(at[0] == "electrics" and at[-1] == "url" for at in loaded.unset):
         raise CannotRun("the file names each url of electrics, so set their variables")
     config = loaded.config if loaded else None
-    url = config.electric.url if config else os.environ.get("ELECTRIC_URL")
+    url = config.electric.url if config else unless_off(os.environ.get("ELECTRIC_URL"))
     if loaded and ("electric", "url") in loaded.unset:  # it holds a filler
         url = params["electric"] or url
     params["electric_url"] = url

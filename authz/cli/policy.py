@@ -24,6 +24,7 @@ from authz.offline.evaluator import Evaluator
 from authz.offline.scenario import Scenario, caller_with, request_with
 from authz.outbound.client import Unavailable
 from authz.settings.issuers import Base64SecretIssuer, SecretIssuer
+from authz.settings.values import parse_history
 from authz.shape_tokens.claim import read_claim, write_claim
 from authz.shape_tokens.signing import sign
 
@@ -206,6 +207,11 @@ def _grant_lines(report: dict[str, Any]) -> Lines:
 @click.option("--param", "params", multiple=True, help="The value of the next $n. Repeatable.")
 @click.option("--columns", metavar="A,B", help="The shape's columns.")
 @click.option("--electric", metavar="NAME", help="Which of electrics has the shape.")
+@click.option(
+    "--history",
+    type=options.Parsed("DURATION|all", parse_history),
+    help="Share the shape, and this much of its past.",
+)
 @click.option("--sub", help="The subject.")
 @click.option("--claims", type=OBJECT, default="{}", help="More claims.")
 @options.duration("--ttl", "1h")
@@ -222,7 +228,7 @@ def token(
     ttl: float,
     name: str | None,
     params: tuple[str, ...],
-    **shape: str | None,
+    **shape: str | float | None,
 ) -> None:
     """Sign a shape token or an identity token, for trying things."""
     loaded = load(path, need_secrets=False)

@@ -42,4 +42,4 @@ def _granting(config: Config) -> float:
 
 def _confirming(config: Config) -> float:
     calls = 2 if config.limits.shapes_per_minute else 1  # the limit may ask first
-    return calls * max(one.timeout if one.url else 0 for one in config.all_electrics.values())
+    return calls * max(0 if one.is_off else one.timeout for one in config.all_electrics.values())

@@ -97,8 +97,10 @@ class Decider:
             if subsets.needs_check(request, query):
                 await subsets.check(caller, request, query, grant, record.schemas, self.config)
 
-            # 6. Pick the period of its history, count a new shape, and confirm the handle.
-            chosen = await self.shapes.choose(caller, grant, query, request, earlier)
+            # 6. Pick the caller's or the period's shape, count a new one, and confirm the handle.
+            chosen = await self.shapes.choose(
+                record.holder_for(caller), grant, query, request, earlier
+            )
 
             # 7. Rebuild the URL.
             target = electric.target(chosen, query)
@@ -137,7 +139,7 @@ class Decider:
                     raise
         return found
 
-    def check_fits(self, grant: Grant, request: Request) -> None:
+    def check_fits(self, caller: Caller, grant: Grant, request: Request) -> None:
         credentials = self._destinations[grant.electric].credentials
-        target = self.shapes.new_target(grant, request) + credentials
+        target = self.shapes.new_target(caller, grant, request) + credentials
         check_length(target, self.config.limits.target)

@@ -3,7 +3,6 @@
 import time
 from typing import Any
 
-from authz.base.digests import digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.decision.decider import Decider
 from authz.decision.grants.closed import check_is_open, shape_tokens_of
@@ -15,7 +14,7 @@ from authz.electric.body import read_object
 from authz.electric.identifiers import spell_columns
 from authz.electric.literals import scalar_text
 from authz.electric.shape import Grant
-from authz.identity.caller import SCOPE_CLAIM, Caller
+from authz.identity.caller import LOGIN_CLAIM, Caller
 from authz.identity.keys import gatekeeper_key, verifier_of, write_jwk
 from authz.policy.rules import CompiledShape
 from authz.settings import model
@@ -64,23 +63,23 @@ class TokenExchange:
             check_is_open(decider.closed, self._own_tokens)
             asked = RequestedShape(shape, request, query, _captures(shape, pairs))
             grant = await from_policy(asked, caller, record, decider.guard)
-            decider.check_fits(grant, request)
+            holder = record.holder_for(caller)
+            decider.check_fits(holder, grant, request)
             headers = (*decider.responder.headers(request.headers), *_HEADERS, *record.set_cookies)
-            return Reply(200, "token_issued", headers, record, self._stream_options(grant, caller))
+            options = self._stream_options(grant, caller, holder.fingerprint)
+            return Reply(200, "token_issued", headers, record, options)
         except Exception as error:
             return decider.responder.deny(request.headers, error, record, _METHODS)
 
-    def _stream_options(self, grant: Grant, caller: Caller) -> dict[str, Any]:
+    def _stream_options(self, grant: Grant, caller: Caller, login: str | None) -> dict[str, Any]:
         now = time.time()
         expires = int(min(now + self._settings.ttl, caller.expires))
         if expires <= now:  # the credential is living on its leeway
             raise Refusal(Reason.TOKEN_EXPIRED, "The token has expired; get a new one.")
         shape, name = write_claim(grant), GATEKEEPER_ISSUER
         subject = {"sub": caller.subject} if caller.subject else {}
-        if caller.scope:
-            subject[SCOPE_CLAIM] = digest_of(caller.scope.encode()).hex()
         carried = {key: caller.claims[key] for key in self._settings.claims if key in caller.claims}
-        own = {"iss": name, "aud": name, "exp": expires, "shape": shape}
+        own = {"iss": name, "aud": name, "exp": expires, "shape": shape, LOGIN_CLAIM: login}
         token = sign(self._key, {**subject, **carried, **own})
         if len(token) > self._decider.config.limits.token:
             message = "The shape is too large for a token (limits.token); filter with a subquery."

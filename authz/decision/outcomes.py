@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from authz.base.reasons import Refusal
 from authz.electric.schema import Schemas
 from authz.electric.shape import Grant
-from authz.identity.caller import Caller
+from authz.identity.caller import ANONYMOUS, Caller
 from authz.policy.asking import RequestCache
 from authz.policy.rules import FAILED, GRANTED
 
@@ -28,6 +28,11 @@ class Record:
     learned: RequestCache = field(default_factory=RequestCache, repr=False)
     stale_cookie: Refusal | None = None  # why a cookie was ignored
     renewed: tuple[str, ...] = field(default=(), repr=False)  # Set-Cookie values for this caller
+    counts_as_visitor: bool = False  # the credential names nobody, and no rule read it
+
+    def holder_for(self, caller: Caller) -> Caller:
+        """Whose grant it is. A credential that may be public tells nobody apart."""
+        return ANONYMOUS if self.counts_as_visitor else caller
 
     @property
     def set_cookies(self) -> Headers:

@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Final, Literal, NamedTuple
 
 from authz.electric.identifiers import Table
+
+ALL: Final = "all"
+# How much of a shape's past a new sync may get: that many seconds of it, or everything.
+History = float | Literal["all"]
 
 
 class Grant(NamedTuple):
@@ -16,7 +20,7 @@ class Grant(NamedTuple):
     queryable_columns: frozenset[str] | None = None
     replica: str | None = None  # None leaves the choice to the client
     subsets: bool = True
-    history: float | None = None  # seconds; None leaves it to the policy's own
+    history: History | None = None  # None leaves it to the policy's own
     electric: str | None = None  # a name in `electrics`; None for the default one
     # The where and params that Electric gets, if it would misread those above.
     corrected: tuple[str, tuple[str, ...]] | None = None

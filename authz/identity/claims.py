@@ -1,5 +1,6 @@
 """What every kind of issuer checks in a credential's claims, or takes out of them."""
 
+import hashlib
 import json
 import re
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from authz.settings.issuers import Issuer
 
 # As seconds this is 30,000 years away, and as milliseconds it is 2001.
 MILLISECONDS_FROM = 1e12
+_MAX_SUBJECT = 200
 
 
 def spellings(*names: str) -> frozenset[str]:
@@ -47,7 +49,13 @@ def dig(claims: Any, path: str) -> Any:
 
 
 def subject_text(value: object) -> str | None:
-    return str(value)[:200] if type(value) in (str, int) and value != "" else None
+    if type(value) not in (str, int) or value == "":
+        return None
+    text = str(value)
+    if len(text) <= _MAX_SUBJECT:
+        return text
+    # It is cut short for the log, and the digest keeps it apart from others that start alike.
+    return text[:_MAX_SUBJECT] + hashlib.sha256(ascii(text).encode()).hexdigest()[:32]
 
 
 def is_time(value: Any) -> bool:

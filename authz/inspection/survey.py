@@ -11,7 +11,7 @@ from urllib.parse import quote, urlencode
 from authz.base.reasons import Refusal
 from authz.decision.outcomes import Allow, Outcome
 from authz.electric.query import parse_query
-from authz.electric.shape import Grant
+from authz.electric.shape import Grant, History
 from authz.identity.claims import subject_text
 from authz.loader.load import Loaded
 from authz.offline.cases import PolicyCase, request_of
@@ -75,7 +75,7 @@ def people_in(cases: list[PolicyCase]) -> list[Person]:
 class ShapeResult:
     outcome: Outcome | None  # None if the policy cannot have this caller, or needs inputs
     message: str  # why there is no grant
-    history: float | None = None  # the policy's own, for a grant that has none
+    history: History | None = None  # the policy's own, for a grant that has none
 
     @property
     def grant(self) -> Grant | None:

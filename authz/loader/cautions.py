@@ -23,12 +23,6 @@ def warnings(config: Config) -> Problems:
     subjects = sorted({issuer.subject_claim for issuer in config.login_issuers})
     subject = subjects[0] if subjects and "sub" not in subjects else None
     for name, shape in config.shapes.items():
-        if shape.anonymous and not (shape.history or config.history):
-            yield (
-                ("shapes", name),
-                "has no history, so any visitor can read rows that have since been hidden, "
-                "edited or deleted; set one, such as history: 1d",
-            )
         for index in range(len(shape.rules)):
             yield from under(config.rule_location(name, index), _rule(shape, index, subject))
 

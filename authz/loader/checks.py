@@ -14,8 +14,6 @@ def problems(config: Config) -> Problems:
         yield ("issuers",), "nothing could ever be allowed; add an issuer"
     if "*" in config.cors.origins and len(config.cors.origins) > 1:
         yield ("cors", "origins"), "use either * or a list of origins"
-    if config.has_history and not config.electric.url:
-        yield ("electric",), "history needs electric.url, to tell a running sync from a new one"
     yield from authority(("electric", "ca"), config.electric.ca)
     for name, electric in config.electrics.items():
         yield from authority(("electrics", name, "ca"), electric.ca)

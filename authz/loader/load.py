@@ -13,7 +13,7 @@ from authz.loader.risks.risk import Risk
 from authz.loader.variables import Environment
 from authz.outbound.egress import is_loopback
 from authz.settings.findings import Location
-from authz.settings.model import Config
+from authz.settings.model import Config, Electric
 from authz.settings.values import Address
 
 # Keys that replace those of `listen`, so that a platform need not rewrite the file.
@@ -60,16 +60,23 @@ class Loaded:
 
 
 def load(
-    path: Path | None, environ: Mapping[str, str] | None = None, *, need_secrets: bool = True
+    path: Path | None,
+    environ: Mapping[str, str] | None = None,
+    *,
+    need_secrets: bool = True,
+    electric_url: str | None = None,
 ) -> Loaded:
-    """Raises ConfigError. Without `need_secrets`, unset ones get fillers: never serve those."""
+    """Raises ConfigError. Without `need_secrets`, unset ones get fillers: never serve those.
+
+    Where the policy has no electric.url, that is `electric_url`, or else ELECTRIC_URL.
+    """
     environment = Environment(os.environ if environ is None else environ, need_secrets)
     text = environment.values.get(POLICY_VARIABLE)
     if path is None and not text:
         if text == "" or f"{POLICY_VARIABLE}_FILE" in environment.values:  # never a wider default
             advice = "is empty; give it the policy's text, or name a file in ELECTRIC_AUTHZ_CONFIG"
             raise ConfigError([Problem(POLICY_VARIABLE, None, "", advice)])
-        config = _from_environment(environment)
+        config = _from_environment(environment, electric_url)
         return Loaded(config, Document("environment"), environment.files, environment.unusable)
     try:
         if path:
@@ -83,6 +90,7 @@ def load(
             own = document.data.setdefault("listen", {})
             if isinstance(own, dict):  # else validation reports it
                 own.update(listen)
+        _fill_in_url(document, environment, electric_url)
         config = _validate(document, environment.unusable)
         document.raise_problems()
     except ConfigError as error:
@@ -91,6 +99,24 @@ def load(
     files = [*([path] if path else []), *environment.files]
     unset, written = environment.unusable, environment.secrets_as_written
     return Loaded(config, document, files, unset, environment.default_secrets, written)
+
+
+def _url_from(environment: Environment) -> str | None:
+    try:
+        return environment.get("ELECTRIC_URL")
+    except ValueError:  # `serve` then says that it needs one
+        return None
+
+
+def _fill_in_url(document: Document, environment: Environment, url: str | None) -> None:
+    own = document.data.setdefault("electric", {}) if isinstance(document.data, dict) else None
+    if not isinstance(own, dict) or "url" in own or not (url := url or _url_from(environment)):
+        return
+    if errors := validation.validate(Electric, {"url": url})[1]:
+        cause = validation.message_of(errors[0])
+        document.report(("electric",), f"takes its url from --electric or ELECTRIC_URL: {cause}")
+    else:
+        own["url"] = url
 
 
 def _listen_from(environment: Environment) -> dict[str, Any]:
@@ -104,7 +130,7 @@ def _listen_from(environment: Environment) -> dict[str, Any]:
     return dict(document.data)
 
 
-def _from_environment(environment: Environment) -> Config:
+def _from_environment(environment: Environment, electric_url: str | None) -> Config:
     document, found = Document("environment"), {}
     for at, name in _WITHOUT_A_FILE.items():
         try:
@@ -116,7 +142,7 @@ def _from_environment(environment: Environment) -> Config:
     document.raise_problems()
     issuer = {"name": "default", "secret": found["AUTH_SECRET"], "shape_tokens": True}
     electric = {"secret": found["ELECTRIC_SECRET"]}
-    if url := environment.values.get("ELECTRIC_URL"):
+    if url := _url_from(environment) or electric_url:
         electric["url"] = url
     data = {"electric": electric, "issuers": [issuer], "listen": _listen_from(environment)}
     config, errors = validation.validate(Config, data)

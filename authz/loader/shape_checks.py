@@ -68,7 +68,7 @@ def _shape(shape: Shape, config: Config) -> Problems:
         yield ("rules",), f"must be a list, or the name of a rule set (defined: {defined})"
     if not _within(shape.columns, shape.queryable_columns):
         yield ("queryable_columns",), "must include every one of columns, as Electric requires"
-    if shape.client_where == "narrow" and not config.electric.url:
+    if shape.client_where == "narrow" and config.electric.is_off:
         message = "needs electric.url: it lets callers make shapes whose handles collide"
         yield ("client_where",), message
     if shape.stale_cookie == "ignore" and not shape.anonymous:
@@ -159,8 +159,11 @@ def _undeclared_inputs(rule: Rule, shape: Shape, path: str, config: Config) -> P
     declared = {"path": captures_of(path), "query": shape.query, "headers": shape.headers}
     for source in sources_of(rule, config):
         for variable, name, through in fact_checks.names_read(source, config):
-            if variable == "sync_start" and not (shape.history or config.history):
-                yield source.at, f"only a shape with history has sync_start{through}; set one"
+            if variable == "sync_start" and not config.period_of(shape):
+                yield (
+                    source.at,
+                    f"only a shape with history has sync_start{through}; set a duration",
+                )
             if name in declared.get(variable, [name]):
                 continue
             if variable == "path":

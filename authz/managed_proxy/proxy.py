@@ -63,7 +63,7 @@ class ManagedProxy(contextlib.ExitStack):
     def __init__(self, kind: str, at: proxies.Deployment, with_cache: bool = False) -> None:
         """An empty `at.electric` follows the policy's."""
         super().__init__()
-        self.kind, self.at = kind, at
+        self.kind, self.at, self.has_cache = kind, at, with_cache
         family = kind.partition("-")[0]
         if not (program := programs.find_program(family)):
             raise startup.StartupError(
@@ -173,7 +173,7 @@ class ManagedProxy(contextlib.ExitStack):
         if self.at.listen.port in {own.port for own in startup.listeners(config).values()}:
             raise ProxyRefused("--listen has the port of one of the service's own listeners")
         if not (electric := self.at.electric or config.electric.url):
-            raise ProxyRefused("it needs electric.url, ELECTRIC_URL or --electric")
+            raise ProxyRefused("electric.url is off, so it needs --electric")
         at = dataclasses.replace(
             self.at,
             electric=electric,

@@ -51,7 +51,7 @@ def caller_with(
         raise ValueError(f"tenant: the issuer {issuer.name} has no {{tenant}}")
     claims, tenant = without_unverified(claims), tenant or issuer.tenant_of(claims)
     subject = subject_text(dig(claims, issuer.subject_claim) or claims.get("sub"))
-    caller = Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant)
+    caller = Caller(issuer.name, claims, subject, issuer.shape_tokens, tenant=tenant, scope=tenant)
     return replace(caller, header={"typ": _typ_for(caller, issuer)})
 
 

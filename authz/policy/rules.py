@@ -202,7 +202,7 @@ class CompiledShape:
         self.captures = captures_of(self.path)
         self._rules = [CompiledRule(rule, shape, config, authorizers) for rule in shape.rules]
         self._facts = facts
-        self.history = shape.history or config.history or 0
+        self.history = config.period_of(shape)
         read = facts.with_their_facts(one for rule in self._rules for one in rule.expressions)
         self.reads_today = any("today" in one.variables for one in read)
         self.reads_sync_start = any("sync_start" in one.variables for one in read)

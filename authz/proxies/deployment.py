@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 from authz.base import roots
 from authz.decision.upstream.electrics import address_key, other_address_keys
 from authz.electric.query import SHAPE_PATH
+from authz.electric.shape import ALL
 from authz.settings.model import Config
 from authz.settings.values import Address, check_url, parse_address
 from authz.telemetry.tracing import Collector
@@ -120,8 +121,14 @@ def _check_traefik_policy(at: Deployment, config: Config) -> None:
         "client_columns": any(shape.client_columns != "narrow" for shape in shapes),
         "match": any(shape.match for shape in shapes),
         "electrics": config.electrics,
-        "history": config.has_history,
         "--app": at.app,
     }
     if names := [name for name, is_used in used.items() if is_used]:
         raise ValueError(f"Traefik cannot rewrite a query, so it cannot serve {', '.join(names)}")
+    histories = [shape.history or config.history for shape in shapes]
+    histories += [config.history for issuer in config.issuers if issuer.shape_tokens]
+    if any(history != ALL for history in histories):
+        raise ValueError(
+            "Traefik cannot rewrite a query, so it cannot hide a shape's past from a new caller. "
+            "Use another proxy, or set history: all at the top of the policy, and no other history"
+        )

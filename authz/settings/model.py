@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from authz.electric.query import SHAPE_PATH
+from authz.electric.shape import ALL
 from authz.settings.authorizers import AUTHORIZER_KINDS, Authorizer
 from authz.settings.issuers import GATEKEEPER_ISSUER, ISSUER_KINDS, Issuer, JwtIssuer, SessionIssuer
 from authz.settings.section import Authorities, Mark, SecretKey, Section
@@ -12,14 +13,14 @@ from authz.settings.shapes import Ask, FactOrCel, Rules, Shape
 from authz.settings.values import (
     OR_VARIABLE,
     Address,
-    BaseUrl,
+    BaseUrlOrOff,
     Duration,
     FactName,
+    HistorySetting,
     Listener,
     Name,
     Origin,
     PassParam,
-    Period,
     Prefix,
     Size,
     Text,
@@ -30,8 +31,8 @@ from authz.settings.values import (
 
 
 class Electric(Section):
-    url: Annotated[BaseUrl, Mark.ELECTRIC_URL] | None = None
-    """Where the service reaches Electric, to confirm that a handle is the granted shape's."""
+    url: Annotated[BaseUrlOrOff, Mark.ELECTRIC_URL] = None
+    """Where the service reaches Electric; by default --electric or ELECTRIC_URL. Or `off`."""
     timeout: Timeout = 2
     """Of confirming a handle."""
     ca: Authorities | None = None
@@ -44,6 +45,11 @@ class Electric(Section):
     """More protocol parameters to pass on, for newer versions of Electric."""
     unchecked_subsets: bool = False
     """Let subsets use casts, arithmetic and more functions, although that can reveal other rows."""
+
+    @property
+    def is_off(self) -> bool:
+        """A `url` that is only left out may still be given to `serve`."""
+        return self.url is None and "url" in self.model_fields_set
 
 
 class Cors(Section):
@@ -123,8 +129,8 @@ class Config(Section):
     """Goes before /v1/shape, /shapes/NAME and the gatekeeper's routes."""
     max_age: Duration | None = None
     """The longest that a browser may reuse an answer; Electric's by default."""
-    history: Period | None = None
-    """A sync that starts sees nothing that left its shape longer ago. No limit by default."""
+    history: HistorySetting | None = None
+    """Callers share shapes, and this much of their past: a duration, or `all`. None by default."""
     electric: Electric = Electric()
     electrics: dict[Name, Electric] = {}
     """More Electrics, which a rule or a shape token may name. Each needs a `url`."""
@@ -179,8 +185,14 @@ class Config(Section):
         return [issuer for issuer in self.issuers if issuer.issuer != GATEKEEPER_ISSUER]
 
     @property
-    def has_history(self) -> bool:
-        return bool(self.history) or any(shape.history for shape in self.shapes.values())
+    def shares_shapes(self) -> bool:
+        """Whether the policy lets callers share a shape in Electric. A shape token can too."""
+        return bool(self.history) or any(s.history or s.anonymous for s in self.shapes.values())
+
+    def period_of(self, shape: Shape) -> float:
+        """The seconds of its `history`, or 0 if that is not a duration."""
+        history = shape.history or self.history or 0
+        return 0 if history == ALL else history
 
     @property
     def uses_cookies(self) -> bool:

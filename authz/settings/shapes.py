@@ -11,10 +11,10 @@ from authz.settings.values import (
     Accepted,
     Cel,
     Columns,
+    HistorySetting,
     Name,
     OwnHeader,
     OwnParam,
-    Period,
     ShapePath,
     TableName,
     Text,
@@ -92,7 +92,7 @@ class Shape(Section):
     queryable_columns: Columns | None = None
     """What subsets may filter and sort on; `columns` by default."""
     subsets: bool = True
-    history: Period | None = None
+    history: HistorySetting | None = None
     """Replaces the top-level `history` for this shape."""
     anonymous: bool = False
     """Whether callers with no credentials reach the rules."""

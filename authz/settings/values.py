@@ -21,6 +21,7 @@ from authz.electric.identifiers import exact_name, parse_table
 from authz.electric.literals import is_storable
 from authz.electric.query import NEVER_PASSED, PROTOCOL_PARAMS, SHAPE_PATH
 from authz.electric.review import RISK_CODES
+from authz.electric.shape import ALL, History
 from authz.outbound.egress import is_loopback
 from authz.settings.findings import nearest
 from authz.settings.origins import check_origin
@@ -70,9 +71,15 @@ def parse_duration(value: object) -> float:
     return float(match[1]) * _SECONDS[match[2]] if match[1] else 0.0
 
 
-def _period(seconds: float) -> float:
+def parse_history(value: object) -> History:
+    if value == ALL:
+        return ALL
+    try:
+        seconds = parse_duration(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or all") from None
     if not 1 <= seconds < 1e12:
-        raise ValueError("give 1s or more, such as 1d; for no limit, leave it out")
+        raise ValueError("give 1s or more, such as 1d, or all; to share no past, leave it out")
     return seconds
 
 
@@ -112,6 +119,11 @@ def _base_url(text: str) -> str:
     if "?" in text or "#" in text or text.rstrip("/").endswith(SHAPE_PATH):
         raise ValueError(f"give Electric's base URL, without {SHAPE_PATH} or a query")
     return text.rstrip("/")
+
+
+def unless_off(value: str | None) -> str | None:
+    # A program that rewrites YAML, as Helm does, turns off into false.
+    return None if value in ("off", "false") else value
 
 
 def _not_blank(text: str) -> str:
@@ -173,7 +185,7 @@ def _audiences(value: object) -> object:
 _AS_TEXT = WithJsonSchema({"type": ["string", "integer"]})
 Duration = Annotated[float, BeforeValidator(parse_duration), _AS_TEXT]
 Timeout = Annotated[float, Field(gt=0), BeforeValidator(parse_duration), _AS_TEXT]
-Period = Annotated[float, AfterValidator(_period), BeforeValidator(parse_duration), _AS_TEXT]
+HistorySetting = Annotated[History, BeforeValidator(parse_history), _AS_TEXT]
 Size = Annotated[int, BeforeValidator(_size), _AS_TEXT]
 Listener = Annotated[
     Address | None,
@@ -183,6 +195,9 @@ Listener = Annotated[
 ]
 Url = Annotated[str, AfterValidator(check_url)]
 BaseUrl = Annotated[Url, AfterValidator(_base_url)]
+BaseUrlOrOff = Annotated[
+    BaseUrl | None, BeforeValidator(unless_off), WithJsonSchema({"type": ["string", "boolean"]})
+]
 Text = Annotated[str, AfterValidator(_not_blank)]
 _RISK_CODES = sorted({*map(str, RiskCode), *RISK_CODES})
 

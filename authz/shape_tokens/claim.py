@@ -4,7 +4,7 @@ from typing import Any
 
 from authz.electric.identifiers import exact_name, parse_columns, parse_table
 from authz.electric.literals import is_storable, scalar_text
-from authz.electric.shape import Grant
+from authz.electric.shape import ALL, Grant
 
 _KEYS = (
     *("table", "namespace", "where", "params"),
@@ -31,8 +31,9 @@ def read_claim(claim: object) -> Grant:
     if not isinstance(given.get("subsets", True), bool):
         raise ValueError("subsets must be true or false")
     history = given.get("history")
-    if history is not None and not (type(history) in (int, float) and 1 <= history < 1e12):
-        raise ValueError("history must be a number of seconds, 1 or more")
+    is_a_period = type(history) in (int, float) and 1 <= given["history"] < 1e12
+    if history not in (None, ALL) and not is_a_period:
+        raise ValueError("history must be all, or a number of seconds, 1 or more")
     return Grant(
         parse_table(table, _text(given, "namespace")),
         where,

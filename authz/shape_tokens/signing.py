@@ -34,7 +34,7 @@ def sign_shape_token(
     queryable_columns: Sequence[str] | None = None,
     replica: Literal["default", "full"] | None = None,
     subsets: bool = True,
-    history: float | None = None,
+    history: float | Literal["all"] | None = None,
     electric: str | None = None,
     ttl: float = 300,
     claims: Mapping[str, Any] | None = None,
@@ -42,9 +42,9 @@ def sign_shape_token(
     """Sign a token that is good for exactly this shape, for `ttl` seconds.
 
     `key` is an HMAC secret or a PEM private key. Put users' values in `params`, never in `where`.
-    `history`, in seconds, replaces the policy's. `electric` is a name in its `electrics`.
-    `claims` adds others, such as `sub`, `iss` and `aud`. Raises ValueError for a weak key, or for
-    a shape that the service would refuse.
+    `history`, in seconds or "all", replaces the policy's. `electric` is a name in its `electrics`.
+    `claims` adds others, such as `iss`, `aud` and `sub`; tokens with no `sub` share a day's past.
+    Raises ValueError for a weak key, or for a shape that the service would refuse.
     """
     if where == "" or "" in (columns, queryable_columns):
         raise ValueError("an empty where or column list would mean everything; pass None for that")

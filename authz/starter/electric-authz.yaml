@@ -1,10 +1,6 @@
 # yaml-language-server: $schema=electric-authz.schema.json
 version: 1
 
-# A new sync sees nothing that was hidden, edited or deleted longer ago than this.
-# Each period makes new shapes, so run Electric with ELECTRIC_MAX_SHAPES.
-history: 1d
-
 electric:
   url: ${ELECTRIC_URL}
   secret: ${ELECTRIC_SECRET}  # the one that Electric runs with

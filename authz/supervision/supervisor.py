@@ -32,8 +32,12 @@ from authz.transports.listener import Listener
 _WATCH_SECONDS = 0.5
 _HEARTBEAT_SECONDS = 30
 _HANDLES_NOT_CONFIRMED = (
-    "electric: has no url, so handles are not confirmed: a caller who knows another shape's "
+    "electric.url: is off, so handles are not confirmed: a caller who knows another shape's "
     "handle may be able to read its changes"
+)
+_NOTHING_TO_SHARE = (
+    "--cache: has little to share, as with no history each caller has a shape of their own; "
+    "set history on the shapes that have a large audience, or leave --cache out"
 )
 _RESTARTS = {
     "worker": metrics.WORKER_RESTARTS,
@@ -55,14 +59,15 @@ class Supervisor:
         proxy: ManagedProxy | None = None,
         shadow: Path | None = None,
         shadow_share: float = 1,
+        electric_url: str | None = None,  # for a policy that has none
     ) -> None:
         self._proxy = proxy
-        self._shadow_watch = PolicyWatch(shadow, []) if shadow else None
+        self._shadow_watch = PolicyWatch(shadow, [], None) if shadow else None
         self._shadow_share = shadow_share
         self._shadow: ServeShadow | None = None  # the last good one
         self._caches = proxy.caches if proxy else {}
         self._worker_count = workers
-        self._watch = PolicyWatch(path, proxy.files if proxy else [])
+        self._watch = PolicyWatch(path, proxy.files if proxy else [], electric_url)
         loaded = self._with_proxy_key(self._watch.load_once_finished())
         self._config, self._generation, self._stale = loaded.config, 1, False
         self._risks = self._risks_of(loaded)
@@ -80,6 +85,8 @@ class Supervisor:
         )
         self._log = LogWriter(sys.stdout.fileno())
         self._warn(loaded)
+        if proxy and proxy.has_cache and not self._config.shares_shapes:
+            self._event("warning", "config_warning", message=_NOTHING_TO_SHARE)
         if tracing.is_asked_for() and (obstacle := tracing.obstacle()):
             self._event("warning", "config_warning", message=f"There are no traces: {obstacle}.")
         self._stopping, self._reloading = asyncio.Event(), asyncio.Lock()
@@ -205,6 +212,7 @@ class Supervisor:
         """No mistake in its file affects the live policy, even at the start."""
         if not self._shadow_watch:
             return
+        self._shadow_watch.electric_url = self._config.electric.url or "off"
         try:
             self._shadow = ServeShadow(self._shadow_watch.load().config, self._shadow_share)
         except Exception as error:

@@ -14,6 +14,10 @@ from authz.supervision.writers import Writers
 
 _CLOCK_TICK = 0.02  # a file's times can lag the clock by up to half of this
 _UNFINISHED = "may be half-written; it is loaded once the program that writes it has closed it"
+_NO_URL = (
+    "serve needs Electric's URL, to confirm handles and check filters; give it in electric.url, "
+    "--electric or ELECTRIC_URL, or go without those checks by url: off"
+)
 
 
 def _digest(path: Path) -> bytes | None:
@@ -55,7 +59,8 @@ class Watch:
 class PolicyWatch(Watch):
     """Also loads the policy, but never while one of its files is being written."""
 
-    def __init__(self, path: Path | None, more: list[Path]) -> None:
+    def __init__(self, path: Path | None, more: list[Path], electric_url: str | None) -> None:
+        self.electric_url = electric_url  # for a policy that has none
         self._path, self._own = path, [path] if path else []
         super().__init__(self._own + more)
         self._writers = Writers()
@@ -67,11 +72,13 @@ class PolicyWatch(Watch):
         began, self._unfinished = time.time(), []
         time.sleep(_CLOCK_TICK)
         try:
-            loaded = load(self._path)
+            loaded = load(self._path, electric_url=self.electric_url)
         except ConfigError as error:
             self._check_finished(self._own + error.files, began)
             raise
         self._check_finished(loaded.files, began)
+        if not (loaded.config.electric.url or loaded.config.electric.is_off):
+            raise ConfigError([loaded.document.problem(("electric",), _NO_URL)])
         return loaded
 
     def load_once_finished(self) -> Loaded:

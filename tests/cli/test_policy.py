@@ -15,7 +15,7 @@ def test_help(run, command):
 
 def test_check_reports_problems_and_warnings(run):
     unset = run("check", "--json", status=1, **NO_SECRETS)["problems"]
-    assert [problem["line"] for problem in unset] == [9, 10, 17]
+    assert [problem["line"] for problem in unset] == [5, 6, 13]
     assert run("check", "--no-secrets", "--json", **NO_SECRETS)["ok"]
     write(shapes=items({"where": "false"}, {"all_rows": True}))
     assert "the rules after it are never tried" in run("check")
@@ -24,10 +24,6 @@ def test_check_reports_problems_and_warnings(run):
     assert "with a hash of team, so callers can guess" in run("check", status=1)
     write(shapes=items(by_team, columns=["id", "team"]))
     assert "hash" not in run("check")
-    write(shapes=items({"all_rows": True}, anonymous=True))
-    assert "has no history" in run("check")
-    write(shapes=items({"all_rows": True}, anonymous=True, history="1h"))
-    assert "history needs electric.url" in run("check", status=1)
     assert "cannot be read" in run("serve", "-c", "missing.yaml", status=2)
 
 
@@ -63,4 +59,7 @@ def test_token_signs_shapes_with_the_environment_alone(run):
     bearer = run("token", "--table", "items", "--where", "a = $1", "--param", "x", **alone)
     shape = jwt.decode(bearer.strip(), run.env["AUTH_SECRET"], ["HS256"])["shape"]
     assert shape == {"table": "public.items", "where": "a = $1", "params": {"1": "x"}}
+    for given, signed in (("1h", 3600), ("all", "all")):
+        bearer = run("token", "--table", "items", "--history", given, **alone).strip()
+        assert jwt.decode(bearer, run.env["AUTH_SECRET"], ["HS256"])["shape"]["history"] == signed
     assert "set AUTH_SECRET" in run("token", status=2, AUTH_SECRET=None, **alone)

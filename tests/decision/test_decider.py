@@ -8,7 +8,17 @@ from hypothesis import strategies as st
 from authz.decision.outcomes import Allow
 from authz.decision.request import Proxy
 from authz.telemetry import log
-from tests.support.core import ELECTRIC_SECRET, core, finish, items, query, reason, sent, token
+from tests.support.core import (
+    ELECTRIC_SECRET,
+    core,
+    finish,
+    items,
+    query,
+    reason,
+    sent,
+    token,
+    unmarked,
+)
 from tests.support.requests import CLAIM, POLICY, requests
 
 SHAPE = {"table": "items", "where": "org_id = $1", "params": ["acme-secret"]}
@@ -35,7 +45,7 @@ def names(text):
     return set(text.replace('"', "").lower().split(","))
 
 
-SERVICE = core(**POLICY)
+SERVICE, SHARING = core(**POLICY), core(**POLICY, history="all")
 
 
 @settings(max_examples=3000)
@@ -43,7 +53,7 @@ SERVICE = core(**POLICY)
 def test_any_request_is_denied_or_means_exactly_the_grant(drawn, unchanged):
     who, request = drawn
     request.proxy = Proxy(can_rewrite=not unchanged)
-    outcome = finish(SERVICE.decider.decide(request))
+    outcome = finish((SHARING if unchanged else SERVICE).decider.decide(request))
     event(reason(outcome))
     if not isinstance(outcome, Allow):
         assert 400 <= outcome.status < 500
@@ -61,7 +71,7 @@ def test_any_request_is_denied_or_means_exactly_the_grant(drawn, unchanged):
     queryable = shape.pop("queryable_columns", "")
     if queryable or has_subset or not unchanged:
         assert names(queryable) == granted
-    assert shape == {"where": CLAIM["where"], "params[1]": "a"}
+    assert unmarked(shape) == {"where": CLAIM["where"], "params[1]": "a"}
 
 
 def test_the_upstream_url_has_one_order_and_one_encoding():
@@ -73,7 +83,9 @@ def test_the_upstream_url_has_one_order_and_one_encoding():
     assert service.now(
         token(shape=claim), f"/v1/shape?{stated}&cursor&other=1&handle=%41"
     ).target == (
-        "/v1/shape?table=public.%22T%22&where=a%20%3D%20%241&params%5B1%5D=%C3%A9%20%2B"
+        "/v1/shape?table=public.%22T%22"
+        "&where=%28a%20%3D%20%241%29%20AND%20%242%3A%3Atext%20IS%20NOT%20NULL"
+        "&params%5B1%5D=%C3%A9%20%2B&params%5B2%5D=3fbb5996a01b87fb74628f6c9c35acdc"
         "&columns=%22B%22%2Cid&queryable_columns=%22B%22%2Cid"
         "&cursor=&handle=A&live=true&newer=a%20b&source_id=src&secret=s%26%C3%A9"
     )

@@ -31,7 +31,8 @@ def service(shared_stack, standin):
 
 @pytest.fixture(scope="module")
 def open_service(shared_stack, database):
-    return Service(shared_stack, Electric.start(shared_stack, database, "--poll", 1, secret=""))
+    electric = Electric.start(shared_stack, database, "--poll", 1, secret="")
+    return Service(shared_stack, electric, history="all")
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,10 @@ def proxy_of(shared_stack, database, electric):
     """The running proxy of each kind, in front of one policy."""
 
     @functools.cache
-    def service(with_secret):
-        upstream = (
-            electric
-            if with_secret
-            else Electric.start(shared_stack, database, "--poll", 1, secret="")
-        )
-        return Service(shared_stack, upstream, **POLICY_OF_CASES)
+    def service(is_for_traefik):
+        if not is_for_traefik:
+            return Service(shared_stack, electric, **POLICY_OF_CASES)
+        upstream = Electric.start(shared_stack, database, "--poll", 1, secret="")
+        return Service(shared_stack, upstream, history="all", **POLICY_OF_CASES)
 
-    return functools.cache(lambda kind: Proxy(shared_stack, kind, service(kind != "traefik")))
+    return functools.cache(lambda kind: Proxy(shared_stack, kind, service(kind == "traefik")))

@@ -8,7 +8,7 @@ import pytest
 
 from authz.proxies.templating import numbers_over
 from tests.support.core import items, query, token
-from tests.support.deployment import ITEMS, Electric, Proxy, Service, need
+from tests.support.deployment import ITEMS, Electric, Proxy, Service, history_for, need
 from tests.support.node import MODULES, Peer
 from tests.support.remote import Reply
 
@@ -51,7 +51,7 @@ def test_origins_lifetimes_compression_and_outages(stack, database, kind):
         stack, database, "--poll", 1, secret="" if kind == "traefik" else "hush"
     )
     cors = {"origins": ["https://*.preview.example.com", "http://[::1]:3000"]}
-    service = Service(stack, electric, cors=cors, max_age="30s")
+    service = Service(stack, electric, cors=cors, max_age="30s", **history_for(kind))
     proxy, bearer = Proxy(stack, kind, service), token(shape={"table": table})
     shape = "/v1/shape?" + query(table=table)
     snapshot = f"{shape}&offset=-1"

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from tests.support.core import items
-from tests.support.deployment import Proxy, Service
+from tests.support.core import BY_ORG, items, query, token
+from tests.support.deployment import USERS, Proxy, Service, eventually
 from tests.support.node import Peer
 
 PERIOD = 3
@@ -35,15 +35,39 @@ def next_period():
     time.sleep(PERIOD - time.time() % PERIOD + 0.05)
 
 
-def test_without_history_a_new_visitor_gets_what_was_withdrawn(stack, electric, database):
+def test_a_new_colleague_gets_the_past_only_where_it_is_shared(stack, electric, database):
     table = database.new_table()
-    proxy = public_site(stack, electric, table, "caddy")
-    running = visitor(stack, proxy)
-    running.expect("ids", [1, 2, 3])
+    by_subquery = {"where": f"org_id IN (SELECT org_id FROM {USERS} WHERE id = 71)"}
+    shapes = {
+        name: {"table": table, "path": f"/{name}", "rules": [rule], **settings}
+        for name, rule, settings in (
+            ("own", BY_ORG, {}),
+            ("subquery", by_subquery, {}),
+            ("unfiltered", {"all_rows": True}, {}),
+            ("shared", BY_ORG, {"history": "all"}),
+        )
+    }
+    proxy = Proxy(stack, "caddy", Service(stack, electric, shapes=shapes))
+    signed = {"table": table, "where": "org_id = 'a'"}
+    ways = {name: (f"/{name}?", {"org_id": "a"}) for name in shapes}
+    ways["token"] = (f"/v1/shape?{query(**signed)}&", {"shape": signed})
+
+    def sync(way, sub):
+        target, claims = ways[way]
+        first = proxy.send(f"{target}offset=-1", token(sub=sub, **claims))
+        rest = proxy.send(target + first.position, token(sub=sub, **claims))
+        assert (first.status, rest.status) == (200, 200)
+        return first.body + rest.body, first.position
+
+    anns = {way: sync(way, "ann")[1] for way in ways}
     withdraw(database, table)
-    running.expect("ids", [2])
-    seen = all_that_a_new_visitor_is_sent(proxy)
-    assert [title in seen for title in (b"a one", b"a two", b"a three")] == [True] * 3
+    for way, (target, claims) in ways.items():
+        eventually(lambda way=way: b"edited" in sync(way, "ann")[0])
+        seen = sync(way, "bob")[0]
+        assert b"edited" in seen
+        assert [title in seen for title in (b"a two", b"a three")] == [way == "shared"] * 2, way
+        with_her_handle = proxy.send(target + anns[way], token(sub="bob", **claims))
+        assert with_her_handle.status == (200 if way == "shared" else 409)
 
 
 @pytest.mark.parametrize("kind", ["envoy", "caddy"])

@@ -11,7 +11,7 @@ from authz import proxies
 from authz.settings.values import Address
 from tests.support import migrated
 from tests.support.app import App
-from tests.support.core import GATEKEEPER_SECRET, config, items, query, token
+from tests.support.core import API, GATEKEEPER_SECRET, config, items, query, token
 from tests.support.deployment import Electric, Proxy, Service, eventually
 from tests.support.migrated import ANN, BOB
 from tests.support.node import Peer
@@ -294,7 +294,7 @@ def test_traefik_serves_lookups_headers_and_optional_filters_that_are_stated_in_
     shapes = {name: policies[0]["shapes"][name] for name in ("for_bots", "workspace")}
     rules = [shapes["workspace"]["rules"][0] | {"and": [{"where": "id > 0"}]}]
     shapes["workspace"] = shapes["workspace"] | {"rules": rules}
-    service = Service(stack, electric, issuers=policies[0]["issuers"], shapes=shapes)
+    service = Service(stack, electric, issuers=policies[0]["issuers"], shapes=shapes, history="all")
     proxy = Proxy(stack, "traefik", service)
     tasks = "/v1/shape?" + query(table=f"{T}tasks", where="org_id = $1", p1="a", offset=-1)
     notes = "/v1/shape?" + query(
@@ -324,6 +324,21 @@ def test_traefik_serves_lookups_headers_and_optional_filters_that_are_stated_in_
 def test_traefik_refuses_what_needs_a_rewrite(sections, app, named):
     at = proxies.Deployment(Address("127.0.0.1", 1), "http://electric", app=app)
     with pytest.raises(ValueError, match=f"cannot serve {named}"):
+        proxies.render("traefik", at, config(electric={}, **sections))
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {},
+        {"shapes": items(), "issuers": [API | {"shape_tokens": False}]},
+        {"shapes": items(history="all")},  # the issuer's shape tokens would have none
+        {"shapes": items(history="1d"), "history": "all"},
+    ],
+)
+def test_traefik_needs_history_all(sections):
+    at = proxies.Deployment(Address("127.0.0.1", 1), "http://electric")
+    with pytest.raises(ValueError, match="set history: all"):
         proxies.render("traefik", at, config(electric={}, **sections))
 
 

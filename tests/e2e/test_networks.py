@@ -18,7 +18,7 @@ from authz.loopback.network import free_address
 from tests.support.cases import GOOD, A, url
 from tests.support.certs import Authority
 from tests.support.core import API, GATEKEEPER_SECRET, items, token
-from tests.support.deployment import ITEMS, Electric, Proxy, Service, eventually, send
+from tests.support.deployment import ITEMS, Electric, Proxy, Service, eventually, history_for, send
 from tests.support.remote import Remote
 
 GATEKEEPER = {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET}
@@ -36,7 +36,7 @@ def under_a_path(stack, electric):
 def test_ipv6_on_every_hop_to_an_electric_under_a_path(stack, database, standin, kind):
     electric = Electric.start(stack, database, secret="") if kind == "traefik" else standin
     listen = {name: f"[::1]:{free_address().port}" for name in ("grpc", "http")}
-    service = Service(stack, under_a_path(stack, electric), listen=listen)
+    service = Service(stack, under_a_path(stack, electric), listen=listen, **history_for(kind))
     proxy = Proxy(stack, kind, service, host="::1")
     first = proxy.send(url(), GOOD)
     assert first.ids == A

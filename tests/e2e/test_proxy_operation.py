@@ -18,7 +18,16 @@ from authz.proxies.programs import child_options
 from tests.support.cases import GOOD, A, url
 from tests.support.certs import Authority
 from tests.support.core import API, ROOT, items, query, token
-from tests.support.deployment import ITEMS, Electric, Proxy, Service, eventually, need, send
+from tests.support.deployment import (
+    ITEMS,
+    Electric,
+    Proxy,
+    Service,
+    eventually,
+    history_for,
+    need,
+    send,
+)
 from tests.support.node import Peer
 from tests.support.remote import Reply, slow_facts
 
@@ -32,7 +41,7 @@ def long_requests(shared_stack, database):
     """Opened by this file's first test and judged by its last, so the minute is not spent idle."""
     stack = shared_stack
     service = Service(stack, Electric.start(stack, database))
-    open_service = Service(stack, Electric.start(stack, database, secret=""))
+    open_service = Service(stack, Electric.start(stack, database, secret=""), history="all")
     proxies = [Proxy(stack, kind, service) for kind in REWRITING]
     proxies.append(Proxy(stack, "traefik", open_service))
 
@@ -61,7 +70,7 @@ def test_outages_are_5xx_and_leave_no_secret_in_any_log(stack, database, kind):
     electric = Electric.start(
         stack, database, "--poll", 5, secret="" if kind == "traefik" else "hush-hush"
     )
-    service = Service(stack, electric)
+    service = Service(stack, electric, **history_for(kind))
     proxy = Proxy(stack, kind, service)
     live = f"{proxy.url}{url(offset=None)}&{proxy.send(url(offset='now'), GOOD).position}&live=true"
     with (
@@ -107,7 +116,9 @@ def test_tls_on_every_hop_with_a_proxy_key(stack, database, standin, kind):
     )
     tls = {"cert": authority.cert, "key": authority.key, "client_ca": authority.ca}
     electric = Electric(f"https://localhost:{front.port}", plain.secret)
-    service = Service(stack, electric, listen={"tls": tls, "proxy_key": PROXY_KEY})
+    service = Service(
+        stack, electric, listen={"tls": tls, "proxy_key": PROXY_KEY}, **history_for(kind)
+    )
 
     def start(key, **changes):
         key_file = stack.file("key.conf", f'proxy_set_header X-Electric-Authz-Key "{key}";')
@@ -262,7 +273,9 @@ class TestCaches:
 
     def test_one_behind_the_proxy_collapses_equal_grants_only(self, stack, standin, shapes, kind):
         cache = Electric(start_cache(stack, standin.url), standin.secret)
-        proxy = Proxy(stack, kind, Service(stack, cache, issuers=[API], shapes=shapes))
+        proxy = Proxy(
+            stack, kind, Service(stack, cache, issuers=[API], shapes=shapes, history="all")
+        )
         standin.report()
 
         def sync(number, org="a"):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support.core import items, token
-from tests.support.deployment import Electric, Proxy, Service, eventually
+from tests.support.deployment import Electric, Proxy, Service, eventually, history_for
 from tests.support.relay import Relay
 
 ANN = token(sub="ann")
@@ -18,7 +18,7 @@ ANN = token(sub="ann")
 )
 def test_no_request_is_lost(stack, remote, kind):
     remote.routes["*"] = []
-    sections = {"shapes": items({"all_rows": True}), "listen": {"drain": "3s"}}
+    sections = {"shapes": items({"all_rows": True}), "listen": {"drain": "3s"}} | history_for(kind)
     old, new = (Service(stack, Electric(remote.url, ""), **sections) for _ in range(2))
     listener = "grpc" if kind == "envoy" else "http"
     balancer = Relay(stack, old.addresses[listener])

@@ -133,19 +133,18 @@ def proxy_for(module_stack, database, electric, app, site, live_table):
     ]
 
     issuers = [issuer | {"accept": ["shared_subjects"]} for issuer in issuers]  # one set of users
-    del shapes["articles"]["history"]  # which Traefik cannot serve
 
     @functools.cache
-    def service(is_real):
+    def service(is_for_traefik):
+        is_real = "TEST_ELECTRIC_URL" in os.environ and not is_for_traefik
         # This stand-in's polls last 20 s, and it has no secret, which Traefik could not add.
         upstream = electric if is_real else Electric.start(module_stack, database, secret="")
-        cors = {"origins": [site]}
-        return Service(module_stack, upstream, issuers=issuers, shapes=shapes, cors=cors)
+        sections = {"cors": {"origins": [site]}} | ({"history": "all"} if is_for_traefik else {})
+        return Service(module_stack, upstream, issuers=issuers, shapes=shapes, **sections)
 
     @functools.cache
     def start(kind):
-        is_real = "TEST_ELECTRIC_URL" in os.environ and kind != "traefik"
-        return Proxy(module_stack, kind, service(is_real))
+        return Proxy(module_stack, kind, service(kind == "traefik"))
 
     return start
 

@@ -42,9 +42,11 @@ def service_for(module_stack, upstream):
         "gatekeeper": {"url": "https://sync.example/v1/shape", "secret": GATEKEEPER_SECRET},
     }
     start = functools.cache(
-        lambda secret: Service(module_stack, Electric(upstream.url, secret), **sections)
+        lambda secret, **more: Service(
+            module_stack, Electric(upstream.url, secret), **sections, **more
+        )
     )
-    return lambda kind: start("" if kind == "traefik" else SECRET)
+    return lambda kind: start("", history="all") if kind == "traefik" else start(SECRET)
 
 
 @pytest.fixture(scope="module", params=KINDS)

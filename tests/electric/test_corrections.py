@@ -89,7 +89,7 @@ def test_a_long_list_beside_contains_is_kept_from_the_index_too():
 
 
 def test_a_proxy_that_cannot_rewrite_gets_only_the_corrected_form():
-    service = core(shapes=items({"where": BRACKETS, "params": ["claims.org"]}))
+    service = core(shapes=items({"where": BRACKETS, "params": ["claims.org"]}), history="all")
 
     def ask(where):
         target = "/v1/shape?" + query(table="items", where=where, p1="a").replace("+", "%20")

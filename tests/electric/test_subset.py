@@ -181,7 +181,7 @@ def test_a_limit_is_a_number(count):
     ],
 )
 def test_a_top_level_or_is_closed_with_or_without_a_subset(where, upstream):
-    service = core(shapes=items({"where": where}))
+    service = core(shapes=items({"where": where}), history="all")  # a mark would close it too
     for target in ("/shapes/items", "/shapes/items?subset__where=true"):
         assert sent(service.now(ANN, target))["where"] == upstream
 

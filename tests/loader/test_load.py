@@ -208,7 +208,10 @@ def issuer(**settings):
         ({"shapes": items(query=["handle"])}, "Electric's own"),
         ({"shapes": items(headers=["Authorization"])}, "belongs to HTTP"),
         ({"shapes": items(headers=["x_a"])}, "proxies drop"),
-        ({"shapes": items(client_where="narrow")}, "needs electric.url"),
+        (
+            {"shapes": items(client_where="narrow"), "electric": {"url": "off"}},
+            "needs electric.url",
+        ),
         (
             {"shapes": items(headers=["x-key"])} | issuer(secret="k" * 32, header="X-Key"),
             "holds a credential",

@@ -47,7 +47,8 @@ def varnishes(service):
 @pytest.fixture(scope="module", params=["envoy", "envoy-http", "caddy"])
 def cached(request, module_stack):
     upstream = module_stack.enter_context(Remote())
-    return serve(module_stack, request.param, Electric(upstream.url, "hush-hush")), upstream
+    electric = Electric(upstream.url, "hush-hush")
+    return serve(module_stack, request.param, electric, history="all"), upstream
 
 
 def fresh(more=""):
@@ -73,6 +74,7 @@ def test_equal_grants_share_one_request_and_others_do_not(cached):
             upstream, lambda: list(pool.map(lambda t: send(service.front, target, t), callers))
         )
     assert ([answer.json for answer in answers], len(seen)) == ([["a"], ["b"]] * 20, 2)
+    assert service.events("config_warning") == []
     assert {"private" in answer.names("cache-control") for answer in answers} == {True}
     assert not any(answer.header("x-request-id") for answer in answers)
     assert send(service.front, target).status == 401
@@ -204,6 +206,8 @@ def test_nor_do_many_large_answers_at_once_cut_anothers_poll(stack, remote):
 
 def test_stopping_leaves_nothing(stack, remote):
     service = serve(stack, "caddy", Electric(remote.url, "s"))
+    (warning,) = service.events("config_warning")
+    assert "--cache: has little to share" in warning["message"]
     children = varnishes(service)
     service.process.stop()
     eventually(lambda: not [c for c in children if c.is_running() and c.status() != "zombie"])

@@ -208,7 +208,7 @@ def test_a_refused_change_keeps_all_as_it_was_and_a_renewal_is_served(kind, stac
         (["--proxy", "envoy", "--tls-cert", "/no.pem", "--tls-key", "/no"], True, "read /no.pem"),
         (["--proxy", "caddy", "--tls-cert", "a+key", "--tls-key", "a+key"], True, "is not shown"),
         (["--proxy", "envoy", "--listen", "OURS"], True, "the service's own listeners"),
-        (["--proxy", "envoy"], False, "needs electric.url"),
+        (["--proxy", "envoy"], False, "is off, so it needs --electric"),
     ],
 )
 def test_what_cannot_start_says_why(args, has_url, said, stack, remote):

@@ -40,12 +40,12 @@ async def test_a_fact_is_asked_when_it_is_first_read_and_only_once(remote):
     assert [json.loads(seen.body) for seen in remote.requests] == [["bob"]]
 
 
-async def test_callers_with_equal_facts_share_a_shape_and_others_do_not(remote):
+async def test_callers_with_equal_facts_have_one_grant_and_others_do_not(remote):
     many = [f"team-{number}" for number in range(40)]
     answers = {"ann": many, "bob": many[::-1], "cy": [*many[:-1], "team-xx"]}
     remote.routes["/"] = lambda seen: {"teams": answers[json.loads(seen.body)[0]]}
     async with with_teams(remote, BY_TEAM, cache="1m") as service:
-        ann, bob, cy = [(await service.get(token(sub=sub))).target for sub in answers]
+        ann, bob, cy = [sent(await service.get(token(sub=sub))) for sub in answers]
     assert ann == bob != cy
 
 

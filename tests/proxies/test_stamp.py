@@ -8,7 +8,7 @@ from authz import proxies
 from authz.proxies import stamp
 from authz.settings.values import Address
 from tests.support.core import SECRET, config, items, token
-from tests.support.deployment import Electric, Proxy, Service, eventually
+from tests.support.deployment import Electric, Proxy, Service, eventually, history_for
 
 RULE = {"all_rows": True}
 RENEWING = {"url": "https://app", "renew": True}
@@ -28,7 +28,11 @@ def shape(**more):
         (shape(path="/sync"), "http://app", ["paths"]),
         (shape(subsets=False), None, []),
         (shape(subsets=False), "http://app", ["posts"]),
-        ({"issuers": [{"name": "a", "cookie": "a", "session": RENEWING}]}, None, ["renewed"]),
+        (
+            {"issuers": [{"name": "a", "cookie": "a", "session": RENEWING}]},
+            None,
+            ["timeouts", "renewed"],
+        ),
         ({"max_age": "0s"}, None, ["max_age"]),
         ({"limits": {"body": 1024}}, None, ["limits"]),
         ({"electric": {"url": "http://e", "timeout": "9s"}}, None, ["timeouts"]),
@@ -54,7 +58,7 @@ def test_what_is_not_understood_raises_no_alarm(text):
 
 @pytest.mark.parametrize("kind", ["envoy", "envoy-http", "caddy", "nginx", "traefik"])
 def test_the_service_says_so_once_and_in_a_metric(kind, stack, remote):
-    service = Service(stack, Electric(remote.url, ""), **shape())
+    service = Service(stack, Electric(remote.url, ""), **shape(), **history_for(kind))
     proxy = Proxy(stack, kind, service)
     assert service.metric("proxy_file_stale") == 0
     service.reload(**shape(headers=["x-org"]))

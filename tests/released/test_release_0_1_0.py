@@ -16,7 +16,7 @@ from authz.offline.evaluator import Evaluator
 from authz.offline.scenario import Scenario, request_with
 from tests.support.cases import CASES, POLICY_OF_CASES, check_case
 from tests.support.core import GATEKEEPER_SECRET, SECRET, sent
-from tests.support.deployment import Electric, Proxy, Service
+from tests.support.deployment import Electric, Proxy, Service, history_for
 
 STORED = Path(__file__).with_name("0.1.0")
 POLICY = STORED / "electric-authz.yaml"
@@ -82,7 +82,7 @@ def test_tokens_still_get_their_rows(issued, with_the_ban_mended):
 @pytest.mark.parametrize("kind", ["envoy", "envoy-http", "caddy", "nginx", "traefik"])
 def test_printed_proxy_files_pass_the_table_of_cases(stack, database, standin, kind):
     electric = Electric.start(stack, database, secret="") if kind == "traefik" else standin
-    service = Service(stack, electric, **POLICY_OF_CASES)
+    service = Service(stack, electric, **POLICY_OF_CASES, **history_for(kind))
 
     def on_our_ports(proxy):
         ports = {"38080": proxy.address.port, "33000": electric.url.rpartition(":")[2]}

@@ -25,6 +25,12 @@ def test_a_signed_shape_is_granted(pair):
     assert sent(core(**issuers).now(bearer, f"/v1/shape?{stated}"))["params[1]"] == str(2**70)
 
 
+@pytest.mark.parametrize("history", [60, "all"])
+def test_a_history_goes_in_the_claim(history):
+    claims = jwt.decode(sign_shape_token(SECRET, table="t", history=history), SECRET, ["HS256"])
+    assert claims["shape"]["history"] == history
+
+
 def test_extra_claims_cannot_replace_the_shape():
     bearer = sign_shape_token(
         SECRET, table="items", claims={"sub": "ann", "shape": {"table": "users"}}
@@ -37,6 +43,7 @@ def test_extra_claims_cannot_replace_the_shape():
     ("key", "shape", "cause"),
     [
         ("short", {}, "32 bytes"),
+        (SECRET, {"history": "1d"}, "must be all, or a number of seconds"),
         (SECRET, {"where": ""}, "empty where"),
         (SECRET, {"columns": []}, "not empty"),
         (SECRET, {"where": "a = $1", "params": "abc"}, "list"),

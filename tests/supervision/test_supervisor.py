@@ -186,6 +186,20 @@ def test_a_second_service_on_the_same_ports_is_refused(stack):
     assert second.returncode == 2
 
 
+def test_electrics_url_comes_from_the_option_through_reloads_and_for_a_shadow(stack, remote):
+    remote.routes["*"] = Reply(headers={"electric-handle": "1-1"})
+    service = Service(stack, ELECTRIC, shapes=items())
+    service.process.stop()
+    del service.document["electric"]["url"]
+    service.path.write_text(service.text())
+    service.options = ["--electric", remote.url, "--shadow", service.path]
+    service.start()
+    service.reload()
+    answer = service.ask("/shapes/items?offset=0_0&handle=9-9", ANN)
+    assert "&handle=0-0&" in answer.header("x-electric-uri")
+    assert service.events("shadow_refused") == service.events("config_warning") == []
+
+
 def test_a_blocked_log_pipe_stalls_nothing(stack):
     service = Service(stack, ELECTRIC, shapes=items())
     service.process.stop()

@@ -4,13 +4,14 @@ import os
 import sys
 
 import pytest
+import yaml
 
 from authz.loader.document import ConfigError
 from authz.loader.load import load
 from authz.supervision import watch as watching
 from authz.supervision import writers
 from authz.supervision.watch import PolicyWatch
-from tests.support.core import SECRET
+from tests.support.core import SECRET, items
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux can tell")
 
@@ -40,7 +41,7 @@ def not_the_owner(monkeypatch):
 def watch(request, folder):
     if request.param != "owner":
         request.getfixturevalue("not_the_owner")
-    watch = PolicyWatch(folder / "main.yaml", [])
+    watch = PolicyWatch(folder / "main.yaml", [], "off")
     watch.load()
     return watch
 
@@ -94,9 +95,9 @@ def test_a_file_that_is_renamed_into_place_loads_at_once(watch, folder):
 
 
 def test_a_writer_that_finishes_just_after_the_file_was_read_is_noticed(watch, folder, monkeypatch):
-    def load_too_early(path):
+    def load_too_early(path, **options):
         path.write_text(MAIN)
-        half = load(path)
+        half = load(path, **options)
         path.write_text(MAIN + REST)
         return half
 
@@ -118,7 +119,7 @@ def test_anothers_file_that_was_written_unseen_must_be_left_alone_first(
 ):
     monkeypatch.setattr(writers, "QUIET_SECONDS", 3600)
     (folder / "main.yaml").write_text(MAIN)
-    watch = PolicyWatch(folder / "main.yaml", [])
+    watch = PolicyWatch(folder / "main.yaml", [], "off")
     assert_refused(watch, "main.yaml")
     monkeypatch.setattr(writers, "QUIET_SECONDS", 0)
     assert looks(watch)[-1]
@@ -131,4 +132,37 @@ def test_a_new_config_map_and_a_read_only_secret_are_not_waited_for(folder, not_
     (folder / "policy.yaml").symlink_to("..2026/policy.yaml")
     (folder / "key").write_text(SECRET)
     (folder / "key").chmod(0o444)
-    assert list(PolicyWatch(folder / "policy.yaml", []).load().config.shapes) == ["own", "a"]
+    assert list(PolicyWatch(folder / "policy.yaml", [], "off").load().config.shapes) == ["own", "a"]
+
+
+@pytest.mark.parametrize(
+    ("written", "option", "variable", "url"),
+    [
+        ("{url: http://file}", "http://option", "http://variable", "http://file"),
+        ("{}", "http://option", "http://variable", "http://option"),
+        ("{}", None, "http://variable/", "http://variable"),
+        ("{url: off}", "http://option", "http://variable", None),
+        ("{url: false}", None, "", None),
+        ("{}", None, "off", None),
+    ],
+)
+def test_electrics_url_is_the_first_that_is_given(
+    tmp_path, monkeypatch, written, option, variable, url
+):
+    monkeypatch.setenv("ELECTRIC_URL", variable)
+    monkeypatch.setattr(writers, "QUIET_SECONDS", 0)
+    (path := tmp_path / "policy.yaml").write_text(yaml.safe_dump({"shapes": items()}))
+    path.write_text(f"{path.read_text()}electric: {written}\n")
+    assert PolicyWatch(path, [], option).load().config.electric.url == url
+
+
+@pytest.mark.parametrize(
+    ("variable", "said"),
+    [("", "serve needs Electric's URL"), ("electric:3000", "ELECTRIC_URL: write a full URL")],
+)
+def test_a_policy_is_not_served_without_it(tmp_path, monkeypatch, variable, said):
+    monkeypatch.setenv("ELECTRIC_URL", variable)
+    monkeypatch.setattr(writers, "QUIET_SECONDS", 0)
+    (path := tmp_path / "policy.yaml").write_text(yaml.safe_dump({"shapes": items()}))
+    with pytest.raises(ConfigError, match=said):
+        PolicyWatch(path, [], None).load()

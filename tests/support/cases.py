@@ -177,8 +177,8 @@ SUBSETS = [
     Case("a backslash beside a pattern", url(subset__where='"title" = $1 OR "title" ILIKE $2', subset__params=json.dumps({"1": "C:\\", "2": "%one"})), GOOD, [1]),
 ]
 HANDLES = [
-    Case("a handle whose hash collides", url(table=ROOMS, p1=THIEF, offset="0_0"), signed(table=ROOMS, params=[THIEF]), "409", leaks=[66], stolen_handle=True),
-    Case("that handle, from its owner", url(table=ROOMS, p1=OWNER, offset="0_0"), signed(table=ROOMS, params=[OWNER]), [66], stolen_handle=True),
+    Case("a handle whose hash collides", url(table=ROOMS, p1=THIEF, offset="0_0"), signed(table=ROOMS, params=[THIEF], history="all"), "409", leaks=[66], stolen_handle=True),
+    Case("that handle, from its owner", url(table=ROOMS, p1=OWNER, offset="0_0"), signed(table=ROOMS, params=[OWNER], history="all"), [66], stolen_handle=True),
     Case("a handle that does not exist", url(offset="0_0", handle="1-1"), GOOD, "409"),
     Case("an old handle at the start", url(handle="1-1"), GOOD, A, unlike={"traefik": "409"}),
 ]

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -66,6 +67,22 @@ def query(**params):
 
 
 def sent(outcome):
+    """The parameters that Electric gets, but for the mark that hides a shape's past."""
+    return unmarked(sent_with_mark(outcome))
+
+
+def unmarked(params):
+    marked = re.fullmatch(
+        r"(?s)(?:\((.*)\) AND )?\$(\d+)::text IS NOT NULL", params.get("where", "")
+    )
+    if not marked:
+        return params
+    rest = params | {"where": marked[1]}
+    del rest[f"params[{marked[2]}]"]
+    return {name: value for name, value in rest.items() if value is not None}
+
+
+def sent_with_mark(outcome):
     assert isinstance(outcome, Allow), outcome
     return dict(parse_qsl(outcome.target.partition("?")[2], keep_blank_values=True))
 

@@ -35,6 +35,11 @@ def need(program):
     return find_program(program) or pytest.skip(f"{program} is not installed")
 
 
+def history_for(kind):
+    """The part of a policy that this kind of proxy needs."""
+    return {"history": "all"} if kind == "traefik" else {}
+
+
 def eventually(condition, seconds=15, progress=lambda: 0):
     """Fails once `progress`, such as a process's CPU time, has hardly grown for `seconds`."""
     deadline, seen = time.monotonic() + seconds, progress()
@@ -150,7 +155,8 @@ class Service:
             "drain": "0s",
             **dict(listen),
         }
-        given = {key: getattr(electric, key) for key in ("url", "secret") if getattr(electric, key)}
+        given = {"url": electric.url or "off"}
+        given |= {"secret": electric.secret} if electric.secret else {}
         self.document = document(electric=given, listen=listen, **sections)
         self.path = stack.file("authz.yaml", self.text())
         self.config = load(self.path, {**os.environ, **self.env}).config

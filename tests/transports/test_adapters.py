@@ -16,7 +16,9 @@ from tests.support.core import GATEKEEPER_SECRET, core, query, run, token
 
 KEY = "proxy-key-0123456789"
 STATED = "/v1/shape?" + query(table="items", where="a")
-SIGNED_IN = {"authorization": f"Bearer {token(shape={'table': 'items', 'where': 'a'})}"}
+SIGNED_IN = {
+    "authorization": f"Bearer {token(shape={'table': 'items', 'where': 'a', 'history': 'all'})}"
+}
 OPEN, KEYED = Service(core()), Service(core(listen={"proxy_key": KEY}))
 
 

@@ -17,7 +17,7 @@ from tests.support.deployment import Electric, Service, send
 from tests.support.requests import CLAIM, POLICY, requests
 
 STATED = "/v1/shape?" + query(table="items", where="org_id = $1", p1="a", columns="id,title")
-BEARER = token(shape=CLAIM)
+BEARER = token(shape=CLAIM | {"history": "all"})
 
 
 @pytest.fixture(scope="module")

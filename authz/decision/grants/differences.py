@@ -1,9 +1,9 @@
 """How two decisions on one request differ, by name only."""
 
-from authz.electric.shape import Grant
+from authz.electric.shape import Grant, History
 
 
-def aspects(old: Grant, new: Grant, histories: tuple[float | None, float | None]) -> list[str]:
+def aspects(old: Grant, new: Grant, histories: tuple[History | None, History | None]) -> list[str]:
     """`histories` are the two policies' own, for a grant that has none."""
     differs = {
         "rows": (old.table, old.where, old.params) != (new.table, new.where, new.params),

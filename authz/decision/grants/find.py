@@ -117,6 +117,7 @@ async def from_policy(
                 f"{shape.name} must test one of its claims, as in when: has(claims.user_id).",
             )
         record.outcomes, record.learned = [], RequestCache(reusable=record.learned.exchanges)
+        record.counts_as_visitor = True
         grant = await _by_rules(requested, ANONYMOUS, record, period)
     try:
         grant = await _guarded(guard, shape.name, grant, caller, requested.query, record)

@@ -1,4 +1,4 @@
-"""Choosing the shape in Electric that serves a grant: its period, and its handle."""
+"""Choosing the shape in Electric that serves a grant: its mark, and its handle."""
 
 import asyncio
 from collections.abc import Mapping
@@ -12,8 +12,9 @@ from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resources
 from authz.decision.request import Proxy, Request
+from authz.decision.upstream.audiences import Audiences
 from authz.decision.upstream.handles import Handles
-from authz.decision.upstream.history import History, Targets
+from authz.decision.upstream.history import ShapeMarker, Targets
 from authz.decision.upstream.quota import Quota
 from authz.electric.query import Query, check_length
 from authz.electric.shape import Grant
@@ -43,13 +44,14 @@ class _Misses:
 class ShapeChooser:
     def __init__(self, config: Config, resources: Resources | None) -> None:
         """With no `resources` it never calls Electric, and counts nothing."""
-        self._history, self._max_target = History(config), config.limits.target
+        self._marker, self._max_target = ShapeMarker(config), config.limits.target
         self.handles: dict[str | None, Handles] = {}
-        self._quota = None
+        self._quota = self._audiences = None
         self._chosen: Cache[tuple[object, ...], ChosenShape] = Cache()
         if resources is None:
             return
         self._calls = resources.own(SingleFlight[None, ChosenShape]())
+        self._audiences = resources.keep("audiences", Audiences)
         capacity = config.limits.cached_handles
         # Keep confirmed handles, so that a reload does not make every client ask Electric again.
         self.confirmed = resources.keep(("handles", capacity), lambda: Digests(capacity))
@@ -62,9 +64,9 @@ class ShapeChooser:
         if per_minute := config.limits.shapes_per_minute:
             self._quota = Quota(per_minute, capacity, resources)
 
-    def new_target(self, grant: Grant, request: Request) -> str:
+    def new_target(self, caller: Caller, grant: Grant, request: Request) -> str:
         """The target for a sync that starts now."""
-        return self._history.targets(grant, "", request, None).current
+        return self._marker.targets(caller, grant, "", request, None).current
 
     async def choose(
         self,
@@ -78,14 +80,17 @@ class ShapeChooser:
         handles, resumed = self.handles.get(grant.electric), query.resumed_handle
         modes = query.modes if handles or self._quota else ""
         # A steady poll ends here. A handle's shape never changes, and nor does its period.
-        poll = (grant, resumed, modes, request.proxy.can_rewrite)
+        owner = None if self._marker.is_shared(grant) else caller.identity
+        poll = (grant, owner, resumed, modes, request.proxy.can_rewrite)
         if earlier is None and (chosen := self._chosen.get(poll)):
             metrics.CACHE.add("handle", "hit")
             return chosen
 
-        targets = self._history.targets(grant, resumed, request, earlier)
+        targets = self._marker.targets(caller, grant, resumed, request, earlier)
         check_length(targets.current, self._max_target)
         claimed = resumed or query.encoded("handle")
+        if owner and not claimed and self._audiences:
+            self._audiences.add(grant, owner)
         for target in targets.resumable or (targets.current,):
             if handles and handles.recalls(target + modes, claimed):
                 if resumed and earlier is None and self._chosen.wants_more():

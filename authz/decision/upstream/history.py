@@ -1,7 +1,9 @@
-"""`history`: each period of that length gets a shape of its own, whose log has no older rows.
+"""Hiding a shape's past. Electric gives a new sync the whole log of its shape, so the filter gets
+a mark that is always true, and Electric keeps a shape for each mark.
 
-A handle holds the time at which Electric made its shape. That tells which period a running sync
-belongs to, so nothing has to be remembered.
+By default the mark is the caller's. With a duration as `history` it is the period's, and with `all`
+there is none. A handle holds the time at which Electric made its shape. That tells which period a
+running sync belongs to, so nothing has to be remembered.
 """
 
 import hmac
@@ -13,8 +15,9 @@ from authz.base.cache import cached
 from authz.base.reasons import Reason, Refusal
 from authz.decision.request import Request
 from authz.electric.query import shape_target
-from authz.electric.shape import Grant
+from authz.electric.shape import ALL, Grant
 from authz.electric.sql import bare
+from authz.identity.caller import Caller
 from authz.settings.model import Config
 from authz.settings.section import reveal
 
@@ -22,7 +25,7 @@ _MADE_AT = re.compile(r"[0-9]{1,10}-([0-9]{1,17})").fullmatch  # in microseconds
 _MAX_SKEW = 30  # seconds between our choosing a period and Electric's making its shape
 _RECENT = 8
 _SYNC_START_PERIODS = 30
-_DAY = 86400
+_DAY = 86400.0
 
 
 class Targets(NamedTuple):
@@ -32,26 +35,39 @@ class Targets(NamedTuple):
     is_recent: bool = False  # it is at most _RECENT periods old
 
 
-class History:
+class ShapeMarker:
     def __init__(self, config: Config) -> None:
         self._default = config.history
         electrics = config.all_electrics.items()
-        self._keys = {name: (reveal(e.secret) or "").encode() for name, e in electrics if e.url}
+        self._keys = {name: (reveal(e.secret) or "").encode() for name, e in electrics}
+
+    def is_shared(self, grant: Grant) -> bool:
+        """Whether all callers who have this grant get one shape."""
+        return bool(grant.history or self._default)
 
     def targets(
-        self, grant: Grant, handle: str, request: Request, earlier: Mapping[int, Grant] | None
+        self,
+        caller: Caller,
+        grant: Grant,
+        handle: str,
+        request: Request,
+        earlier: Mapping[int, Grant] | None,
     ) -> Targets:
         now, unchanged = request.now, not request.proxy.can_rewrite
-        length, grant = grant.history or self._default, grant.for_electric
-        if not length:
+        history, grant = grant.history or self._default, grant.for_electric
+        if history == ALL:
             return Targets(shape_target(grant, as_stated=unchanged))
         if unchanged:
-            message = "This proxy forwards the URL unchanged, so it cannot serve history."
+            message = (
+                "This proxy forwards the URL unchanged, so it cannot hide a shape's past. "
+                "Use another proxy, or set history: all."
+            )
             raise Refusal(Reason.REWRITE_REQUIRED, message)
-        if grant.electric not in self._keys:  # only a token can bring this about
-            message = "This shape has a history, so the service needs electric.url."
-            raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message)
+        # This mark needs no key: a client never sends one, so knowing another's is of no use.
+        if not history and (fingerprint := caller.fingerprint):
+            return Targets(_marked_target(grant, fingerprint))
 
+        length = history or _DAY  # for callers who cannot be told apart
         current, periods = int(now // length), _periods_of(handle, length)
         target = self._target(grant, length, current)
         resumable = []
@@ -66,8 +82,14 @@ class History:
         return Targets(target, resumable, is_next_near and current + 1 in periods, is_recent)
 
     def _target(self, grant: Grant, length: float, period: int) -> str:
-        params = (*grant.params, _mark(self._keys[grant.electric], length, period))
-        return shape_target(grant.filtered(_marked(grant.where, len(params)), params))
+        return _marked_target(grant, _mark(self._keys[grant.electric], length, period))
+
+
+def _marked_target(grant: Grant, mark: str) -> str:
+    """The mark comes last, so that no filter of a client's own can imitate another's."""
+    params = (*grant.params, mark)
+    # The filter ends in an AND, so a subset can only narrow it as it stands.
+    return shape_target(grant.filtered(_marked(grant.where, len(params)), params), as_stated=True)
 
 
 def earlier_periods(handle: str, length: float, now: float) -> list[int]:

@@ -12,7 +12,7 @@ from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resources
 from authz.identity import jws, keys
-from authz.identity.caller import SCOPE_CLAIM, Caller
+from authz.identity.caller import LOGIN_CLAIM, Caller
 from authz.identity.claims import (
     MILLISECONDS_FROM,
     check_audience,
@@ -163,11 +163,11 @@ class Signer:
         check_audience(settings, claims)
         subject = subject_text(claims.get("sub"))
         tenant = settings.tenant_of(claims) if self._has_tenants else None
-        scope = tenant
+        scope, login = tenant, None
         if self.tenant_keys and isinstance(settings, KeyFromIssuer):
             scope = self.tenant_keys.name_of(claims)
         elif settings.issuer == GATEKEEPER_ISSUER:
-            scope = subject_text(claims.get(SCOPE_CLAIM))
+            login = subject_text(claims.get(LOGIN_CLAIM))
         return Caller(
             settings.name,
             claims,
@@ -177,6 +177,7 @@ class Signer:
             tenant,
             scope,
             token.header,
+            login,
         )
 
 

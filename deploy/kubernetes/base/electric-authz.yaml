@@ -1,5 +1,4 @@
 version: 1
-history: 1d  # run Electric with ELECTRIC_MAX_SHAPES
 electric:
   url: http://electric:3000
   secret: ${ELECTRIC_SECRET}

@@ -14,15 +14,27 @@ def answer_with(remote, handle, **options):
     remote.routes["*"] = Reply(headers={"electric-handle": handle}, **options)
 
 
-def service_for(remote, earlier=None, **limits):
+def service_for(remote, earlier=None, history=None, **limits):
     electric = {"url": remote.url, "secret": ELECTRIC_SECRET}
-    return running(earlier, electric=electric, shapes=items(), limits=limits)
+    return running(
+        earlier,
+        electric=electric,
+        shapes=items(history=history) if history else items(),
+        limits=limits,
+    )
 
 
 @pytest.fixture
 async def service(remote):
     answer_with(remote, "1-1")
     async with service_for(remote) as service:
+        yield service
+
+
+@pytest.fixture
+async def sharing(remote):
+    answer_with(remote, "1-1")
+    async with service_for(remote, history="all") as service:
         yield service
 
 
@@ -34,11 +46,11 @@ async def passed(*args, **options):
     return sent(await poll(*args, **options))["handle"]
 
 
-async def test_callers_of_one_grant_share_one_call_and_later_polls_cost_none(service, remote):
+async def test_callers_of_one_shape_share_one_call_and_later_polls_cost_none(sharing, remote):
     users = [token(org_id="a", sub=str(number)) for number in range(50)]
     for more in ("", "&live=true&cursor=7", "&subset__where=true&expired_handle=0-1"):
         assert (
-            await asyncio.gather(*(passed(service, "1-1", u, more) for u in users)) == ["1-1"] * 50
+            await asyncio.gather(*(passed(sharing, "1-1", u, more) for u in users)) == ["1-1"] * 50
         )
     (call,) = remote.requests
     assert "params%5B1%5D=a&offset=now&handle=1-1&cursor=" in call.path  # a running sync's
@@ -133,9 +145,9 @@ async def test_confirmations_are_bounded_and_outlast_a_reload(remote):
     assert len(remote.requests) == 20
 
 
-async def test_a_proxy_that_cannot_rewrite_gets_a_409_for_a_wrong_handle(service):
+async def test_a_proxy_that_cannot_rewrite_gets_a_409_for_a_wrong_handle(sharing):
     target = "/v1/shape?table=items&where=org_id%20%3D%20%241&params%5B1%5D=a&offset=0_0&handle=9-9"
-    outcome = await service.get(ANN, target, can_rewrite=False)
+    outcome = await sharing.get(ANN, target, can_rewrite=False)
     assert (outcome.reason, dict(outcome.headers)["electric-handle"]) == ("wrong_handle", "1-1")
 
 

@@ -4,7 +4,8 @@ import pytest
 
 from authz.decision import request
 from authz.decision.upstream import choice, handles
-from tests.support.core import ELECTRIC_SECRET, core, items, reason, running, sent, token
+from tests.support.core import ELECTRIC_SECRET, core, items, reason, running, token
+from tests.support.core import sent_with_mark as sent
 from tests.support.remote import Reply
 
 pytestmark = pytest.mark.anyio
@@ -170,9 +171,12 @@ async def test_a_proxy_that_cannot_rewrite_is_refused(service):
     assert reason(await service.get(ANN, target, can_rewrite=False)) == "rewrite_required"
 
 
-def test_a_tokens_history_is_not_ignored_without_electrics_url():
-    signed = token(shape={"table": "t", "history": 60})
-    assert reason(core().now(signed, "/v1/shape?table=t")) == "electric_unavailable"
+def test_without_electrics_url_a_sync_starts_afresh_in_each_period(clock):
+    service, signed = core(), token(shape={"table": "t", "history": 60})
+    poll = f"/v1/shape?table=t&offset=0_0&handle=1-{int(clock.now * 1e6)}"
+    first = sent(service.now(signed, poll))
+    clock.now += 60
+    assert sent(service.now(signed, poll))["params[1]"] != first["params[1]"]
 
 
 def windowed(*params, **rule):
