@@ -9,6 +9,7 @@ import uvloop
 
 from authz.loopback.stack import StackError
 from bench import (
+    arrivals,
     changes,
     chart,
     facts,
@@ -17,14 +18,17 @@ from bench import (
     one_worker,
     resilience,
     shadow,
+    steady_polls,
     tenants,
     throughput,
 )
 
 PARTS = (
     "changes",
+    "arrivals",
     "throughput",
     "in-process",
+    "steady-polls",
     "facts",
     "users",
     "tenants",
@@ -36,20 +40,25 @@ PARTS = (
 )
 
 
+def _real_electric(pid: int) -> changes.Electric:
+    names = ("ELECTRIC_URL", "ELECTRIC_SECRET", "DATABASE_URL")
+    url, secret, database = (os.environ[f"TEST_{name}"] for name in names)
+    return changes.Electric(url, secret, database, pid)
+
+
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--seconds", type=click.IntRange(1, 60), default=2, help="Of each timed run.")
 @click.option("--rounds", type=click.IntRange(1, 25), default=7)
-@click.option(
-    "--only", default="", metavar="REGEX", help="The throughput paths, or kinds of refusal, to run."
-)
+@click.option("--only", default="", metavar="REGEX", help="The paths, or kinds of refusal, to run.")
 @click.option("--against", type=click.Path(path_type=Path), help="An earlier checkout to compare.")
 @click.option("--charts", type=click.Path(path_type=Path), help="A directory for the charts.")
 @click.option(
     "--electric-pid",
     type=int,
+    default=0,
     help="Of the real Electric that TEST_ELECTRIC_URL, TEST_ELECTRIC_SECRET and "
-    "TEST_DATABASE_URL name. The part `changes` needs one, on this machine.",
+    "TEST_DATABASE_URL name. The parts `changes` and `arrivals` need one, on this machine.",
 )
 def main(
     parts: tuple[str, ...],
@@ -58,7 +67,7 @@ def main(
     only: str,
     against: Path | None,
     charts: Path | None,
-    electric_pid: int | None,
+    electric_pid: int,
 ) -> None:
     """Run some parts of the benchmark, or all. It needs wrk, nginx and Varnish."""
 
@@ -70,13 +79,12 @@ def main(
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
     try:
         for part in parts or PARTS:
-            if part == "changes" and not electric_pid:
-                click.echo("Skipped `changes`, which needs --electric-pid.", err=True)
-            elif part == "changes" and electric_pid:
-                names = ("ELECTRIC_URL", "ELECTRIC_SECRET", "DATABASE_URL")
-                url, secret, database = (os.environ[f"TEST_{name}"] for name in names)
-                electric = changes.Electric(url, secret, database, electric_pid)
-                times = uvloop.run(changes.run(electric, rounds))
+            if part in ("changes", "arrivals") and not electric_pid:
+                click.echo(f"Skipped `{part}`, which needs --electric-pid.", err=True)
+            elif part == "arrivals":
+                uvloop.run(arrivals.run(_real_electric(electric_pid), rounds, only))
+            elif part == "changes":
+                times = uvloop.run(changes.run(_real_electric(electric_pid), rounds))
                 medians = {name: statistics.median(ms) for name, ms in times.items()}
                 draw(part, "Milliseconds until 2,000 clients of 20 shapes have a change", medians)
             elif part == "throughput":
@@ -89,6 +97,8 @@ def main(
                 draw(part, "Requests/s, 1,000 live RS256 tokens", shown)
             elif part == "in-process":
                 in_process.run(rounds)
+            elif part == "steady-polls":
+                steady_polls.run(rounds, against)
             elif part == "facts":
                 facts.run(rounds)
             elif part == "users":

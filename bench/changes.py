@@ -1,4 +1,7 @@
-"""How soon a change reaches a crowd, and what that costs Electric, with a cache and without."""
+"""How soon a change reaches a crowd, and what that costs Electric, with a cache and without.
+
+Every path shares shapes, as `history: all` does.
+"""
 
 import asyncio
 import json
@@ -44,10 +47,14 @@ class Path:
     target: Callable[[str], str] = lambda _: "/shapes/projects?"  # of an organisation's shape
 
 
-def _ours(stack: Stack, electric: Electric, table: str, *options: str) -> Address:
+def start_ours(
+    stack: Stack, electric: Electric, table: str, *options: str, **sections: str
+) -> Address:
     address, listen = free_address(), {n: str(free_address()) for n in ("grpc", "http", "admin")}
     shapes = {"projects": users.POLICY["projects"] | {"table": table}}
-    settings = common.settings(electric.url, shapes=shapes, listen=listen | {"drain": "0s"})
+    settings = common.settings(
+        electric.url, shapes=shapes, listen=listen | {"drain": "0s"}, **sections
+    )
     settings["electric"]["secret"] = electric.secret
     stack.service(
         stack.file("authz.yaml", json.dumps(settings)), {}, 1, "--listen", address, *options
@@ -69,6 +76,9 @@ def _paths(stack: Stack, electric: Electric, table: str) -> list[Path]:
         env = {"ELECTRIC_SECRET": electric.secret, "PROJECTS": table}
         return common.start_node(stack, url, "RS256", env).address
 
+    def ours(*options: str) -> Address:
+        return start_ours(stack, electric, table, *options, history="all")
+
     def stated(org: str) -> str:
         shape = f"table={table}&where=org_id+%3D+%241&params%5B1%5D={org}"
         return f"/v1/shape?{shape}&secret={electric.secret}&"
@@ -77,9 +87,9 @@ def _paths(stack: Stack, electric: Electric, table: str) -> list[Path]:
         Path(DIRECT, Upstream.at(electric.url, "--electric").address, stated),
         Path("Node proxy", node(electric.url)),
         Path("Node proxy + cache", node(_varnish(stack, electric.url))),
-        Path("Envoy HTTP + authz", _ours(stack, electric, table, "--proxy=envoy-http")),
-        Path(CACHED, _ours(stack, electric, table, "--proxy=envoy-http", "--cache")),
-        Path("Caddy + authz + cache", _ours(stack, electric, table, "--proxy=caddy", "--cache")),
+        Path("Envoy HTTP + authz", ours("--proxy=envoy-http")),
+        Path(CACHED, ours("--proxy=envoy-http", "--cache")),
+        Path("Caddy + authz + cache", ours("--proxy=caddy", "--cache")),
     ]
 
 
@@ -127,20 +137,20 @@ class _Trial:
             follow = self._follow(client, self._orgs[n % shapes], starts[n % shapes])
             following.append(asyncio.create_task(follow))
             await asyncio.sleep(0.05 if n % 50 == 0 else 0)  # 1,000 new connections a second
-        await _until_idle()
+        await until_idle()
         try:
             used, began = cpu_seconds(self._electric.pid), self._write(self._mark)
             async with asyncio.timeout(60):
                 while len(self._arrivals) < len(clients):
                     await asyncio.sleep(0.02)
-            await _until_idle()  # each client's next poll is a part of what the change costs
+            await until_idle()  # each client's next poll is a part of what the change costs
             micros = (cpu_seconds(self._electric.pid) - used) / len(clients) * 1e6
         finally:
             for task, client in zip(following, clients, strict=True):
                 task.cancel()
                 client.close()
         self._write("")  # ends the polls that Electric still holds
-        await _until_idle()
+        await until_idle()
         return {"ms": (max(self._arrivals) - began) * 1000, "cpu": micros, "failed": self._failures}
 
     def _write(self, mark: str) -> float:
@@ -156,7 +166,7 @@ def _first_users(orgs: int) -> range:
     return range(0, orgs * users.USERS_PER_ORG, users.USERS_PER_ORG)
 
 
-async def _until_idle() -> None:
+async def until_idle() -> None:
     """The machine, for 0.2 s; but no longer than a poll lasts."""
     for _ in range(25):
         psutil.cpu_percent()
@@ -176,7 +186,7 @@ async def _snapshots(path: Path, count: int) -> dict[str, float]:
     for client in clients:
         client.close()
     failed = sum(answer.status != 200 or len(answer.body) < 5e6 for answer in answers)
-    await _until_idle()
+    await until_idle()
     return {"ms": took * 1000, "failed": failed}
 
 

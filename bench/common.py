@@ -30,6 +30,12 @@ SIGNED_TARGET = (
     f"/v1/shape?cursor=69295880&handle={users.HANDLE}&live=true&log=full"
     "&offset={}_0&params%5B1%5D={}&table=items&where=org_id+%3D+%241"
 )
+# Of every table, as the static upstream describes it.
+_SCHEMA = json.dumps(
+    {"id": {"type": "int4", "pk_index": 0, "not_null": True}}
+    | {name: {"type": "text"} for name in ("org_id", "user_id", "title")},
+    separators=(",", ":"),
+)
 
 
 def shape_token(org: str, user: object = "") -> str:
@@ -147,6 +153,7 @@ def start_static_upstream(stack: Stack) -> str:
         add_header cache-control "public, max-age=5, stale-while-revalidate=5";
         add_header access-control-allow-origin *; add_header vary accept-encoding;
         add_header electric-handle {users.HANDLE}; add_header electric-offset 0_0;
+        add_header electric-server ElectricSQL/1.7.12; add_header electric-schema '{_SCHEMA}';
         return 200 '["$args"]'; }} }}"""
     stack.proxy("nginx", text, address)
     return f"http://{address}"

@@ -48,8 +48,8 @@ def value_for(shape: str, user: int) -> str:
     return str(uuid.UUID(int=user)) if shape == "notes" else f"org_{user // USERS_PER_ORG:08}"
 
 
-def login_token(algorithm: str, user: int) -> str:
-    return sign(KEYS[algorithm], claims_of(algorithm, user))
+def login_token(algorithm: str, user: int, **claims: str) -> str:
+    return sign(KEYS[algorithm], claims_of(algorithm, user) | claims)
 
 
 def claims_of(algorithm: str, user: int) -> dict[str, Any]:
