@@ -16,7 +16,8 @@ from authz.standin.connection import SharedConnection
 F = TypeVar("F")
 IMITATED = {"lost_brackets"}  # which dialect.py does; `_imitates` adds the others
 _COLUMNS = """
-select attname, typname, attgenerated <> '' as is_generated, format_type(t.oid, null) as spelled
+select attname, case when typtype = 'e' then 'enum' else typname::text end as typname,
+  attgenerated <> '' as is_generated, format_type(t.oid, null) as spelled
 from pg_attribute join pg_type t on t.oid = atttypid
 where attrelid = to_regclass(format('%I.%I', $1::text, $2::text)) and attnum > 0
 """
@@ -32,6 +33,7 @@ _READ_AS = {
 _FINITE = "coalesce(_a::text !~ 'NaN|[Ii]nfinity| BC', true)"
 _READS_IF = dict.fromkeys(("numeric", "float8", "date", "timestamp", "timestamptz"), _FINITE)
 _READS_IF |= dict.fromkeys(("_text", "_int4"), "coalesce(array_lower(_a, 1) = 1, true)")
+_READS_IF |= dict.fromkeys(("json", "jsonb", "inet", "bytea", "enum"), "_a IS NULL")
 _BYTES = "convert_from(convert_to({}, 'UTF8'), 'LATIN1')"
 _ESCAPED = rf"regexp_replace({_BYTES.format('_b')}, '([].[^$*+?(){{}}|\\])', '\\\1', 'g')"
 _REGEX = rf"regexp_replace(regexp_replace({_ESCAPED}, '(?<!\\)_', '.', 'g'), '(?<!\\)%', '.*', 'g')"
@@ -50,17 +52,22 @@ def _imitates(*passes: str) -> Callable[[F], F]:
     return lambda function: function
 
 
-@_imitates("unreadable_value")
+@_imitates("unreadable_value", "unreadable_member", "unreadable_type", "bare_enum")
 async def as_electric_runs(db: SharedConnection, table: tuple[str, str], where: str) -> str:
     condition = postgast.parse(f"SELECT WHERE {where}").stmts[0].stmt.select_stmt.where_clause
     columns = {column["attname"]: column for column in await db.fetch(_COLUMNS, *table)}
+    _through_the_index(condition, columns)
     if any(node.HasField("sub_link") for node in _nodes(condition)):
         _without_nulls(condition)
+    as_text = {_name(node.type_cast.arg.column_ref.fields) for node in _nodes(condition)}
     readable = []  # a row with a value that Electric cannot read is in no shape
     for node in list(_nodes(condition)):
         column = columns.get(_name(node.column_ref.fields), {})
-        if column.get("typname") in _READS_IF:
-            readable.append(_sql(_READS_IF[column["typname"]], node))
+        kind = column.get("typname")
+        if kind in _READS_IF and not (kind == "enum" and column["attname"] in as_text):
+            readable.append(_sql(_READS_IF[kind], node))
+        if _cannot_add(node.a_expr, columns):
+            readable.append(_sql("_a IS NULL", node.a_expr.lexpr))
         if node.HasField("sub_link"):
             node.CopyFrom(await _subquery(db, node.sub_link))
         elif changed := _column(node, column) or _cast(node) or _cased(node) or _test(node.a_expr):
@@ -70,8 +77,34 @@ async def as_electric_runs(db: SharedConnection, table: tuple[str, str], where: 
     return _text(condition)
 
 
+@_imitates("inexact_key")
+def _through_the_index(condition: pg.Node, columns: dict[str, Any]) -> None:
+    """An integer there is never equal to a fraction."""
+    test = condition.a_expr
+    kind = columns.get(_name(test.lexpr.column_ref.fields), {}).get("typname")
+    if condition.bool_expr.boolop == pg.AND_EXPR:
+        for term in condition.bool_expr.args:
+            _through_the_index(term, columns)
+    elif _name(test.name) == "=" and kind == "numeric" and test.rexpr.a_const.HasField("ival"):
+        condition.CopyFrom(_sql("false"))
+
+
+@_imitates("added_interval")
+def _cannot_add(test: pg.A_Expr, columns: dict[str, Any]) -> bool:
+    kind = columns.get(_name(test.lexpr.column_ref.fields), {}).get("typname")
+    return _name(test.name) == "+" and kind == "timestamptz"
+
+
+@_imitates("odd_key")
+def key_in_a_change(key: str, schema: dict[str, Any]) -> str:
+    """A first sync spells a boolean as `true`, and a change as `t`."""
+    if any(column["type"] == "bool" and "pk_index" in column for column in schema.values()):
+        return key.replace('/"true"', '/"t"').replace('/"false"', '/"f"')
+    return key
+
+
 @_imitates("generated_column", "inexact_number", "inexact_arithmetic", "rounded_real")
-@_imitates("text_order", "ignored_collation", "char_padding", "text_in_array")
+@_imitates("text_order", "ignored_collation", "char_padding", "short_char", "text_in_array")
 def _column(node: pg.Node, column: dict[str, Any]) -> pg.Node | None:
     if column.get("is_generated"):
         return _sql(f"NULL::{column['spelled']}")
@@ -92,6 +125,7 @@ def _test(test: pg.A_Expr) -> pg.Node | None:
 
 
 @_imitates("array_membership", "any_over_column", "list_literal", "null_over_empty_list")
+@_imitates("null_in_no_list")
 def _over_array(test: pg.A_Expr, operator: str) -> pg.Node:
     is_all = test.kind == pg.AEXPR_OP_ALL
     fold, of_null = "bool_and" if is_all else "bool_or", operator in ("<>", "<", "<=")
@@ -102,7 +136,7 @@ def _over_array(test: pg.A_Expr, operator: str) -> pg.Node:
     return _sql(text, test.lexpr, array)
 
 
-@_imitates("like_line_breaks", "like_prefix_underscores", "like_pattern", "like_in_subquery")
+@_imitates("like_line_breaks", "like_prefix", "like_pattern", "like_not_prefix")
 @_imitates("ilike_case")
 def _like(test: pg.A_Expr, operator: str) -> pg.Node:
     return _sql(_LIKE.replace("OPERATOR", operator.replace("~~", "~")), test.lexpr, test.rexpr)

@@ -2,23 +2,26 @@
 
 A pass's file has examples with a blank line between them. Each is a line for every parameter, as in
 `-- $1: text`, then one line of SQL, and then what the service makes of it. A pass on tables has the
-name of one of `TABLES` in place of SQL. The manual shows the first few that the pass acts on.
+name of one of `TABLES` in place of SQL. A risk's example with parameters shows what
+it denies. The manual shows the first few that the pass acts on.
 """
 
 import re
 import sys
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from authz.electric.corrections import Correction
 from authz.electric.faults import PASSES, Pass
-from authz.electric.faults.sites import ClauseSite, FilterSite, TableSite, TestSite, WrittenTest
-from authz.electric.filters import parse_filter
+from authz.electric.faults.sites import CORRECTING, TableSite, WrittenTest
 from authz.electric.identifiers import Table
-from authz.electric.misreadings import misreadings, misreadings_at
+from authz.electric.misreadings import misreadings_at
 from authz.electric.operands import Misread, Operand
+from authz.electric.review import Review, tables_read
+from authz.electric.schema import TableSchema
 from authz.electric.shape import Grant
 
 _ROOT = Path(__file__).parents[1]
@@ -38,7 +41,7 @@ COLUMNS = {
         Operand("text", "title", sorts_by_bytes=False),
         Operand("text", "c_text"),
         Operand("text", "caseless", sorts_by_bytes=False, equals_by_bytes=False),
-        Operand("bpchar", "padded"),
+        Operand("bpchar", "padded", length=3),
         Operand("numeric", "price"),
         Operand("numeric", "account", is_long=True, is_always_read=False),
         Operand("float4", "real_number"),
@@ -48,17 +51,28 @@ COLUMNS = {
         Operand("interval", "span", is_always_read=False),
         Operand("enum", "mood", is_always_read=False),
         Operand("jsonb", "doc", is_always_read=False),
+        Operand("text", "domain", is_domain=True, is_always_read=False),
         Operand("int4", "generated", is_generated=True),
         Operand("text", "tags", is_array=True, is_always_read=False),
         Operand("int4", "nums", is_array=True, is_always_read=False),
         Operand("float8", "ratios", is_array=True, is_always_read=False),
     )
 }
+_PLAIN = TableSchema(COLUMNS, key=["id"])
 TABLES = {
-    "plain": TableSite(_TABLE),
-    "parent_of_heirs": TableSite(_TABLE, heirs=["a", "b", "c", "d"]),
-    "unlogged": TableSite(_TABLE, unlogged=["items"]),
-    "partitioned": TableSite(_TABLE, partitions_without_identity=["items_1"]),
+    "plain": TableSite(_TABLE, _PLAIN),
+    "parent_of_heirs": TableSite(_TABLE, replace(_PLAIN, heirs=["a", "b", "c", "d"])),
+    "unlogged": TableSite(_TABLE, replace(_PLAIN, unlogged=["items"])),
+    "partitioned": TableSite(_TABLE, replace(_PLAIN, is_partitioned=True)),
+    "partitioned_in_a_subquery": TableSite(_TABLE, replace(_PLAIN, is_partitioned=True), True),
+    "partition_without_identity": TableSite(
+        _TABLE, replace(_PLAIN, partitions_without_identity=["items_1"])
+    ),
+    "keyless": TableSite(_TABLE, TableSchema({"id": COLUMNS["id"]})),
+    "keyless_with_a_boolean": TableSite(_TABLE, TableSchema(COLUMNS)),
+    "boolean_in_key": TableSite(_TABLE, replace(_PLAIN, key=["id", "done"])),
+    "unusual_key": TableSite(_TABLE, replace(_PLAIN, key=["padded", "mood", "sent", "doc"])),
+    "dotted_name": TableSite(Table("public", "a.b"), _PLAIN),
 }
 
 
@@ -79,27 +93,31 @@ def examples_of(one: Pass) -> Iterator[Example]:
 def _action(one: Pass) -> str:
     if one.site is WrittenTest:
         return "denial"
-    return "correction" if one.site in (TestSite, ClauseSite, FilterSite) else "risk"
+    return "correction" if one.site in CORRECTING else "risk"
+
+
+def review_of(where: str, accepted: Collection[str] = ()) -> Review:
+    return Review(_TABLE, where, dict.fromkeys(tables_read(_TABLE, where), _PLAIN), accepted)
 
 
 def _risks(one: Pass, example: Example) -> list[Misread]:
     if one.site is TableSite:
         return list(misreadings_at(TABLES[example.before]))
-    found = misreadings(parse_filter(example.before), _TABLE, lambda _: COLUMNS)
-    return list(dict.fromkeys(found))
+    return review_of(example.before).risks
 
 
 def outcome(one: Pass, example: Example) -> str:
     """What the service makes of it, by all the passes of this one's action."""
-    if _action(one) == "risk":
+    if _action(one) == "risk" and not example.params:
         return "\n".join(f"-- {r.name}: {r.message}" for r in _risks(one, example)) or NO_CHANGE
     try:
         correction = Correction(example.before)
         correction.check(example.params)
+        grant = correction.applied_to(Grant(_TABLE, example.before, example.params))
+        corrected = review_of(example.before).applied_to(grant).corrected
     except ValueError as error:
         return f"-- denied: {error}"
-    corrected = correction.applied_to(Grant(_TABLE, example.before, example.params)).corrected
-    if _action(one) == "denial" or not corrected:
+    if _action(one) != "correction" or not corrected:
         return NO_CHANGE
     where, params = corrected
     added = [f"-- ${n}: {text}" for n, text in enumerate(params, 1) if n > len(example.params)]

@@ -19,7 +19,7 @@ from authz.standin.connection import SharedConnection
 from authz.standin.server import StandIn
 from authz.standin.shape_log import Definition, Message, Row, ShapeLog, quoted
 from harness.dialect import order_clause, reprint, tagged_columns
-from harness.evaluator import as_electric_runs
+from harness.evaluator import as_electric_runs, key_in_a_change
 
 _EXPOSED = "electric-cursor,electric-handle,electric-offset,electric-schema,electric-up-to-date"
 _SHAPE_KEYS = ("table", "where", "params", "columns", "queryable_columns", "replica", "log")
@@ -41,6 +41,7 @@ class FaultyLog(ShapeLog):
         self._tagged = tagged_columns(shape.where)
         self._selected = (*shape.columns, *self._tagged)
         self._tags: dict[str, list[str]] = {}
+        self._schema = json.loads(shape.schema)
         self._live_where: str | None = None
 
     async def select(self, where: str, tail: str = "") -> dict[str, Row]:
@@ -63,6 +64,8 @@ class FaultyLog(ShapeLog):
     def message(self, operation: str, key: str, row: Row, **headers: Any) -> Message:
         if self._tagged:
             headers["tags"] = self._tags[key]
+        if "lsn" in headers:
+            key = key_in_a_change(key, self._schema)
         return super().message(operation, key, row, **headers)
 
     async def _live_rows(self) -> dict[str, Row]:

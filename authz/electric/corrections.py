@@ -1,12 +1,12 @@
-"""A trusted filter, rewritten so that Electric lets in no row that PostgreSQL would keep out.
+"""A trusted filter, rewritten so that Electric gives the rows that PostgreSQL would.
 
-This runs the denials and corrections of `faults`. Each rewrite means to PostgreSQL what the filter
-meant. They need no knowledge of the columns' types; `misreadings` finds what is left, given those.
+This runs the denials and corrections of `faults` that need no knowledge of the columns' types. Each
+rewrite means to PostgreSQL what the filter meant. `review` does the rest, given the types.
 """
 
 from collections.abc import Iterator, Sequence
 
-from authz.base.cache import size_of
+from authz.base.cache import cached, size_of
 from authz.electric.faults import passes_at
 from authz.electric.faults.sites import ClauseSite, FilterSite, TestSite, WrittenTest
 from authz.electric.filters import has_subquery, parse_filter, placeholders_in
@@ -35,7 +35,7 @@ class Correction:
         whole.written_tests.clear()  # they refer to it, which would keep the trees in memory
         self.where = where if condition == written else condition_text(condition)
         self._written, self._last_parameter = where, max(numbers, default=0)
-        self._params = tuple(whole.params)  # with those that are added for unusual values
+        self.params = tuple(whole.params)  # with those that are added for unusual values
         self._denials, self._redos = tuple(whole.denials), tuple(whole.redos)
 
     def __sizeof__(self) -> int:
@@ -49,23 +49,29 @@ class Correction:
             if cause := cause_in(params, *args):
                 raise ValueError(cause)
 
-    def applied_to(self, grant: Grant) -> Grant:
-        where, params = self.where, grant.params
+    def corrected_for(self, params: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+        """The where and params that Electric gets."""
         for is_unusual, args in self._redos:
             if is_unusual(params, *args):
-                for_these = Correction(self._written, params)
-                where, params = for_these.where, for_these._params
-                break
-        return grant if where == grant.where else grant._replace(corrected=(where, params))
+                return _redone(self._written, params)
+        return self.where, params
+
+    def applied_to(self, grant: Grant) -> Grant:
+        corrected = self.corrected_for(grant.params)
+        return grant if corrected[0] == grant.where else grant._replace(corrected=corrected)
 
 
-def _written_tests(
-    condition: Node, polarity: Polarity, whole: FilterSite, is_in_subquery: bool = False
-) -> Iterator[WrittenTest]:
+@cached
+def _redone(where: str, params: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    correction = Correction(where, params)
+    return correction.where, correction.params
+
+
+def _written_tests(condition: Node, polarity: Polarity, whole: FilterSite) -> Iterator[WrittenTest]:
     for test, its_polarity in tests_in(condition, polarity):
-        yield WrittenTest(test, its_polarity, whole, is_in_subquery)
+        yield WrittenTest(test, its_polarity, whole)
         if (select := test.sub_link.subselect.select_stmt).HasField("where_clause"):
-            yield from _written_tests(select.where_clause, its_polarity.in_subquery, whole, True)
+            yield from _written_tests(select.where_clause, its_polarity.in_subquery, whole)
 
 
 def _correct(condition: Node, polarity: Polarity, whole: FilterSite) -> None:

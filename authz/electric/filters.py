@@ -115,6 +115,11 @@ def tables_in(condition: Node) -> list[Table]:
     return [Table(name.schemaname or "public", name.relname) for name in names]
 
 
+def table_of(select: pg.SelectStmt) -> Table | None:
+    """The first that a subquery selects from."""
+    return next((table for source in select.from_clause for table in tables_in(source)), None)
+
+
 def joined(*wheres: str) -> str | None:
     """All of the filters at once. One alone keeps its text."""
     if len(wheres) < 2:

@@ -1,16 +1,17 @@
-"""Where Electric could let in a row that PostgreSQL keeps out, even after `corrections`.
+"""Where Electric would not give PostgreSQL's rows for a filter, even once it is corrected.
 
 This reads a filter with its columns' types, and runs the risks of `faults` at each site. A filter
-passes only in forms that are known to be read alike, or to err by giving less.
+passes only in forms that are known to be read alike.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.faults import passes_at, sites
-from authz.electric.filters import is_any_or_all, tables_in
+from authz.electric.filters import is_any_or_all, table_of
 from authz.electric.identifiers import Table
 from authz.electric.literals import array_elements
 from authz.electric.operands import OUTCOME, UNKNOWN_FORM, Misread, Operand, parts_of, type_of
@@ -26,48 +27,70 @@ _AS_OPERATOR |= {pg.AEXPR_NOT_BETWEEN: ">", pg.AEXPR_NOT_BETWEEN_SYM: ">"}
 _COMPARES_ITS_PARTS = {"a_array_expr": "=", "coalesce_expr": "=", "min_max_expr": "<"}
 
 
-def misreadings(condition: Node, table: Table, columns_of: ColumnsOf) -> Iterator[Misread]:
-    return _ClauseReader(condition, table, columns_of, depth=0).misreadings(WHOLE_FILTER)
+class _Context(NamedTuple):
+    whole: sites.FilterSite
+    columns_of: ColumnsOf
+    skipped: Collection[str]
 
 
-def misreadings_at(site: object) -> Iterator[Misread]:
+def misreadings(
+    whole: sites.FilterSite, table: Table, columns_of: ColumnsOf, skipped: Collection[str] = ()
+) -> Iterator[Misread]:
+    """`skipped` names passes. Those that run may add to the denials of `whole`."""
+    context = _Context(whole, columns_of, skipped)
+    return _ClauseReader(context, whole.condition, table, 0, WHOLE_FILTER).misreadings()
+
+
+def misreadings_at(site: object, skipped: Collection[str] = ()) -> Iterator[Misread]:
     for one in passes_at(type(site)):
         try:
-            one.run(site)
+            if one.name not in skipped:
+                one.run(site)
         except Misread as misread:
             yield replace(misread, name=one.name)
-
-
-def _check(site: object) -> None:
-    for misread in misreadings_at(site):
-        raise misread
 
 
 class _ClauseReader:
     """Reads a shape's filter, or a subquery's."""
 
-    def __init__(self, condition: Node, table: Table, columns_of: ColumnsOf, depth: int) -> None:
-        self._columns_of, self._columns = columns_of, columns_of(table)
-        self.clause = sites.TypedClause(condition, depth, self.read)
+    def __init__(
+        self, context: _Context, condition: Node, table: Table, depth: int, polarity: Polarity
+    ) -> None:
+        self._context, self._columns = context, context.columns_of(table)
+        self.clause = sites.TypedClause(condition, depth, polarity, self.read)
 
-    def misreadings(self, polarity: Polarity) -> Iterator[Misread]:
-        yield from misreadings_at(self.clause)
-        for test, its_polarity in tests_in(self.clause.condition, polarity):
+    def _check(self, site: object) -> None:
+        for misread in misreadings_at(site, self._context.skipped):
+            raise misread
+
+    def _compare(
+        self,
+        operator: str,
+        operands: Sequence[Operand],
+        polarity: Polarity | None,
+        is_lookup: bool = False,
+    ) -> None:
+        whole = self._context.whole
+        self._check(sites.TypedComparison(operator, operands, polarity, whole, is_lookup))
+
+    def misreadings(self) -> Iterator[Misread]:
+        yield from misreadings_at(self.clause, self._context.skipped)
+        for test, its_polarity in tests_in(self.clause.condition, self.clause.polarity):
             try:
                 if kind_of(test) == "sub_link":
                     yield from self._subquery(test.sub_link, its_polarity)
                 else:
                     self._test(test, its_polarity)
-                _check(sites.TypedTest(test, self.clause))
+                self._check(sites.TypedTest(test, self.clause))
             except Misread as misread:
                 yield misread
 
     def read(self, node: Node) -> Operand:
         parts = [self.read(part) for part in parts_of(node)]
         result = type_of(node, parts, self._columns)
-        _check(sites.TypedValue(node, parts, result))
+        self._check(sites.TypedValue(node, parts, result))
         if parts and (operator := _COMPARES_ITS_PARTS.get(kind_of(node))):
-            _check(sites.TypedComparison(operator, parts, None))
+            self._compare(operator, parts, None)
         if result is OUTCOME:
             self._test(node, None)
         return result
@@ -78,7 +101,7 @@ class _ClauseReader:
         if polarity and (pattern := pattern_of(test)):
             text = self.read(expression.lexpr)
             self.read(expression.rexpr)
-            _check(sites.TypedLike(text, pattern, polarity))
+            self._check(sites.TypedLike(text, pattern, polarity))
         elif polarity and is_any_or_all(expression):
             self._any_or_all(expression, polarity)
         elif kind == "a_expr":
@@ -86,7 +109,7 @@ class _ClauseReader:
             if operator not in _OPERATORS or expression.kind == pg.AEXPR_NULLIF:
                 raise Misread(*UNKNOWN_FORM)
             operands = [self.read(one) for one in operands_of(expression)]
-            _check(sites.TypedComparison(operator, operands, polarity))
+            self._compare(operator, operands, polarity)
         elif kind == "bool_expr":
             for part in test.bool_expr.args:
                 self.read(part)
@@ -97,23 +120,23 @@ class _ClauseReader:
         value, array, operator = self.read(test.lexpr), self.read(test.rexpr), name_of(test.name)
         if operator not in _OPERATORS or value.is_array:
             raise Misread(*UNKNOWN_FORM)
-        _check(sites.TypedList(test, value, array, polarity, self.clause))
+        self._check(sites.TypedList(test, value, array, polarity, self.clause))
         elements = array_elements(array.literal or "") or [array.literal]
         listed = [array._replace(is_array=False, literal=element) for element in elements]
-        _check(sites.TypedComparison(operator, [value, *listed], polarity))
+        self._compare(operator, [value, *listed], polarity)
 
     def _subquery(self, link: pg.SubLink, polarity: Polarity) -> Iterator[Misread]:
         subquery = sites.SubquerySite(link, polarity, self.clause)
-        _check(subquery)
+        self._check(subquery)
         select = link.subselect.select_stmt
-        table = tables_in(select.from_clause[0])[0]
-        inner = _ClauseReader(select.where_clause, table, self._columns_of, self.clause.depth + 1)
+        if not (table := table_of(select)):
+            raise Misread(*UNKNOWN_FORM)
+        where, depth = select.where_clause, self.clause.depth + 1
+        inner = _ClauseReader(self._context, where, table, depth, polarity.in_subquery)
         tested = [self.read(node) for node in link.testexpr.row_expr.args or [link.testexpr]]
         selected = [inner.read(target.res_target.val) for target in select.target_list]
         for pair in zip(tested, selected, strict=False):
-            _check(sites.TypedComparison("=", pair, polarity, is_lookup=True))
+            self._compare("=", pair, polarity, is_lookup=True)
         if select.HasField("where_clause"):
-            # PostgreSQL finds its first rows. One that Electric would not find never leaves.
-            yield from inner.misreadings(WHOLE_FILTER)
-            yield from inner.misreadings(WHOLE_FILTER._replace(lets_in=False))
-        _check(sites.TypedLookup(subquery, tested, selected, inner.clause))
+            yield from inner.misreadings()
+        self._check(sites.TypedLookup(subquery, tested, selected, inner.clause))

@@ -13,15 +13,15 @@ from authz.electric.sql import Node, column_name, kind_of, name_of
 FLOAT_DIGITS = 15  # a float holds any number of this many digits
 UNTYPED = "unknown"  # a quoted literal, a parameter or NULL, which takes the type of its neighbour
 INTEGERS = {"int2", "int4", "int8"}
-TEXTS = {"text", "varchar", "name"}
+TEXTS = {"text", "varchar"}
 FLOATS = {"float4", "float8"}
 MOMENTS = {"date", "timestamp", "timestamptz"}
-IN_ARRAYS = {*INTEGERS, *TEXTS, "bool", "uuid", "date", "enum", UNTYPED}
+IN_ARRAYS = {*INTEGERS, *TEXTS, "bool", "uuid", "date", UNTYPED}
 INEXACT_KEYS = {"numeric", *FLOATS, "time", "timestamp", "timestamptz"}
-_WIDER = ["int2", "int4", "int8", "numeric", "float8"]
+_WIDER = ["int2", "int4", "int8", "numeric", "float4", "float8"]
 _INTEGER_OPERATORS = {"+", "-", "*", "/", "&", "|", "#"}
 _CALCULATIONS = {*_INTEGER_OPERATORS, "||", "^"}
-_FIXED_INTERVAL = re.compile(r"[0-9]{1,6} (week|day|hour|minute|second)s?").fullmatch
+is_fixed_interval = re.compile(r"[0-9]{1,6} (week|day|hour|minute|second)s?").fullmatch
 UNKNOWN_FORM = (
     "has a form that Electric does not run, or may run differently",
     "keep its result in a column, and compare that",
@@ -52,13 +52,16 @@ class Operand(NamedTuple):
     is_nullable: bool = False
     is_constant: bool = False
     literal: str | None = None
+    parameter: int = 0  # the n of $n
+    length: int | None = None  # of a char(n) column
+    is_domain: bool = False  # over `type`
     is_long: bool = False  # a number that a float cannot hold
     declared: str = ""  # a column's type, as SQL spells it
     collation: str | None = None  # unless it is the database's
     sorts_by_bytes: bool = True
     equals_by_bytes: bool = True
     is_always_read: bool = True  # it holds no value that Electric fails on, such as infinity
-    may_fail: bool = False  # in Electric, where PostgreSQL works it out
+    may_fail: bool = False  # for some values of a column
     is_generated: bool = False  # and left out of the changes that Electric gets
 
 
@@ -103,13 +106,15 @@ def type_of(value: Node, parts: Sequence[Operand], columns: Mapping[str, Operand
                 return columns[name]
             raise Misread(f"names {name}, which Electric looks for only as a column of this table")
         case "param_ref":
-            return whole
+            return whole._replace(parameter=value.param_ref.number)
         case "a_const":
             return _constant(value.a_const)
         case "type_cast":
             return _cast(parts[0], value.type_cast.type_name)
         case "a_array_expr":
-            return whole._replace(is_array=True, literal="".join(p.literal or "" for p in parts))
+            literal = "".join(part.literal or "" for part in parts)
+            kind = "text" if whole.type == UNTYPED else whole.type
+            return whole._replace(type=kind, is_array=True, literal=literal)
         case "coalesce_expr" | "min_max_expr" if not has_array:
             return whole._replace(is_nullable=all(one.is_nullable for one in parts))
         case "func_call":
@@ -134,9 +139,9 @@ def _calculation(operator: str, operands: Sequence[Operand]) -> Operand:
     if operator not in ("+", "-") or first.type not in MOMENTS:
         return INEXACT
     if first.type == "date" and last.type in INTEGERS:
-        return whole._replace(type="date", may_fail=True)
-    if last.type == "interval" and _FIXED_INTERVAL(last.literal or ""):
-        return whole._replace(type=first.type.replace("date", "timestamp"), may_fail=True)
+        return whole._replace(type="date")
+    if last.type == "interval" and is_fixed_interval(last.literal or ""):
+        return whole._replace(type=first.type.replace("date", "timestamp"))
     return INEXACT
 
 

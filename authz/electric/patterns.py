@@ -11,6 +11,7 @@ from authz.electric.sql import Node, find_all, kind_of, name_of
 
 # Text, the number of a parameter, or None for anything else.
 Piece: TypeAlias = str | int | None
+_FIXED = re.compile(r"(?P<text>(?:[^%_\\]|\\.)*+)(?P<wildcard>%*)", re.DOTALL).fullmatch
 _LOOSE_KINDS = ("type_cast", "a_array_expr")
 
 
@@ -25,19 +26,26 @@ class Pattern(NamedTuple):
 
     @property
     def ends_open(self) -> bool:
-        return isinstance(last := self.pieces[-1], str) and last.endswith("%")
+        last = self.pieces[-1]
+        return isinstance(last, str) and re.sub(r"\\.", "x", last).endswith("%")
 
     @property
-    def prefix(self) -> str | None:
-        """The `abc` of a pattern that is spelled out as `abc%`."""
-        is_spelled = all(isinstance(piece, str) for piece in self.pieces)
-        start = self.start(()) if is_spelled else None
-        return start if start and "_" not in start else None
+    def fixed(self) -> list[str | int] | None:
+        """The `abc` of `abc%` or `abc`, without its escapes. None for any other kind of pattern.
 
-    def start(self, params: Sequence[str]) -> str | None:
-        """The `a_c` of a pattern that is `a_c%` with these values."""
-        match = re.fullmatch(r"([^%\\]+)%", self.filled(params))
-        return match[1] if match and not (self.ignores_case or None in self.pieces) else None
+        Only the first kind may have parameters, as a whole pattern's could be of any kind.
+        """
+        fixed: list[str | int] = []
+        for index, piece in enumerate(self.pieces, 1):
+            if isinstance(piece, int):
+                fixed.append(piece)
+                continue
+            match = None if piece is None else _FIXED(piece)
+            if not match or (match["wildcard"] and index < len(self.pieces)):
+                return None
+            if match["text"]:
+                fixed.append(re.sub(r"\\(.)", r"\1", match["text"], flags=re.DOTALL))
+        return None if self.ignores_case or (self.has_parameter and not self.ends_open) else fixed
 
     def filled(self, params: Sequence[str]) -> str:
         """With a letter for each piece that is not known."""

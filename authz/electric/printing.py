@@ -34,6 +34,10 @@ def filled(template: str, **parts: Node) -> Node:
     return condition
 
 
+def text_constant(text: str) -> Node:
+    return Node(a_const=pg.A_Const(sval=pg.String(sval=text)))
+
+
 def joined_by(operator: int, conditions: Sequence[Node]) -> Node:
     if len(conditions) == 1:
         return deepcopy(conditions[0])

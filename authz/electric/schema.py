@@ -13,6 +13,7 @@ _UNREADABLE: dict[str, Sequence[str]] = {
     **dict.fromkeys(MOMENTS, ("infinity", "-infinity", *FAR_DAYS)),
     **dict.fromkeys(("numeric", *FLOATS), ("NaN", "Infinity", "-Infinity")),
     "time": ("24:00:00",),
+    "interval": ("infinity", "-infinity"),
 }
 _ODD_ARRAYS = ["[0:0]={NULL}", "[2:2]={NULL}", "{{NULL}}"]
 
@@ -25,6 +26,7 @@ class TableSchema:
     is_from_database: bool = False
     heirs: Sequence[str] = ()
     unlogged: Sequence[str] = ()
+    is_partitioned: bool = False
     partitions_without_identity: Sequence[str] = ()
 
 
@@ -34,9 +36,13 @@ Schemas = Mapping[Table, TableSchema]
 def unreadable_values(kind: str, is_array: bool) -> Sequence[str] | None:
     """Samples of the values of this type that Electric fails on. None if it fails on all."""
     odd = _UNREADABLE.get(kind)
-    if is_array:
-        return _ODD_ARRAYS if odd == () else None
-    return odd
+    return [*_ODD_ARRAYS, *odd] if is_array and odd is not None else odd
+
+
+def is_never_read(column: Operand) -> bool:
+    """Whether Electric fails on every value of it but null. It reads an enum as `column::text`."""
+    is_enum = column.type == "enum" and not column.is_array
+    return column.is_domain or not (is_enum or column.type in _UNREADABLE or column.is_generated)
 
 
 def is_long_numeric(precision: int | None, scale: int) -> bool:

@@ -46,7 +46,7 @@ with recursive family as (
   union
   select inhrelid, depth + 1 from family join pg_inherits on inhparent = id)
 select id::regclass::text, depth > 0 and not relispartition, relpersistence = 'u' and relkind = 'r',
-       depth > 0 and relispartition and relkind = 'r' and relreplident <> 'f'
+       depth > 0 and relispartition and relkind = 'r' and relreplident <> 'f', relkind = 'p'
 from family join pg_class on oid = id order by depth, 1
 """
 _FAILURES_OF_A_CHECK = (psycopg.DataError, psycopg.NotSupportedError, psycopg.ProgrammingError)
@@ -62,9 +62,10 @@ def read_schema(db: Connection, table: Table) -> TableSchema:
         {column.name: column for column in _columns(db, quoted)},
         key=[name for name, is_key in in_key.items() if is_key],
         is_from_database=True,
-        heirs=[name for name, inherits, _, _ in family if inherits],
-        unlogged=[name for name, _, is_unlogged, _ in family if is_unlogged],
-        partitions_without_identity=[name for name, _, _, lacks in family if lacks],
+        heirs=[name for name, inherits, *_ in family if inherits],
+        unlogged=[name for name, _, is_unlogged, *_ in family if is_unlogged],
+        is_partitioned=any(is_partitioned for *_, is_partitioned in family),
+        partitions_without_identity=[name for name, _, _, lacks, _ in family if lacks],
     )
 
 
@@ -87,6 +88,8 @@ def _columns(db: Connection, table: str) -> Iterator[Operand]:
             name,
             is_array=is_array,
             is_nullable=is_nullable,
+            length=_length(spelled) if kind == "bpchar" else None,
+            is_domain=is_domain,
             is_long=kind == "numeric" and _is_long(spelled),
             declared=f"{spelled}[]" if is_array else spelled,
             collation=order and order.get("collname"),
@@ -130,6 +133,12 @@ def _is_bound(test: pg.A_Expr, sample: str) -> bool:
     )
     is_on_the_column = test.kind == pg.AEXPR_OP and kind_of(test.lexpr) == "column_ref"
     return operator in signs and is_on_the_column and is_of_a_scalar
+
+
+def _length(char: str) -> int | None:
+    """Of a type that is spelled `character(4)`, or just `bpchar`."""
+    digits = char.partition("(")[2].rstrip(")")
+    return int(digits) if digits else None
 
 
 def _is_long(numeric: str) -> bool:

@@ -24,6 +24,7 @@ select a.attname as name, coalesce(a.attnum = any(i.indkey), false) as is_key,
     'dims', nullif(attndims, 0),
     'not_null', nullif(attnotnull, false),
     'pk_index', array_position(i.indkey::int2[], a.attnum),
+    'length', case when t.typname = 'bpchar' then nullif(atttypmod, -1) - 4 end,
     'precision', information_schema._pg_numeric_precision(d.oid, atttypmod),
     'scale', information_schema._pg_numeric_scale(d.oid, atttypmod))) as described
 from pg_class c

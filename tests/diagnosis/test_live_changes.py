@@ -40,17 +40,25 @@ OWN = "create table T_own (id int primary key);"
         ),
         ("create unlogged table T (id int primary key)", "SET LOGGED"),
         (PARTS, "REPLICA IDENTITY FULL"),
+        ("create table T (id int)", "add a primary key"),
+        (
+            "create domain T_d as bool; create table T (id int, a T_d, primary key (id, a))",
+            "two ways",
+        ),
     ],
-    ids=["inherited", "unlogged", "partitioned"],
+    ids=["inherited", "unlogged", "partitioned", "keyless", "boolean key"],
 )
 def test_a_table_that_electric_cannot_follow_is_named(faults, definition, said):
     (as_shape,) = faults(definition)
-    (as_subquery,) = faults(OWN + definition, "id in (select id from T)", "T_own")
+    as_subquery, *_ = faults(OWN + definition, "id in (select id from T)", "T_own")
     assert (said in as_shape, said in as_subquery) == (True, True)
 
 
-def test_partitions_with_a_full_identity_pass(faults):
-    assert faults(PARTS + "alter table T_1 replica identity full") == []
+def test_partitions_with_a_full_identity_pass_except_in_a_subquery(faults):
+    tables = OWN + PARTS + "alter table T_1 replica identity full"
+    assert faults(tables) == []
+    (fault,) = faults(tables, "id in (select id from T)", "T_own")
+    assert "was dropped" in fault
 
 
 @pytest.mark.parametrize(
@@ -62,7 +70,7 @@ def test_partitions_with_a_full_identity_pass(faults):
         ("numeric", "a >= $1", False),
         ("numeric", "not a > $1", False),
         ("numeric(9,2)", "a = 1.00000000000000000001", False),
-        ("int", "(a <> all($1)) is not true", False),
+        ("int", "(a <> all('{}')) is not true", False),
         ("int", "(a is not null and a <> all($1)) is not true", True),
         ("bigint", "a = 3000000000", False),
         ("bigint", "a = '3000000000'", True),
@@ -70,7 +78,7 @@ def test_partitions_with_a_full_identity_pass(faults):
         ("char(3)", "a = $1", True),
         ('text collate "C"', "a < $1", True),
         ("int", "a::text < $1", False),
-        ("text", "a ilike $1", True),
+        ("text", "a ilike $1", False),
         ("text", "a not ilike $1", False),
         ("text", "'x' like a", False),
         ("interval", "a = $1", False),
@@ -82,50 +90,52 @@ def test_partitions_with_a_full_identity_pass(faults):
         ("int", "a is not null and a not in (select a from T where a is not null)", True),
         ("int", "a is not null or a not in (select a from T where a is not null)", False),
         ("int", "(a in (select a from T)) is true", False),
-        ("timestamptz", "id in (select id from T where a is null)", True),
-        ("timestamptz", "id in (select id from T where a > $1)", False),
-        ("timestamptz check (isfinite(a))", "id in (select id from T where a > $1)", False),
+        ("timestamptz", "id not in (select id from T where a is null)", True),
+        ("timestamptz", "id in (select id from T where a > $1)", True),
+        ("timestamptz", "id not in (select id from T where a > $1)", False),
+        ("timestamptz check (isfinite(a))", "id not in (select id from T where a > $1)", False),
         (
             "date check (a between '0001-01-02' and '9999-12-30')",
-            "id in (select id from T where a > $1)",
+            "id not in (select id from T where a > $1)",
             True,
         ),
         (
             "numeric(9,2) check (a between -1e15 and 1e15)",
-            "id in (select id from T where a > 1)",
+            "id not in (select id from T where a > 1)",
             True,
         ),
         (
             "int[] check (array_ndims(a) = 1 and array_lower(a, 1) = 1)",
-            "id in (select id from T where $1 = any(a))",
+            "id not in (select id from T where $1 = any(a))",
             True,
         ),
-        ("text[] check (a <@ array['x'])", "id in (select id from T where $1 = any(a))", False),
+        ("text[] check (a <@ array['x'])", "id not in (select id from T where $1 = any(a))", False),
         ("text[] check (array_position(a, null) is null)", "id = 1", True),
-        (SMALL, "id in (select id from T where a = 1)", False),
+        (SMALL, "id in (select id from T where a = 1)", True),
         ("text", "id in (select id from T where a::int = 7)", False),
         (
             "date check (a between '2000-01-01' and '9999-12-30')",
             "id in (select id from T where a + 7 > $1)",
-            False,
+            True,
         ),
         ("int", "id in (select id from T where a = 0 or 100 / a > 1)", False),
         ("int", "id in (select id from T where a / 10 > 1)", True),
-        ("int", "id in (select id from T where a = 1.0)", False),
-        (SMALL, "id in (select id from T where (a = 1)::bool)", False),
+        ("int", "id in (select id from T where a = 1.0)", True),
+        (SMALL, "id in (select id from T where (a = 1)::bool)", True),
         (SMALL, "id in (select id from T where a not in (1, 2))", True),
         ("float8 not null check (a between -9 and 9)", "a not in (select a from T)", False),
         (
             "text[] check (array_ndims(a) = 1 and array_lower(a, 1) >= 0 and a <@ array['x'])",
-            "id in (select id from T where $1 = any(a))",
+            "id not in (select id from T where $1 = any(a))",
             False,
         ),
         (
             "date check (isfinite(a) and a > '2000-01-01' and extract(month from a) = 6)",
-            "id in (select id from T where a > $1)",
+            "id not in (select id from T where a > $1)",
             False,
         ),
-        ("date", "a in (select a from T)", False),
+        ("date", "a in (select a from T)", True),
+        ("date not null", "a not in (select a from T)", False),
         ("int", "id in (select id from T) and coalesce(a, 0) = 1", False),
         ("int", "id in (select id from T where coalesce(a, 0) = 1)", True),
         ("text", "id in (select id from T where a = any($1))", True),
@@ -133,14 +143,14 @@ def test_partitions_with_a_full_identity_pass(faults):
         ("jsonb", "a ->> 'b' = $1", False),
     ],
 )
-def test_a_filter_passes_only_if_it_errs_by_giving_less(faults, column, where, passes):
+def test_a_filter_passes_only_if_electric_gives_postgresqls_rows(faults, column, where, passes):
     assert (faults(f"create table T (id int primary key, a {column})", where) == []) == passes
 
 
-def test_a_domain_counts_as_the_type_inside_it(faults):
-    tables = "create domain T_d as {}; create table T (id int primary key, a T_d)"
-    assert faults(tables.format("numeric(9,2)"), "a = $1") == []
-    assert "15 digits" in faults(tables.format("numeric"), "a = $1")[0]
+def test_electric_cannot_read_a_domain_over_any_type(faults):
+    tables = "create domain T_d as int; create table T (id int primary key, a T_d)"
+    assert "cannot read" in faults(tables, "a is not null")[0]
+    assert faults(tables, "a is null") == []
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,21 @@
-"""Generated rules that `check --database` passes must give no row that PostgreSQL keeps out."""
+"""Under each generated rule that a plain service accepts, a client holds PostgreSQL's rows."""
 
 import os
 from collections import Counter
 from contextlib import ExitStack
+from itertools import cycle
 
 import pytest
 
 from authz.electric import corrections, review
 from tests.support.live import Trial
-from tests.support.rules import ARRAYS, COLUMNS, DEFINITION, Generator
+from tests.support.rules import ARRAYS, COLUMNS, KEYS, Generator, definition
 
-RULES = int(os.environ.get("TEST_LIVE_RULES", 200))
+RULES = int(os.environ.get("TEST_LIVE_RULES", 150))
 SEED = int(os.environ.get("TEST_LIVE_SEED", 1))
-AT_ONCE = 100
+AT_ONCE = min(max(RULES // 3, 50), 200)
+# Electric spells these as a cast to text does. Each update changes `edits`.
+COMPARED = ["id", "edits", "n", "title", "price", "mood", "doc", "tags"]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -21,67 +24,114 @@ def feelings(database):
         exception when duplicate_object then end $$""")
 
 
-def rows(generator, first, count):
-    return ", ".join(generator.row(number) for number in range(first, first + count))
+class Batch:
+    """Rules that follow the same changes of one new table."""
+
+    def __init__(self, trial, generator, key, counts):
+        self.trial, self.generator, self.key, self.counts = trial, generator, key, counts
+
+    def rows(self, first, count):
+        return ", ".join(self.generator.row(n, self.key) for n in range(first, first + count))
+
+    def changes(self):
+        table, other, names = self.trial.table, self.trial.other, ", ".join([*COLUMNS, *ARRAYS])
+        swapped = (
+            f"edits = edits + 1, ({names}) = (select {names} from {{0}} where id = {{1}} - t.id)"
+        )
+        return [
+            f"insert into {table} values {self.rows(41, 20)}",
+            f"insert into {other} values {self.rows(6, 3)}",  # which moves rows in and out
+            f"update {table} t set {swapped.format(table, 61)} where id % 3 > 0",
+            f"update {other} t set {swapped.format(other, 9)} where id < 3",
+            f"delete from {other} where id between 3 and 6",
+            f"update {table} set edits = edits + 1, id = id + 100 * (id % 2) where id % 4 < 2",
+            f"delete from {table} where id % 5 > 0",
+        ]
+
+    def start(self):
+        """Yields a rule that Electric takes only as it was written."""
+        trial, self.syncs = self.trial, []
+        trial.insert(trial.other, self.rows(1, 5))
+        trial.insert(trial.table, self.rows(1, 40))
+        while len(self.syncs) < AT_ONCE:
+            rule = self.generator.rule(trial.other)
+            if not trial.runs(*rule):
+                self.counts["refused by PostgreSQL"] += 1
+            elif (sync := trial.through_service(*rule)) and sync.status == 200:
+                self.syncs.append((rule, sync, set()))
+            else:
+                refusal = f"{sync.status} from Electric" if sync else trial.refusal
+                self.counts[refusal] += 1
+                is_by_electric = sync or refusal == "shape_unavailable"
+                if is_by_electric and trial.directly(*rule).status == 200:
+                    yield "only its corrected form is refused", *rule
+
+    def differences(self):
+        """Yields each rule under which a client came to hold other rows than PostgreSQL's."""
+        yield from self.start()
+        for change in ["select", *self.changes()]:
+            self.trial.write(change)
+            for one in list(self.syncs):
+                if difference := self.settled(*one):
+                    self.syncs.remove(one)
+                    yield self.trial.table, change[:24], *one[0], difference
+        for _, sync, ever_allowed in self.syncs:
+            self.counts.update(compared=1, rows=len(ever_allowed), resyncs=sync.restarts)
+
+    def settled(self, rule, sync, ever_allowed):
+        allowed = versions(self.trial.select(COMPARED, *rule))
+        ever_allowed |= allowed.keys()
+        for _ in self.trial.waits():
+            sync.catch_up()
+            held = versions(sync.rows.values())
+            if (
+                self.generator.has_odd_values
+            ):  # a row may then be missed or kept, as the manual says
+                wrong = {"too many": held.keys() - ever_allowed}
+            else:
+                wrong = {"too many, stale or kept": held - allowed, "too few": allowed - held}
+            if not any(wrong.values()):
+                return None
+        return {kind: [row[:2] for row in rows][:5] for kind, rows in wrong.items() if rows}
 
 
-def batch(trial, generator, counts):
-    """Yields each rule that gave a row too many, with those rows."""
-    syncs = []
-    trial.insert(trial.other, rows(generator, 1, 4))
-    while len(syncs) < AT_ONCE:
-        rule = generator.rule(trial.other)
-        if trial.is_misread(rule[0]) or trial.faults(*rule):
-            counts["failed the check"] += 1
-        elif not (sync := trial.through_service(*rule)):
-            counts["denied for a parameter"] += 1
-        elif sync.status != 200:
-            counts["refused by Electric"] += 1
-            if trial.directly(*rule).status == 200:
-                yield "only its corrected form is refused", *rule
-        else:
-            syncs.append((rule, sync))
-    trial.insert(trial.other, rows(generator, 5, 3))
-    names = ", ".join([*COLUMNS, *ARRAYS])
-    for change in (
-        f"insert into {trial.table} values {rows(generator, 1, 100)}",
-        f"insert into {trial.other} values {rows(generator, 8, 3)}",  # which moves rows in and out
-        f"delete from {trial.other} where id < 6",
-        f"update {trial.table} t set ({names}) = (select {names} from {trial.table} where id = 101 - t.id)",
-    ):
-        trial.write(change)
-        for rule, sync in list(syncs):
-            sync.ids.clear()
-            allowed, sent = trial.allowed(*rule), sync.catch_up()
-            if sent is None or allowed is None:  # as when a subquery's shape meets infinity
-                counts["reset by Electric" if sent is None else "failed in PostgreSQL"] += 1
-                syncs.remove((rule, sync))
-            elif sent - allowed:
-                yield trial.table, change[:6], *rule, sorted(sent - allowed)[:5]
-            elif change.startswith("update"):
-                counts.update(compared=1, rows_allowed=len(allowed), rows_sent=len(sent))
+def versions(rows):
+    return Counter(tuple(row.get(name) for name in COMPARED) for row in rows)
 
 
-def leaks(database, electric, rules, counts):
-    generator = Generator(SEED)
+def differences(database, electric, rules, counts, has_odd_values=False):
+    generator, keys = Generator(SEED), cycle(KEYS)
+    generator.has_odd_values = has_odd_values
     while counts["compared"] < rules:
         with ExitStack() as stack:
-            yield from batch(Trial(stack, database, electric, DEFINITION), generator, counts)
+            key = next(keys)
+            trial = Trial(stack, database, electric, definition(key))
+            yield from Batch(trial, generator, key, counts).differences()
 
 
-def test_no_rule_that_passes_the_check_gives_a_row_too_many(database, electric):
-    counts = Counter()
-    found = list(leaks(database, electric, RULES, counts))
-    print(dict(counts), *found, sep="\n")
+def check(database, electric, rules, has_odd_values):
+    counts, found = Counter(), []
+    for difference in differences(database, electric, rules, counts, has_odd_values):
+        print(difference, flush=True)
+        found.append(difference)
+    print(dict(counts))
     assert not found
-    assert counts["rows_sent"] > 0.8 * counts["rows_allowed"] > 10 * RULES
+    assert counts["rows"] > 10 * rules
+
+
+def test_a_client_holds_postgresqls_rows_after_each_change(database, electric):
+    check(database, electric, RULES, has_odd_values=False)
+
+
+def test_a_value_that_electric_cannot_read_gives_no_row_too_many(database, electric):
+    check(database, electric, RULES // 5, has_odd_values=True)
 
 
 @pytest.mark.parametrize(
     "guard",
     [(corrections, "_correct"), (review, "misreadings")],
-    ids=["no corrections", "no check"],
+    ids=["no corrections", "no risks"],
 )
 def test_a_loosened_guard_is_noticed(database, electric, monkeypatch, guard):
     monkeypatch.setattr(*guard, lambda *_: [])
-    assert next(leaks(database, electric, 1000, Counter()), None)
+    assert next(differences(database, electric, 1000, Counter()), None)

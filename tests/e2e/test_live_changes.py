@@ -1,4 +1,4 @@
-"""Each known way in which Electric gives a row that PostgreSQL keeps out, and what stops it."""
+"""Each known way in which Electric gives other rows than PostgreSQL, and what stops it."""
 
 import secrets
 from typing import NamedTuple
@@ -9,10 +9,12 @@ from authz.electric import faults
 from authz.electric.corrections import Correction
 from authz.electric.shape import Grant
 from harness.evaluator import IMITATED
+from harness.faults import review_of
 from tests.support.live import Trial, spelled
 
 COLUMNS = """id int primary key, n int, m int, big int8, acct numeric, ratio float8, small float4,
-    title text, pad char(3), done bool, day date, tags text[], nums int[]"""
+    title text, pad char(3), done bool, day date, tags text[], nums int[],
+    price numeric(9, 2), sent timestamptz, doc jsonb, host inet, mood authz_humour"""
 
 
 class Case(NamedTuple):
@@ -26,12 +28,17 @@ class Case(NamedTuple):
 
 LINES = r"title = E'[private] a\nb'"
 CORRECTED = {
-    "% stops at a line break": Case("like_line_breaks", "title NOT LIKE '[private]%'", LINES),
+    "% stops at a line break": Case("like_prefix", "title NOT LIKE '[private]%'", LINES),
     "% stops at a line break, in a parameter": Case(
-        "like_line_breaks", "NOT title LIKE $1", LINES, ["%b"]
+        "like_prefix", "NOT title LIKE $1 || '%'", LINES, ["[private]"]
     ),
     "a pattern ends before a last line break": Case(
-        "like_line_breaks", "title LIKE 'a'", r"title = E'a\n'"
+        "like_prefix", "title LIKE 'a'", r"title = E'a\n'"
+    ),
+    "an escape is text, in a prefix": Case("like_prefix", r"title NOT LIKE 'a\_%'", "title = 'a_'"),
+    "padding counts": Case("short_char", "pad <> 'a'", "pad = 'a'"),
+    "null differs from all of an empty list": Case(
+        "null_in_no_list", "(n <> ALL($1)) IS NOT TRUE", "n = null", [[]]
     ),
     "a null element differs from all": Case(
         "array_membership", "NOT ('ann' = ANY(tags))", "tags = '{bob,NULL}'"
@@ -69,13 +76,13 @@ NAMED = {
     "a length is ignored": Case(
         "cast_length", "title::varchar(1) <> 'a'", "title = 'ab'", remedy="leave that out"
     ),
-    "padding counts": Case("char_padding", "pad <> 'a'", "pad = 'a'", remedy="text or varchar"),
+    "padding counts": Case("char_padding", "pad > 'a'", "pad = 'a'", remedy="text or varchar"),
     "a boolean prints as t": Case(
         "unlike_cast", "done::text <> 'true'", "done = true", remedy="own type"
     ),
-    "_ is a byte": Case("like_pattern", "title NOT LIKE '_'", "title = 'é'", remedy="use %"),
+    "_ is a byte": Case("like_pattern", "title NOT LIKE '_'", "title = 'é'", remedy="a prefix"),
     "an escape is text": Case(
-        "like_pattern", r"title NOT LIKE 'a\%'", "title = 'a%'", remedy="use %"
+        "like_pattern", r"title NOT LIKE '%a\%'", "title = 'a%'", remedy="a prefix"
     ),
     "upper follows other rules": Case(
         "letter_case", "upper(title) = 'SS'", "title = 'ß'", remedy="one case"
@@ -94,9 +101,8 @@ NAMED = {
     ),
     "null over an empty list is null": Case(
         "null_over_empty_list",
-        "(n <> ALL($1)) IS NOT TRUE",
+        "(n <> ALL('{}')) IS NOT TRUE",
         "n = null",
-        [[]],
         remedy="AND n IS NOT NULL",
     ),
     "null is not in a subquery": Case(
@@ -121,9 +127,36 @@ NAMED = {
         remedy="add CHECK (day BETWEEN",
     ),
 }
+# Each row is in the first sync, and Electric then misses its delete. A remedy marks a risk.
+KEPT = [
+    Case("like_prefix", "title LIKE $1 || '%'", LINES, ["[private]"]),
+    Case("like_prefix", "title NOT LIKE 'a'", r"title = E'a\n'"),
+    Case("like_prefix", r"title LIKE 'a\_%'", "title = 'a_b'"),
+    Case("bare_enum", "mood IS NOT NULL", "mood = 'good'"),
+    Case("short_char", "pad = 'a'", "pad = 'a'"),
+    Case("short_char", "pad = $1", "pad = 'a'", ["a"]),
+    Case("short_char", "pad = ANY($1)", "pad = 'a'", [["a", "abc"]]),
+    Case("inexact_key", "price = 1", "price = 1.0"),
+    Case(
+        "added_interval",
+        "sent + interval '7 days' > $1",
+        "sent = '2020-01-01Z'",
+        ["2020-01-02T00:00:00Z"],
+    ),
+    Case("null_in_no_list", "n <> ALL($1)", "n = null", [[]]),
+    Case("unreadable_type", "doc IS NOT NULL", "doc = '{}'", remedy="a plain type"),
+    Case("unreadable_type", "host IS NOT NULL", "host = '10.0.0.1'", remedy="a plain type"),
+    Case("like_not_prefix", "title LIKE '%b'", LINES, remedy="a prefix"),
+]
 SHOWN_BY_THEIR_OWN_TESTS = {
-    *("null_branch", "like_in_subquery", "like_prefix_underscores", "lost_brackets"),
-    "generated_column",
+    *(
+        "null_branch",
+        "like_line_breaks",
+        "lost_brackets",
+        "generated_column",
+        "unreadable_member",
+        "odd_key",
+    ),
 }
 NEED_ANOTHER_LOCALE = {"ilike_case", "text_order", "ignored_collation"}  # the database's may be C
 
@@ -144,6 +177,12 @@ def change(trial, case):
     assert trial.allowed(*rule_in(trial, case)) == set()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def humours(database):
+    database.run("""do $$ begin create type authz_humour as enum ('good', 'bad');
+        exception when duplicate_object then end $$""")
+
+
 @pytest.fixture
 def trial(stack, database, electric):
     return Trial(stack, database, electric, COLUMNS)
@@ -161,23 +200,57 @@ def test_the_service_sends_a_filter_that_electric_gets_right(trial, case):
 @pytest.mark.parametrize("case", NAMED.values(), ids=NAMED)
 def test_the_check_fails_and_names_a_remedy(trial, case):
     rule = rule_in(trial, case)
-    ours = trial.through_service(*rule)
+    direct = trial.directly(*rule)
     change(trial, case)
-    assert ours.catch_up() == {1}
+    assert (direct.catch_up(), trial.through_service(*rule)) == ({1}, None)
     (fault,) = trial.faults(*rule)
     assert case.remedy in fault
     assert {one.name for one in trial.misreadings(rule[0])} == {case.name}
 
 
+def test_a_delete_that_electric_would_miss_arrives_or_the_rule_is_refused(trial):
+    for number, case in enumerate(KEPT):
+        insert(trial, trial.table, number, case.row)
+    rules = [rule_in(trial, case) for case in KEPT]
+    syncs = [(trial.directly(*rule), trial.through_service(*rule)) for rule in rules]
+    for number, (direct, ours) in enumerate(syncs):
+        assert number in (ours or direct).ids
+    trial.write(f"delete from {trial.table}")
+    for number, (case, (direct, ours)) in enumerate(zip(KEPT, syncs, strict=True)):
+        assert number in direct.catch_up(), case
+        if case.remedy:
+            (risk,) = trial.misreadings(case.where)
+            assert (ours, risk.name, case.remedy in risk.remedy) == (None, case.name, True)
+        else:
+            assert ours.catch_up() == set(), case
+
+
+def test_a_row_with_a_boolean_in_its_key_never_leaves(stack, database, electric):
+    trial = Trial(stack, database, electric, "id int, done bool, primary key (id, done)")
+    trial.insert(trial.table, "(1, true)")
+    direct = trial.directly("id = 1", [])
+    trial.write(f"delete from {trial.table}")
+    assert (direct.catch_up(), trial.through_service("id = 1", [])) == ({1}, None)
+    assert "no boolean" in trial.faults("id = 1", [])[0]
+
+
+def test_an_accepted_pattern_lets_in_no_row_too_many(trial):
+    rule = "title NOT LIKE '%b'", []
+    direct, ours = trial.directly(*rule), trial.through_service(*rule, ["like_not_prefix"])
+    insert(trial, trial.table, 1, LINES)
+    assert (direct.catch_up(), ours.catch_up()) == ({1}, set())
+
+
 @pytest.mark.parametrize("case", CORRECTED.values(), ids=CORRECTED)
 def test_a_case_is_corrected_by_the_pass_that_it_names(case, monkeypatch):
     monkeypatch.setattr(faults, "PASSES", [p for p in faults.PASSES if p.name == case.name])
-    grant = Grant(None, case.where, tuple(spelled(case.params)))
-    assert Correction(case.where).applied_to(grant).corrected
+    where = case.where.replace("pad", "padded")
+    grant = Correction(where).applied_to(Grant(None, where, tuple(spelled(case.params))))
+    assert review_of(where).applied_to(grant).corrected
 
 
 def test_the_stand_in_errs_for_just_the_passes_that_are_shown_here():
-    shown = {case.name for case in (*CORRECTED.values(), *NAMED.values())}
+    shown = {case.name for case in (*CORRECTED.values(), *NAMED.values(), *KEPT)}
     shown |= SHOWN_BY_THEIR_OWN_TESTS | NEED_ANOTHER_LOCALE
     assert shown == IMITATED <= {one.name for one in faults.PASSES}
 
@@ -191,28 +264,27 @@ def test_not_null_is_not_true_beside_a_subquery(trial, test):
     direct, ours = trial.directly(*rule), trial.through_service(*rule)
     trial.insert(f"{trial.other} (id, m)", "(1, 5)")
     trial.insert(f"{trial.table} (id, n, m)", "(1, 2, 5)")
-    for sync in (direct, ours):
-        sync.catch_up().remove(1)
+    assert direct.catch_up() == ours.catch_up() == {1}
     trial.write(f"update {trial.table} set n = null, title = 'secret'")
     assert (direct.catch_up(), ours.catch_up()) == ({1}, set())
 
 
 @pytest.mark.parametrize(
-    ("test", "row", "remedy"),
+    ("test", "row"),
     [
-        ("day > '2020-01-01'", "day = 'infinity'", "add CHECK"),
-        ("title LIKE '%admin%'", r"title = E'x\nadmin'", "boolean column"),
-        ("1 = ANY(nums)", "nums = '[0:0]={1}'", "array_lower"),
+        ("day > '2020-01-01'", "day = 'infinity'"),
+        ("price > 0", "price = 'NaN'"),
+        ("title LIKE 'x%'", r"title = E'x\nadmin'"),
+        ("price = 1", "price = 1.0"),
     ],
 )
-def test_a_membership_that_electric_cannot_match_never_ends(trial, test, row, remedy):
+def test_a_membership_that_electric_would_never_see_end_gives_no_new_rows(trial, test, row):
     rule = f"n IN (SELECT id FROM {trial.other} WHERE {test})", []
     insert(trial, trial.other, 7, row)
-    ours = trial.through_service(*rule)
+    direct, ours = trial.directly(*rule), trial.through_service(*rule)
     trial.write(f"delete from {trial.other}")
     insert(trial, trial.table, 1, "n = 7")
-    assert ours.catch_up() == {1}
-    assert remedy in trial.faults(*rule)[0]
+    assert (direct.catch_up(), ours.catch_up()) == ({1}, set())
 
 
 def test_underscores_in_a_prefix_are_not_bytes(trial):
@@ -274,7 +346,8 @@ def test_a_test_inside_a_comparison_syncs_beside_a_subquery(trial, test):
     ("test", "value"),
     [
         ("mood::text = ANY($1)", ["good"]),
-        ("mood::text LIKE $1", "g%"),
+        ("mood::text LIKE $1 || '%'", "g"),
+        ("mood = $1", "good"),
         ("mood::text <> ALL($1)", ["bad"]),
     ],
 )

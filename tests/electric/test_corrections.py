@@ -26,7 +26,12 @@ def by_token(where, *params):
 @pytest.mark.parametrize("ask", [by_rule, by_token])
 @pytest.mark.parametrize(
     "where",
-    ["org_id=$1", "a = $1 AND  NOT b", "title LIKE $1 || '%'", "a IN ($1, 'b') AND c IS NULL"],
+    [
+        "org_id=$1",
+        "a = $1 AND  NOT b",
+        "title LIKE '%' || $1 || '%'",
+        "a IN ($1, 'b') AND c IS NULL",
+    ],
 )
 def test_a_filter_that_electric_reads_rightly_keeps_its_text_and_so_its_shape(ask, where):
     assert sent(ask(where, "a"))["where"] == where

@@ -8,11 +8,10 @@ from authz.electric.client_filter import check_order, read_filter
 from authz.electric.corrections import Correction
 from authz.electric.cost import Size, check_cost
 from authz.electric.identifiers import Table
-from authz.electric.misreadings import misreadings
 from authz.electric.narrowing import narrowed
 from authz.electric.shape import ClientShape, Grant, contradictions, differences
 from authz.electric.subset import check_subset
-from harness.faults import COLUMNS
+from harness.faults import review_of
 
 TABLE = Table("public", "items")
 ALL = Grant(TABLE)
@@ -177,12 +176,12 @@ def test_each_refusal_says_its_own_cause(refused, said):
         ("items.n = 1", {"unknown_form"}),
         ("(span = '1 day') = done", {"unknown_type"}),
         ("(span = '1 day' OR done) IS NULL", {"unknown_type"}),
-        ("id IN (SELECT id FROM t WHERE account = 1)", {"inexact_number", "inexact_key"}),
-        ("id IN (SELECT id FROM t WHERE padded = 'a')", {"char_padding"}),
+        ("id IN (SELECT id FROM t WHERE account = 1)", {"inexact_number"}),
+        ("id IN (SELECT id FROM t WHERE padded > 'a')", {"char_padding"}),
     ],
 )
 def test_every_part_of_a_filter_is_read_and_an_unknown_one_is_refused(where, names):
-    found = misreadings(filters.parse_filter(where), TABLE, lambda _: COLUMNS)
+    found = review_of(where).risks
     assert {one.name for one in found} == names
 
 
@@ -230,5 +229,5 @@ def test_a_system_schema_is_known(name):
 
 
 def test_a_name_that_is_no_column_of_the_table_is_named():
-    (found,) = misreadings(sql.parse_condition("absent IS NULL"), TABLE, lambda _: COLUMNS)
+    (found,) = review_of("absent IS NULL").risks
     assert "names absent" in found.cause

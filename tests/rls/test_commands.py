@@ -127,7 +127,8 @@ def test_a_failed_init_says_why_and_writes_nothing(url):
 
 
 def test_five_hundred_tables_share_their_rules(url):
-    table = """create table t{0} (id int, doc int); alter table t{0} enable row level security;
+    table = """create table t{0} (id int primary key, doc int);
+      alter table t{0} enable row level security;
       create policy p on t{0} to authenticated using (doc in (select id from docs));"""
     run(url, "".join(map(table.format, range(500))))
     tables = command("init", "--database", url, "--json")["tables"]
@@ -139,9 +140,8 @@ def test_five_hundred_tables_share_their_rules(url):
 
 
 def test_rows_with_no_key_are_counted_and_never_shown(url):
-    run(url, "alter table docs drop constraint docs_pkey; revoke select on docs from authenticated")
-    run(url, "grant select (user_id, note) on docs to authenticated")
     command("init", "--database", url)
+    run(url, "alter table docs drop constraint docs_pkey")
     write_cases(ANN)
     assert "(rows in both: 2)" in command(*TEST, "--database", url)
     run(url, "drop policy own on docs")

@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from itertools import compress
 
 import psycopg
 
@@ -10,7 +11,7 @@ from authz.diagnosis import database as checks
 from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.identifiers import Table
 from authz.loader.document import ConfigError
-from tests.support.core import Core, config, query, token
+from tests.support.core import CheckingCore, config, query, run, token
 from tests.support.deployment import eventually, send
 from tests.support.rules import array_of
 
@@ -18,29 +19,61 @@ _AS_ELECTRIC_CONNECTS = {"autocommit": True, "options": "-c timezone=UTC"}
 
 
 class Sync:
-    """One shape on Electric, followed from its start."""
+    """What a client holds of one shape on Electric. It follows `move-out`, as TanStack DB does."""
 
     def __init__(self, electric, target):
         self._url, self._target = electric.url, target.replace("&offset=-1", "")
-        self.ids, self._position = set(), "offset=-1"
+        self.restarts = 0
+        self._start()
         self.status = self._read().status
+
+    def _start(self):
+        self.rows, self._tags, self._position = {}, {}, "offset=-1"
+
+    @property
+    def ids(self):
+        return {int(row["id"]) for row in self.rows.values()}
 
     def _read(self):
         response = send(self._url, f"{self._target}&{self._position}")
         if response.status == 200:
             self._position = response.position
-            operations = [m for m in response.json if "value" in m]
-            self.ids |= {
-                int(m["value"]["id"]) for m in operations if m["headers"]["operation"] != "delete"
-            }
+            for message in response.json:
+                self._apply(message, message["headers"])
         return response
 
+    def _apply(self, message, headers):
+        if headers.get("event") in ("move-in", "move-out"):
+            for pattern in headers["patterns"]:
+                self._move(pattern["pos"], pattern["value"], headers["event"] == "move-in")
+        elif headers.get("operation") == "delete":
+            self._drop(message["key"])
+        elif "operation" in headers:
+            key = message["key"]
+            earlier = self.rows.get(key, {}) if headers["operation"] == "update" else {}
+            self.rows[key] = earlier | message["value"]
+            if active := headers.get("active_conditions"):
+                self._tags[key] = [tag.split("/") for tag in headers["tags"]], active
+
+    def _move(self, position, value, is_in):
+        for key, (tags, active) in list(self._tags.items()):
+            if any(tag[position] == value for tag in tags):
+                active[position] = is_in
+                if not any(all(compress(active, tag)) for tag in tags):
+                    self._drop(key)
+
+    def _drop(self, key):
+        self.rows.pop(key, None)
+        self._tags.pop(key, None)
+
     def catch_up(self):
-        """The IDs of the rows that it was sent values of. None if Electric has reset the shape."""
+        """The IDs of the rows that it then holds."""
         while True:
             response = self._read()
             if response.status == 409:
-                return None
+                self.restarts += 1
+                self._start()
+                continue
             assert response.status == 200, (self._target, response.status, response.body)
             if "electric-up-to-date" in dict(response.raw_headers):
                 return self.ids
@@ -62,19 +95,26 @@ class Trial:
         )
         self._db = stack.enter_context(psycopg.connect(database.url, **_AS_ELECTRIC_CONNECTS))
         self._live = LiveChanges(self._db)
+        self._service, self.refusal = None, None
+        stack.callback(lambda: run(self._close()))
         self._ticks = self.directly("true", [], table=self._clock)
 
-    def _config(self, where, params):
+    def _config(self, where, params, accept=()):
         rule = {"where": where, "params": [f"claims.p[{n}]" for n in range(len(params))]}
-        shape = {"table": self.table, "subsets": False, "rules": [rule]}
-        return config(shapes={"it": shape}, electric={"secret": self.electric.secret})
+        shape = {"table": self.table, "rules": [rule], "accept": list(accept)}
+        electric = {"url": self.electric.url, "secret": self.electric.secret}
+        return config(shapes={"it": shape}, electric=electric)
 
     def misreadings(self, where):
         return self._live.misreadings(Table("public", self.table), where)
 
-    def is_misread(self, where):
-        """A part of `faults` that is quick to ask."""
-        return bool(self._live.filter_faults(Table("public", self.table), where))
+    def runs(self, where, params):
+        """Whether PostgreSQL can work it out."""
+        try:
+            self.allowed(where, params)
+        except (psycopg.DataError, psycopg.ProgrammingError):
+            return False
+        return True
 
     def faults(self, where, params):
         """What `check --database` says."""
@@ -84,10 +124,27 @@ class Trial:
             return [str(error)]
         return [*(message for _, message in problems), *(risk.remedy for risk in risks)]
 
-    def through_service(self, where, params):
-        """None if the service denies it."""
-        outcome = Core(self._config(where, params)).now(token(p=params), "/shapes/it?offset=-1")
-        return Sync(self.electric, outcome.target) if isinstance(outcome, Allow) else None
+    def through_service(self, where, params, accept=()):
+        """None if a service that knows no database refuses it. `refusal` then has the reason."""
+        try:
+            run(self._reload(self._config(where, params, accept)))
+        except ConfigError:
+            self.refusal = "does not load"
+            return None
+        outcome = self._service.now(token(p=params), "/shapes/it?offset=-1")
+        self.refusal = None if isinstance(outcome, Allow) else outcome.reason
+        return None if self.refusal else Sync(self.electric, outcome.target)
+
+    async def _reload(self, policy):
+        """The next policy keeps what this one has learned of the tables."""
+        service = CheckingCore(policy, self._service)
+        await service.start()
+        await self._close()
+        self._service = service
+
+    async def _close(self):
+        if self._service:
+            await self._service.close()
 
     def directly(self, where, params, **more):
         numbered = {f"p{number}": text for number, text in enumerate(spelled(params), 1)}
@@ -100,17 +157,25 @@ class Trial:
     def write(self, statement):
         """Returns once Electric has been through the change."""
         self._db.execute(statement.encode())
-        ticks = len(self._ticks.ids)
+        ticks = len(self._ticks.rows)
         self._db.execute(f"insert into {self._clock} default values")
         eventually(lambda: len(self._ticks.catch_up()) > ticks, 120)
         if not self.electric.process:
             time.sleep(0.3)  # the shapes of subqueries follow by themselves
 
+    def waits(self):
+        """Yields for each try. A real Electric moves a subquery's rows in a while after a change."""
+        yield
+        for seconds in () if self.electric.process else (0.3, 1, 2):
+            time.sleep(seconds)
+            yield
+
     def allowed(self, where, params):
-        """The IDs that PostgreSQL gives, or None if it fails on a row."""
-        statement = f"select id from {self.table} where {where}"
-        try:
-            found = psycopg.RawCursor(self._db).execute(statement.encode(), spelled(params))
-        except psycopg.DataError:
-            return None
-        return {number for (number,) in found}
+        """The IDs that PostgreSQL gives."""
+        return {int(row["id"]) for row in self.select(["id"], where, params)}
+
+    def select(self, columns, where, params):
+        texts = ", ".join(f"{name}::text" for name in columns)
+        statement = f"select {texts} from {self.table} where {where}"
+        found = psycopg.RawCursor(self._db).execute(statement.encode(), spelled(params))
+        return [dict(zip(columns, row, strict=True)) for row in found]

@@ -9,22 +9,26 @@ TEXTS = [
     *("a\nb", "a\n", "\na", "ab\nab", "a\\b", "a\\\\b", "a%", "a_", 'a"b', "a,b", "NULL", "1"),
 ]
 PATTERNS = ["a%", "%b", "%a%", "a", "ab", "a_", "_", "__", "%", "a%b", "é%", "A%", "a\\%", "%\\_"]
+PATTERNS += ["a\\_%", "a\\\\%", "a\n%", "a\n", ""]
 LONG = ["1234567890123456789", "1234567890123456790", "9007199254740992", "9007199254740993"]
 DAYS = ["2020-01-31", "2020-02-29", "2020-03-01", "2021-01-01"]
-MOMENTS = [f"{day}T00:00:00" for day in DAYS] + ["2020-02-29T12:00:00.000001"]
+MOMENTS = [f"{day}T00:00:00" for day in DAYS] + [
+    "2020-02-29T12:00:00.000001",
+    "2020-03-01T00:00:00.0",
+]
 UUIDS = [f"{first}0000000-0000-0000-0000-00000000000a" for first in "01aF"]
-# column: (type, values for rows and rules, values for rows only)
+# column: (type, values for rows and rules, stored values on which the manual says that Electric errs)
 COLUMNS = {
     "n": ("int", ["0", "1", "2", "-7", "7"], []),
     "big": ("int8", ["1", "7", *LONG], []),
     "price": ("numeric(10,2)", ["0", "1", "0.1", "0.3", "7.25", "-7"], ["NaN"]),
-    "acct": ("numeric", ["1", "0.1", "0.10000000000000000001", *LONG], ["NaN"]),
-    "ratio": ("float8", ["0", "-0.0", "1", "0.1", "0.3", LONG[2]], ["NaN", "Infinity", "1e-7"]),
+    "acct": ("numeric", ["0", "1", "1.00", "0.1", *LONG], ["NaN", "0.10000000000000000001"]),
+    "ratio": ("float8", ["0", "-0.0", "1", "0.1", "0.3", "1e-7", LONG[2]], ["NaN", "Infinity"]),
     "small": ("float4", ["0", "1", "0.1", "16777217"], []),
     "title": ("text", TEXTS, []),
     "code": ("varchar(8)", TEXTS, []),
     "label": ('text COLLATE "C"', TEXTS, []),
-    "pad": ("char(3)", ["a", "a  ", "ab", "B"], []),
+    "pad": ("char(3)", ["a", "a  ", "ab", "B", "abc", "é", ""], []),
     "done": ("bool", ["true", "false"], []),
     "day": ("date", DAYS, ["infinity", "0044-03-15 BC"]),
     "seen": ("timestamp", MOMENTS, ["-infinity"]),
@@ -33,26 +37,29 @@ COLUMNS = {
     "span": ("interval", ["1 day", "24 hours", "1 month", "30 days"], []),
     "ref": ("uuid", UUIDS, []),
     "mood": ("authz_feeling", ["good", "bad"], []),
+    "doc": ("jsonb", ["{}", "null", '{"a": 1}'], []),
+    "host": ("inet", ["10.0.0.1", "10.0.0.0/8"], []),
 }
 ARRAYS = {"tags": "title", "nums": "n"}  # and a column of their elements' type
-_ODD_ARRAYS = {
-    "tags": ["{a,NULL}", "{NULL}", "{{b},{ab}}", "[0:1]={a,b}"],
-    "nums": ["{1,NULL}", "{{2},{7}}", "[0:1]={1,2}"],
-}
+_WITH_NULL = {"tags": ["{a,NULL}", "{NULL}"], "nums": ["{1,NULL}"]}
+_ODD_ARRAYS = {"tags": ["{{b},{ab}}", "[0:1]={a,b}"], "nums": ["{{2},{7}}", "[0:1]={1,2}"]}
+KEYS = ["pad", "title", "mood", "sent", "span", "doc", "price", "ref", "ratio"]  # beside `id`
 _KIN = [
     ["n", "big", "price", "acct", "ratio", "small"],
     ["title", "code", "label", "pad"],
     ["day", "seen"],
 ]
 _LIKELY = [*COLUMNS, *["n", "title", "code", "label", "done", "price", "day"] * 2]
-_JOINED = ["n", "title", "ref", "big", "acct", "day"]
-DEFINITION = ", ".join(
-    [
-        "id int primary key",
-        *(f"{name} {kind}" for name, (kind, _, _) in COLUMNS.items()),
-        "tags text[], nums int[]",
-    ]
-)
+_LIKELY += ["pad", "mood", "sent"] * 2
+_JOINED = ["n", "title", "ref", "big", "day", "code", "pad"] * 4
+_JOINED += ["acct", "price", "done", "seen", "sent", "clock", "mood"]
+
+
+def definition(key):
+    """The columns of a table whose key is `id` and a column like `key`. `edits` counts updates."""
+    columns = [f"{name} {kind}" for name, (kind, _, _) in COLUMNS.items()]
+    own = f"id int, part {COLUMNS[key][0]}, edits int"
+    return f"{own}, {', '.join(columns)}, tags text[], nums int[], primary key (id, part)"
 
 
 def array_of(values):
@@ -64,17 +71,22 @@ def array_of(values):
 
 
 class Generator(Dice):
+    has_odd_values = False
+
     def values(self, column, most=3):
         return [self.pick(*COLUMNS[column][1]) for _ in range(self.random.randint(0, most))]
 
-    def row(self, number):
-        values = [self.pick(*plain, *odd) for _, plain, odd in COLUMNS.values()]
+    def row(self, number, key):
+        is_odd = self.has_odd_values
+        values = [self.pick(*plain, *odd * is_odd) for _, plain, odd in COLUMNS.values()]
         values += [
-            self.pick(*_ODD_ARRAYS[name]) if self.chance(0.4) else array_of(self.values(like))
+            self.pick(*_WITH_NULL[name], *_ODD_ARRAYS[name] * is_odd)
+            if self.chance(0.3)
+            else array_of(self.values(like))
             for name, like in ARRAYS.items()
         ]
         spelled = ("null" if self.chance(0.15) else quote(value) for value in values)
-        return f"({number}, {', '.join(spelled)})"
+        return f"({number}, {quote(self.pick(*COLUMNS[key][1]))}, 0, {', '.join(spelled)})"
 
     def rule(self, other_table):
         """A where, and its parameters: text, or lists of text."""
@@ -96,7 +108,7 @@ class Generator(Dice):
         return form.format(*(self.condition(depth - 1, subqueries) for _ in range(form.count("{"))))
 
     def subquery(self, levels):
-        columns = self.random.sample(_JOINED, self.pick(1, 1, 1, 2))
+        columns = list(dict.fromkeys(self.random.sample(_JOINED, self.pick(1, 1, 1, 2))))
         listed, where = ", ".join(columns), self.condition(self.pick(0, 0, 1), levels - 1)
         tested = listed if len(columns) == 1 else f"({listed})"
         negation, guard = self.pick("", "", "NOT "), ""
@@ -110,14 +122,16 @@ class Generator(Dice):
         if form < 3:
             text = self.pick("title", "title", "code", "label", "pad", "(title || code)")
             operator = self.pick("LIKE", "LIKE", "NOT LIKE", "NOT LIKE", "ILIKE", "NOT ILIKE")
-            pattern = self.constant(self.pick(*PATTERNS))
-            return f"{text} {operator} {pattern}" + self.pick("", "", "", " || '%'")
+            if self.chance(0.5):
+                return f"{text} {operator} {self.constant(self.pick(*PATTERNS), 0.2)}"
+            starts = [one for one in TEXTS if self.has_odd_values or not {*one} & {*"_%"}]
+            return f"{text} {operator} {self.constant(self.pick(*starts), 0.7)} || '%'"
         if form < 6:
             return self.of_array_column()
         if form == 6:
             return f"{self.pick(column, *ARRAYS)} IS {self.pick('', 'NOT ')}NULL"
         left = self.operand(column)
-        column = "title" if "::text" in left else column
+        column = "title" if "::text" in left and column != "mood" else column
         if form < 9:
             operator = self.pick("= ANY", "= ANY", "<> ALL", "<> ANY", "< ALL", ">= ANY")
             return f"{left} {operator}({self.list_of(column)})"
@@ -150,7 +164,7 @@ class Generator(Dice):
         return f"ARRAY[{self.value(column)}::{kind}, {self.value(column)}::{kind}]"
 
     def operand(self, column):
-        if column == "mood" or self.chance(0.06):
+        if self.chance(0.3 if column == "mood" else 0.06):
             return f"{column}::text"
         if self.chance(0.7):
             return column

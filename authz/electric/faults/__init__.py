@@ -4,8 +4,8 @@ PostgreSQL runs a shape's filter for its first rows. Electric runs it on each la
 evaluator of its own. To ask about a filter:
 
 - `corrections.Correction(where).where` is its corrected form, which needs no types.
-- `misreadings.misreadings(condition, table, columns_of)` yields a `Misread`, with its pass's
-  name, for each risk that is left. `LiveChanges.misreadings(table, where)` gets the types for it.
+- `review.Review(table, where, schemas)` has the corrections that need types, and a `Misread`, with
+  its pass's name, for each risk that is left. That name is the risk's code under `accept`.
 
 A pass is a public function of one of `_MODULES`. Its docstring says in one sentence what Electric
 does. Its parameter's type, one of `sites`, says where it runs and what it may do there: deny a
@@ -23,7 +23,16 @@ from importlib import import_module
 from inspect import isfunction
 from typing import Any, NamedTuple, get_type_hints
 
-_MODULES = ("values", "likes", "beside_subqueries", "arrays", "subqueries", "indexing", "tables")
+_MODULES = (
+    "column_types",
+    "values",
+    "likes",
+    "beside_subqueries",
+    "arrays",
+    "subqueries",
+    "indexing",
+    "tables",
+)
 
 
 class Pass(NamedTuple):

@@ -20,20 +20,18 @@ def _is_in_a_column(test: pg.A_Expr) -> bool:
 
 def element_backslash(test: WrittenTest) -> None:
     r"""Electric reads each `\` in an array column as two, so it cannot look for one there."""
-    expression, polarity, sought = test.node.a_expr, test.polarity, []
+    expression, sought = test.node.a_expr, []
     if _is_in_a_column(expression):
         sought = [expression.lexpr]
-        polarity = polarity if expression.kind == pg.AEXPR_OP_ANY else polarity.negated
     elif not (is_any_or_all(expression) or pattern_of(test.node)):
         sides = (expression.lexpr, expression.rexpr)
         sought = [element for side in sides for element in uncast(side).a_array_expr.elements]
-    backslashes = "\\\\" if polarity.unsafe_outcome and not test.is_in_subquery else "\\"
     for number in (number for value in sought for number in placeholders_in(value)):
-        test.whole.deny_if(_unfindable, number, backslashes)
+        test.whole.deny_if(_unfindable, number)
 
 
-def _unfindable(params: Sequence[str], number: int, backslashes: str) -> str | None:
-    is_found = backslashes in params[number - 1]
+def _unfindable(params: Sequence[str], number: int) -> str | None:
+    is_found = "\\" in params[number - 1]
     return f"Electric cannot look for the \\ of ${number} in an array" if is_found else None
 
 
@@ -52,6 +50,20 @@ def _not_flat(params: Sequence[str], number: int, may_have_null: bool) -> str | 
         if elements is None or (None in elements and not may_have_null):
             return f"${number} must be a flat list with no NULL"
     return None
+
+
+def null_in_no_list(test: TestSite) -> None:
+    """To PostgreSQL even a null differs from all of an empty list, and to Electric it does not."""
+    expression, whole = test.node.a_expr, test.whole
+    is_all = expression.kind == pg.AEXPR_OP_ALL
+    if (number := list_number(expression)) and test.polarity.outcome == is_all:
+        whole.redo_if(_is_empty, number)
+        if whole.params and _is_empty(whole.params, number):
+            test.node.CopyFrom(filled("true" if is_all else "false"))
+
+
+def _is_empty(params: Sequence[str], number: int) -> bool:
+    return params[number - 1] == "{}"
 
 
 def list_backslashes(test: TestSite) -> None:
@@ -89,7 +101,8 @@ def list_literal(test: TypedList) -> None:
 
 def any_over_column(test: TypedList) -> None:
     """Electric errs on nulls and nested arrays, which only `= ANY` and `<> ALL` can correct."""
-    is_corrected = is_membership(test.test) and (test.polarity.lets_in or test.polarity.outcome)
+    is_found = test.polarity.outcome and test.test.kind == pg.AEXPR_OP_ANY
+    is_corrected = is_membership(test.test) and (test.polarity.lets_in or is_found)
     is_column = kind_of(test.test.rexpr) == "column_ref"
     if not (test.array.is_constant or (is_corrected and is_column)):
         raise Misread(
@@ -113,14 +126,15 @@ def text_in_array(test: TypedList) -> None:
 def null_over_empty_list(test: TypedList) -> None:
     """Over an empty list PostgreSQL has an answer even for a null, and Electric has none."""
     name, is_column = test.value.name, kind_of(test.test.lexpr) == "column_ref"
-    is_all = test.test.kind == pg.AEXPR_OP_ALL
-    keeps_out = not test.polarity.lets_in and test.polarity.outcome == is_all
+    is_sought = test.polarity.outcome == (test.test.kind == pg.AEXPR_OP_ALL)
+    listed = uncast(test.test.rexpr)
+    is_written_empty = array_elements(listed.a_const.sval.sval) == []
+    may_be_empty = is_written_empty or not test.array.is_constant  # a parameter is corrected
     is_guarded = is_column and name in guarded_columns(test.clause.condition, test.test)
-    if test.value.is_nullable and keeps_out and not is_guarded:
+    if test.value.is_nullable and is_sought and may_be_empty and not is_guarded:
         remedy = f"add AND {name} IS NOT NULL" if is_column else "wrap that in COALESCE"
         raise Misread(
-            f"keeps rows out by ANY or ALL, which Electric gets wrong if {name} is null and the "
-            "list is empty",
+            f"has ANY or ALL, which Electric gets wrong if {name} is null and the list is empty",
             remedy,
         )
 
@@ -129,3 +143,4 @@ def array_column_type(test: TypedList) -> None:
     """Electric does not search an array of fractions or times as PostgreSQL does."""
     if not test.array.is_constant:
         check_array_type(test.array)
+        check_array_type(test.value)

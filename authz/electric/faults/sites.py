@@ -1,6 +1,6 @@
 """The places in a filter at which a pass can run, and what it is told there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,6 +10,7 @@ from authz.electric.identifiers import Table
 from authz.electric.operands import Operand
 from authz.electric.patterns import Pattern
 from authz.electric.polarity import Polarity
+from authz.electric.schema import TableSchema
 from authz.electric.sql import Node
 
 # A function of a request's parameters, and its other arguments. It is cached, so it holds no tree.
@@ -46,7 +47,6 @@ class WrittenTest(NamedTuple):
     node: Node
     polarity: Polarity
     whole: FilterSite
-    is_in_subquery: bool
 
 
 class TestSite(NamedTuple):
@@ -64,11 +64,28 @@ class ClauseSite(NamedTuple):
     whole: FilterSite
 
 
+class TypedRewrite(NamedTuple):
+    """The WHERE of the filter or of a subquery, to be corrected before it is read for risks."""
+
+    condition: Node
+    columns: Mapping[str, Operand]
+    whole: FilterSite
+
+
+class TypedSelect(NamedTuple):
+    """A subquery, to be corrected once the filter has been read for risks."""
+
+    select: pg.SelectStmt
+    polarity: Polarity  # of its own WHERE
+    columns: Mapping[str, Operand]
+
+
 class TypedClause(NamedTuple):
     """The WHERE of the filter or of a subquery, with the types of its table's columns."""
 
     condition: Node
     depth: int  # how many subqueries it is inside
+    polarity: Polarity
     read: Callable[[Node], Operand]
 
 
@@ -91,6 +108,7 @@ class TypedComparison(NamedTuple):
     operator: str
     operands: Sequence[Operand]
     polarity: Polarity | None  # None if no outcome may be wrong
+    whole: FilterSite
     is_lookup: bool = False  # of a value among a subquery's rows
 
 
@@ -128,9 +146,12 @@ class TypedLookup(NamedTuple):
 
 
 class TableSite(NamedTuple):
-    """A shape's table or a subquery's. The lists name it, or tables below it."""
+    """A shape's table or a subquery's."""
 
     table: Table
-    heirs: Sequence[str] = ()
-    unlogged: Sequence[str] = ()
-    partitions_without_identity: Sequence[str] = ()
+    schema: TableSchema
+    is_in_subquery: bool = False
+
+
+# The passes at any other site are risks.
+CORRECTING = (TypedRewrite, TypedSelect, TestSite, ClauseSite, FilterSite)

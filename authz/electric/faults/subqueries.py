@@ -1,5 +1,7 @@
 """`IN (SELECT ...)`, which Electric follows as a shape of its own."""
 
+from collections.abc import Sequence
+
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.faults import sites
@@ -13,12 +15,19 @@ from authz.electric.operands import (
     Misread,
     Operand,
 )
-from authz.electric.patterns import pattern_of
 from authz.electric.polarity import WHOLE_FILTER, Polarity, guarded_columns, tests_in
 from authz.electric.printing import filled, joined_by, outline
+from authz.electric.schema import is_never_read
 from authz.electric.sql import BadSql, Node, column_name, find_all, kind_of, name_of, walk
 
 MAX_DEPTH = 2  # of subqueries inside each other
+_READABLE = {
+    "date": "'0001-01-01' AND '9999-12-31'",
+    "timestamp": "'0001-01-01 00:00:00' AND '9999-12-31 23:59:59.999999'",
+    "timestamptz": "'0001-01-01 00:00:00Z' AND '9999-12-31 23:59:59.999999Z'",
+    "time": "'00:00:00' AND '23:59:59.999999'",
+    **dict.fromkeys(("numeric", *FLOATS), "-1.0e308 AND 1.0e308"),
+}
 
 
 def dropped_clauses(test: sites.WrittenTest) -> None:
@@ -112,81 +121,78 @@ def nested_subqueries(subquery: sites.SubquerySite) -> None:
         )
 
 
-def float_lookup(comparison: sites.TypedComparison) -> None:
-    """Among a subquery's values, Electric takes the floats 0 and -0 to differ."""
-    floats = [one.name for one in comparison.operands if one.type in FLOATS]
-    if comparison.is_lookup and floats:
+def odd_lookup(comparison: sites.TypedComparison) -> None:
+    """Electric spells a boolean, a fraction or a time in two ways, so a row outlasts its lookup."""
+    odd = [one.name for one in comparison.operands if one.type in {"bool", *INEXACT_KEYS}]
+    if comparison.is_lookup and odd:
         raise Misread(
-            f"looks up {floats[0]} in a subquery, where Electric takes 0 and -0 to differ",
-            "use an integer, text or a UUID",
+            f"looks up {odd[0]} in a subquery, where Electric takes two spellings of it to differ",
+            "use an integer, text, a date or a UUID",
         )
 
 
-# In a subquery's own filter, fewer rows are no safer. If Electric does not match a membership's
-# row, it never sees that membership end.
+def unreadable_member(subquery: sites.TypedSelect) -> None:
+    """Electric never sees a subquery's row go if it has `infinity` or `NaN`, so it is left out."""
+    select = subquery.select
+    if not subquery.polarity.lets_in:  # a row that is left out would then let others in
+        return
+    terms = terms_of(select.where_clause) if select.HasField("where_clause") else []
+    read = [*(term for term in terms if not _is_null_test(term)), *select.target_list]
+    references = (one for part in read for one in find_all(part, pg.ColumnRef, skip="subselect"))
+    guards = []
+    for name, reference in {name_of(one.fields): one for one in references}.items():
+        column = subquery.columns.get(name)
+        if column and column.type in _READABLE and not (column.is_always_read or column.is_array):
+            guard = f"value BETWEEN {_READABLE[column.type]} IS NOT FALSE"
+            guards.append(filled(guard, value=Node(column_ref=reference)))
+    if guards:
+        select.where_clause.CopyFrom(joined_by(pg.AND_EXPR, [*terms, *guards]))
 
 
-def like_in_subquery(test: sites.TypedTest) -> None:
-    """Under `LIKE` or `ILIKE` in a subquery, Electric loses a row whose text has a line break."""
-    if test.clause.depth and pattern_of(test.node):
-        raise Misread(
-            "has LIKE in a subquery, where Electric loses track of text with a line break",
-            "compare with =, or keep the outcome in a boolean column",
-        )
+def _is_null_test(term: Node) -> bool:
+    """As a term of its own, it is false for a value that Electric cannot read, as it should be."""
+    is_of_a_column = kind_of(term.null_test.arg) == "column_ref"
+    return is_of_a_column and term.null_test.nulltesttype == pg.IS_NULL
 
 
-def inexact_key(test: sites.TypedTest) -> None:
-    """Under `=` in a subquery, Electric loses a fraction or a time that is spelled otherwise."""
-    operations = find_all(test.node, pg.A_Expr, skip="subselect")
-    is_equality = any(name_of(one.name) == "=" for one in operations)
-    if test.clause.depth and is_equality and any(one.type in INEXACT_KEYS for one in _values(test)):
-        raise Misread(
-            "has = on a fraction or a time in a subquery, and Electric's index takes 1 and 1.0 to"
-            " differ",
-            "use BETWEEN",
-        )
-
-
-def failing_value(test: sites.TypedTest) -> None:
-    """In a subquery, Electric loses a row on which a cast, a division or a date's `+` fails."""
-    if test.clause.depth and any(one.may_fail and not one.is_constant for one in _values(test)):
-        raise Misread(
-            "casts text, divides or moves a date in a subquery, and Electric loses track of a row"
-            " on which that fails",
-            "keep the result in a column",
-        )
-
-
-def _values(test: sites.TypedTest) -> list[Operand]:
-    return [
-        test.clause.read(part)
-        for part in find_all(test.node, pg.Node, skip="subselect")
-        if name_of(part.a_expr.name) in ("+", "-", "/")
-        or kind_of(part) in ("column_ref", "type_cast", "a_const")
-    ]
+def unreadable_type(test: sites.TypedTest) -> None:
+    """Electric loses a row with any value in a column of JSON, `inet`, a domain or the like."""
+    is_spared = not has_subquery(test.clause.condition) and _only_wants_null(test)
+    for column in () if is_spared else _columns_in(test.node, test.clause):
+        if is_never_read(column):
+            raise Misread(
+                f"reads {column.name}, of a type that Electric cannot read, so it misses changes",
+                "keep what the filter needs in a column of a plain type",
+            )
 
 
 def unreadable_value(test: sites.TypedTest) -> None:
-    """A subquery loses a row with `infinity`, `NaN`, an odd array, an enum, a domain or JSON."""
-    is_null_test = test.node.null_test.nulltesttype == pg.IS_NULL  # and null is always read
-    if test.clause.depth and not (is_null_test and test.node in terms_of(test.clause.condition)):
-        _check_always_read(test.node, test.clause)
+    """Under `NOT IN`, a subquery's row with `infinity`, `NaN` or an odd array keeps nothing out."""
+    if not (test.clause.polarity.lets_in or _only_wants_null(test)):
+        _check_always_read(_columns_in(test.node, test.clause))
 
 
 def unreadable_selection(lookup: sites.TypedLookup) -> None:
-    """A subquery loses a row whose selected column has a value that Electric cannot read."""
-    for target in lookup.subquery.link.subselect.select_stmt.target_list:
-        _check_always_read(target, lookup.inner)
+    """The same holds for the column that a subquery under `NOT IN` selects."""
+    if not lookup.inner.polarity.lets_in:
+        _check_always_read(lookup.selected)
 
 
-def _check_always_read(node: Node, clause: sites.TypedClause) -> None:
-    cast = [one.arg.column_ref for one in find_all(node, pg.TypeCast, skip="subselect")]
-    for reference in find_all(node, pg.ColumnRef, skip="subselect"):
-        column = clause.read(Node(column_ref=reference))
-        if not (column.is_always_read or (column.type == "enum" and reference in cast)):
+def _only_wants_null(test: sites.TypedTest) -> bool:
+    return _is_null_test(test.node) and test.node in terms_of(test.clause.condition)
+
+
+def _columns_in(node: Node, clause: sites.TypedClause) -> list[Operand]:
+    references = find_all(node, pg.ColumnRef, skip="subselect")
+    return [clause.read(Node(column_ref=reference)) for reference in references]
+
+
+def _check_always_read(columns: Sequence[Operand]) -> None:
+    for column in columns:
+        if not (column.is_always_read or column.type == "enum" or is_never_read(column)):
             raise Misread(
-                f"reads {column.name} in a subquery, and Electric loses track of a row with a "
-                "value that it cannot read",
+                f"reads {column.name} under NOT IN, and Electric overlooks a row with a value "
+                "that it cannot read",
                 _to_keep_readable(column),
             )
 
@@ -199,7 +205,7 @@ def _to_keep_readable(column: Operand) -> str:
         return f"add CHECK ({name} BETWEEN '0001-01-02' AND '9999-12-30') to its table"
     if column.type in ("numeric", *FLOATS):
         return f"add CHECK ({name} BETWEEN -1e15 AND 1e15) to its table"
-    return "write an enum as column::text, and use no domain, JSON or other unusual type there"
+    return "make the subquery a fact"
 
 
 def not_in_null(lookup: sites.TypedLookup) -> None:

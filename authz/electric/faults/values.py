@@ -1,8 +1,11 @@
 """Plain values: how Electric prints them, works them out and compares them."""
 
 import re
+from collections.abc import Sequence
 
-from authz.electric.faults.sites import FilterSite, TypedComparison, TypedValue
+from postgast import pg_query_pb2 as pg
+
+from authz.electric.faults.sites import FilterSite, TestSite, TypedComparison, TypedValue
 from authz.electric.filters import is_any_or_all
 from authz.electric.literals import ODD_NUMBER, is_plain_fraction
 from authz.electric.operands import (
@@ -18,23 +21,37 @@ from authz.electric.operands import (
     Operand,
     check_array_literal,
     check_array_type,
+    is_fixed_interval,
     is_long,
     merged,
 )
 from authz.electric.patterns import pattern_of
-from authz.electric.printing import keep_brackets
-from authz.electric.sql import kind_of, name_of
+from authz.electric.printing import filled, keep_brackets, text_constant
+from authz.electric.sql import find_all, kind_of, name_of
 
 _PRINTED_ALIKE = {*INTEGERS, *TEXTS, "uuid", "enum", "date"}
-_KNOWN_TYPES = {*IN_ARRAYS, *INEXACT_KEYS, "bpchar"}
+_KNOWN_TYPES = {*IN_ARRAYS, *INEXACT_KEYS, "bpchar", "enum"}
 _ORDERINGS = {"<", ">", "<=", ">="}
 _STRICT = {"<", ">", "<>"}  # the opposites of >=, <= and =
-_ODD_TIME = re.compile(r"\.[0-9]{7}|[AP]M\s*$", re.IGNORECASE).search
+_PLAIN_TIME = "use 24 hours, and six decimals at most"
+_ODD_TIME = re.compile(r"\.[0-9]{7}|[AP]M|epoch", re.IGNORECASE).search
 
 
 def lost_brackets(whole: FilterSite) -> None:
     """Electric prints one test inside another without its brackets."""
     keep_brackets(whole.condition)
+
+
+def added_interval(test: TestSite) -> None:
+    """Electric fails to add an interval to a `timestamptz`, but can subtract its opposite."""
+    for one in reversed(find_all(test.node, pg.Node, skip="subselect")):
+        cast = one.a_expr.rexpr.type_cast
+        span = cast.arg.a_const.sval.sval
+        is_interval = name_of(cast.type_name.names) == "interval" and not cast.type_name.typmods
+        is_sum = name_of(one.a_expr.name) == "+" and one.a_expr.HasField("lexpr")
+        if is_sum and is_interval and is_fixed_interval(span):
+            parts = {"moment": one.a_expr.lexpr, "opposite": text_constant(f"-{span}")}
+            one.CopyFrom(filled("moment - opposite::interval", **parts))
 
 
 def outcome_as_value(value: TypedValue) -> None:
@@ -107,7 +124,8 @@ def letter_case(value: TypedValue) -> None:
 def unknown_function(value: TypedValue) -> None:
     """Of the functions, only `CONCAT` is known to run in Electric as it does in PostgreSQL."""
     name = name_of(value.node.func_call.funcname)
-    if kind_of(value.node) == "func_call" and not (name == "concat" and value.parts):
+    is_known = name in ("concat", "lower", "upper") and value.parts  # `letter_case` has the others
+    if kind_of(value.node) == "func_call" and not is_known:
         raise Misread(
             f"calls {name}(), which Electric does not run, or may run differently",
             "keep its result in a column, or work it out in params",
@@ -132,6 +150,16 @@ def inexact_arithmetic(value: TypedValue) -> None:
         )
 
 
+def failing_value(value: TypedValue) -> None:
+    """If a cast of text or a division fails on one row, of any tenant, the shape fails."""
+    if value.result.may_fail and not value.result.is_constant:
+        raise Misread(
+            f"casts or divides {value.result.name}, which fails on some values, and Electric reads "
+            "others differently",
+            "compare it in its own type, or keep the result in a column",
+        )
+
+
 def _types(comparison: TypedComparison) -> set[str]:
     return {one.type for one in comparison.operands}
 
@@ -140,15 +168,23 @@ def _name(comparison: TypedComparison) -> str:
     return merged(comparison.operands).name
 
 
-def _is_unsafe(comparison: TypedComparison, *, as_equal: bool) -> bool:
-    """Whether it does harm to take two values for equal, or else for different."""
-    outcome = as_equal != (comparison.operator in _STRICT)
+def _may_not_round(comparison: TypedComparison) -> bool:
+    """Whether a row gets in if two values are taken for equal."""
+    outcome = comparison.operator not in _STRICT
     return comparison.polarity is None or comparison.polarity.unsafe_outcome == outcome
 
 
-def _needs_equivalents(comparison: TypedComparison) -> bool:
-    """Whether it does harm to miss that two spellings of a text are equal."""
-    return comparison.operator in _ORDERINGS or _is_unsafe(comparison, as_equal=False)
+def _parameters(comparison: TypedComparison) -> list[int]:
+    return [one.parameter for one in comparison.operands if one.parameter]
+
+
+def enum_comparison(comparison: TypedComparison) -> None:
+    """Electric reads an enum only as text, which has another order, and no subquery selects."""
+    if any(one.type == "enum" and not one.is_array for one in comparison.operands):
+        raise Misread(
+            f"orders or looks up the enum {_name(comparison)}, which Electric reads only as text",
+            "list its labels with IN, or pass them to = ANY($1)",
+        )
 
 
 def unknown_type(comparison: TypedComparison) -> None:
@@ -196,6 +232,16 @@ def inexact_number(comparison: TypedComparison) -> None:
             f"use bigint, text, or a precision of {FLOAT_DIGITS} at most, as in "
             f"numeric({FLOAT_DIGITS}, 2)",
         )
+    if "numeric" in _types(comparison) and "float8" not in _types(comparison):
+        for number in _parameters(comparison):
+            comparison.whole.deny_if(_too_long, number)
+
+
+def _too_long(params: Sequence[str], number: int) -> str | None:
+    numbers = re.findall("[0-9]+", params[number - 1].replace(".", ""))
+    if any(len(digits.strip("0")) > FLOAT_DIGITS for digits in numbers):
+        return f"Electric would round ${number}; give it {FLOAT_DIGITS} digits at most"
+    return None
 
 
 def _loses_digits(comparison: TypedComparison) -> bool:
@@ -203,34 +249,57 @@ def _loses_digits(comparison: TypedComparison) -> bool:
     types = _types(comparison)
     if "float8" in types:  # PostgreSQL then rounds as Electric does, which leaves integers whole
         return "int8" in types
+    if sum(one.literal != "0" for one in comparison.operands) < 2:  # nothing else rounds to zero
+        return False
     has_long = "numeric" in types and any(
         one.is_long or (one.type == UNTYPED and is_long(one.literal or ""))
         for one in comparison.operands
     )
-    return has_long and (_is_unsafe(comparison, as_equal=True) or "int8" in types)
+    is_written_long = any(is_long(one.literal or "") for one in comparison.operands)
+    return has_long and (_may_not_round(comparison) or is_written_long or "int8" in types)
 
 
 def odd_time(comparison: TypedComparison) -> None:
     """Electric misreads a time with `AM`, `PM` or more than six decimals."""
-    is_time = merged(comparison.operands).type.startswith("time")
-    if is_time and any(_ODD_TIME(one.literal or "") for one in comparison.operands):
-        raise Misread("has a time that Electric misreads", "use 24 hours, and six decimals at most")
+    if not merged(comparison.operands).type.startswith("time"):
+        return
+    if any(_ODD_TIME(one.literal or "") for one in comparison.operands):
+        raise Misread("has a time that Electric misreads", _PLAIN_TIME)
+    for number in _parameters(comparison):
+        comparison.whole.deny_if(_misread_time, number)
+
+
+def _misread_time(params: Sequence[str], number: int) -> str | None:
+    is_odd = _ODD_TIME(params[number - 1])
+    return f"Electric would misread the time in ${number}; {_PLAIN_TIME}" if is_odd else None
 
 
 def char_padding(comparison: TypedComparison) -> None:
-    """Electric counts the padding of a `char(n)`, which is safe only under a plain `=`."""
-    types = _types(comparison)
-    if "bpchar" in types and (_needs_equivalents(comparison) or types & TEXTS):
+    """Electric counts the padding of a `char(n)`, which can be corrected only for equality."""
+    if "bpchar" not in _types(comparison):
+        return
+    length = next((one.length for one in comparison.operands if one.length), None)
+    is_padded = length and all(_is_padded(one, length) for one in comparison.operands)
+    if comparison.operator in _ORDERINGS or comparison.polarity is None or not is_padded:
         raise Misread(
             f"compares {_name(comparison)}, whose padding Electric counts",
             "make it text or varchar",
         )
 
 
+def _is_padded(operand: Operand, length: int) -> bool:
+    """`short_char` sees to a parameter."""
+    if operand.type != UNTYPED:
+        return operand.type == "bpchar" and operand.length == length
+    if (text := operand.literal) is None:
+        return bool(operand.parameter) or operand.is_nullable
+    return text == text.rstrip(" ").ljust(length)
+
+
 def ignored_collation(comparison: TypedComparison) -> None:
-    """Electric ignores a nondeterministic collation, which is safe only under a plain `=`."""
+    """Electric ignores a nondeterministic collation."""
     whole = merged(comparison.operands)
-    if not whole.equals_by_bytes and _needs_equivalents(comparison):
+    if not whole.equals_by_bytes:
         raise Misread(
             f"compares {whole.name}, whose collation Electric ignores",
             "give it a deterministic one",

@@ -1,11 +1,17 @@
-padded <> 'a'
--- char_padding: compares padded, whose padding Electric counts; make it text or varchar
-
 padded >= 'a'
 -- char_padding: compares padded, whose padding Electric counts; make it text or varchar
 
 padded = title
 -- char_padding: compares padded, whose padding Electric counts; make it text or varchar
 
-padded = 'a'
+COALESCE(padded, 'a') = 'b'
+-- char_padding: compares padded, whose padding Electric counts; make it text or varchar
+
+padded = ANY(ARRAY['a', 'bc'])
+-- char_padding: compares padded, whose padding Electric counts; make it text or varchar
+
+padded = $1::text
+-- char_padding: compares padded, whose padding Electric counts; make it text or varchar
+
+padded = 'a' AND padded <> $1 AND padded IN (SELECT padded FROM teams)
 -- passes as it is

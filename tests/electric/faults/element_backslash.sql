@@ -24,7 +24,7 @@ NOT ARRAY[$1]::text[] <@ tags
 
 -- $1: a\b
 $1 = ANY(tags)
--- passes as it is
+-- denied: Electric cannot look for the \ of $1 in an array
 
 -- $1: a\\b
 title = ANY(ARRAY[$1])

@@ -1,17 +1,17 @@
-id IN (SELECT id FROM teams WHERE title::int = 7)
--- failing_value: casts text, divides or moves a date in a subquery, and Electric loses track of a row on which that fails; keep the result in a column
+title::uuid = $1
+-- failing_value: casts or divides title, which fails on some values, and Electric reads others differently; compare it in its own type, or keep the result in a column
 
-id IN (SELECT id FROM teams WHERE 100 / n > 1)
--- failing_value: casts text, divides or moves a date in a subquery, and Electric loses track of a row on which that fails; keep the result in a column
-
-id IN (SELECT id FROM teams WHERE day + 7 > $1)
--- failing_value: casts text, divides or moves a date in a subquery, and Electric loses track of a row on which that fails; keep the result in a column
-
-id IN (SELECT id FROM teams WHERE sent + interval '1 day' > $1)
--- failing_value: casts text, divides or moves a date in a subquery, and Electric loses track of a row on which that fails; keep the result in a column
-
-id IN (SELECT id FROM teams WHERE n / 10 > 1)
--- passes as it is
+title::int = 7
+-- failing_value: casts or divides title, which fails on some values, and Electric reads others differently; compare it in its own type, or keep the result in a column
 
 100 / n > 1
+-- failing_value: casts or divides n, which fails on some values, and Electric reads others differently; compare it in its own type, or keep the result in a column
+
+id IN (SELECT id FROM teams WHERE title::int = 7)
+-- failing_value: casts or divides title, which fails on some values, and Electric reads others differently; compare it in its own type, or keep the result in a column
+
+n / 10 > 1 AND ref = $1::text::uuid
+-- passes as it is
+
+id IN (SELECT id FROM teams WHERE day + 7 > $1)
 -- passes as it is

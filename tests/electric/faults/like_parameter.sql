@@ -12,7 +12,7 @@ title NOT LIKE $1
 
 -- $1: a__b
 title NOT LIKE $1 || '%'
--- denied: Electric's _ in a LIKE pattern stands for a byte, not a character
+-- denied: Electric would misread the _ of $1 in a LIKE pattern
 
 -- $1: a_%_b
 title LIKE $1
@@ -41,3 +41,11 @@ title LIKE $1 || '%'
 -- $1: a
 title NOT LIKE '_' || $1
 -- passes as it is
+
+-- $1: a%b
+title NOT LIKE $1 || '%'
+-- denied: Electric would misread the % of $1 in a LIKE pattern
+
+-- $1: a\b
+title LIKE $1 || '%'
+-- denied: Electric would misread the \ of $1 in a LIKE pattern

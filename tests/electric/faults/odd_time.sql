@@ -9,3 +9,15 @@ sent = ANY('{2020-01-01 1:00 PM}')
 
 title = '1 PM'
 -- passes as it is
+
+-- $1: 2020-01-01 12:00:00 AM
+sent > $1
+-- denied: Electric would misread the time in $1; use 24 hours, and six decimals at most
+
+-- $1: 2020-01-01T00:00:00.0000001Z
+sent > $1
+-- denied: Electric would misread the time in $1; use 24 hours, and six decimals at most
+
+-- $1: 2020-01-01T00:00:00.000001Z
+sent > $1
+-- passes as it is

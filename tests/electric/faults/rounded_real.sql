@@ -6,3 +6,6 @@ real_number = $1
 
 real_number > 0.5
 -- passes as it is
+
+COALESCE(real_number, 0) > '16777217'
+-- rounded_real: compares real_number as real, which Electric rounds; use double precision

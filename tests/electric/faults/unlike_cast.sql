@@ -10,5 +10,5 @@ tags::text = 'a'
 mood::text = 'good' AND n::text = '1' AND ref::text = 'a' AND day::text = 'a'
 -- passes as it is
 
-n::int8 = 1 AND title::uuid = ref AND done::int = 1
+n::int8 = 1 AND done::int = 1
 -- passes as it is

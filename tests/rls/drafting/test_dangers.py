@@ -24,6 +24,7 @@ def test_a_function_is_read_by_the_roles_own_search_path(url, body):
         url,
         f"""{DOCS} create schema app; grant usage on schema app to public;
         create table public.mine as select 2 org; create table app.mine as select 1 org;
+        alter table app.mine add primary key (org);
         grant select on app.mine to public;
         create function orgs() returns setof int language plpgsql as 'begin {query} end';
         create policy p on docs to authenticated using (org in (select orgs()))""",
@@ -34,7 +35,8 @@ def test_a_function_is_read_by_the_roles_own_search_path(url, body):
 
 def test_a_schema_that_postgrest_does_not_expose_has_no_shape(url):
     other = "create schema hidden; grant usage on schema hidden to public;"
-    other += "create table hidden.t (id int); alter table hidden.t enable row level security;"
+    other += "create table hidden.t (id int primary key);"
+    other += "alter table hidden.t enable row level security;"
     run(url, f"{DOCS}{OWN}{other} create policy p on hidden.t using (true)")
     run(url, "grant select on hidden.t to authenticated")
     assert list(Drafting(url).config.shapes) == ["docs"]

@@ -115,7 +115,7 @@ def test_a_negated_question_fails_closed_under_a_role_that_policies_bind(url):
 def test_an_app_with_one_role_and_its_own_settings(url):
     schema = """
     create table a (id int primary key, org int); insert into a values (1, 1), (2, 2);
-    create table b (like a); create table plain (id int, tenant_id int);
+    create table b (like a including all); create table plain (id int, tenant_id int);
     alter table a enable row level security; alter table b enable row level security;
     create policy p on a using (org = current_setting('app.org')::int);
     create policy p on b using (org = current_setting('app.org')::int);
@@ -134,18 +134,19 @@ def test_an_app_with_one_role_and_its_own_settings(url):
 @pytest.mark.parametrize("text", ["a\nshapes: {x: 1}\u2028#", "${HOME} $${", "it's \"so\" \\ 🙂", "$1 -- /* ;", "x headers.a \"b\" in query // y", "null", "select"])  # fmt: skip
 def test_names_and_text_stay_text(url, text):
     name, literal = '"' + text.replace('"', '""') + '"', "'" + text.replace("'", "''") + "'"
+    table = name.replace(".", "").replace("/", "")  # which Electric cannot have in a table's name
     run(
         url,
         f"""
-        create schema {name}; create table {name}.{name} ({name} text, owner_id int);
-        create table {name} (id int primary key, {name} text, hidden int);
-        insert into {name} values (1, {literal}), (2, 'other');
-        revoke select on {name} from authenticated; grant select (id, {name}) on {name} to authenticated;
-        alter table {name} enable row level security;
-        create policy {name} on {name} to authenticated using (length({name}) = 0);
-        create policy p on {name} to authenticated using ({name} = {literal} and auth.jwt() ->> {literal} = {literal}
-          and {name} in (select {name} from {name}.{name}));
-        insert into {name}.{name} values ({literal}); grant select on {name}.{name} to public;
+        create schema {table}; create table {table}.{table} ({name} text primary key, owner_id int);
+        create table {table} (id int primary key, {name} text, hidden int);
+        insert into {table} values (1, {literal}), (2, 'other');
+        revoke select on {table} from authenticated; grant select (id, {name}) on {table} to authenticated;
+        alter table {table} enable row level security;
+        create policy {name} on {table} to authenticated using (length({name}) = 0);
+        create policy p on {table} to authenticated using ({name} = {literal} and auth.jwt() ->> {literal} = {literal}
+          and {name} in (select {name} from {table}.{table}));
+        insert into {table}.{table} values ({literal}); grant select on {table}.{table} to public;
         """,
     )
     draft = Drafting(url)
@@ -176,9 +177,9 @@ def test_a_whole_filter_is_put_to_every_pass_of_electrics_faults(url, monkeypatc
 
 
 def test_a_subquery_whose_test_is_a_fault_only_under_or_becomes_a_list(url):
-    more = "alter table members disable row level security"
-    using = "team in (select team from members where since is null or is_admin)"
-    draft = drafted(url, f"to authenticated using ({using})", more=more)
+    using = "team in (select team from members where extra is null or is_admin)"
+    more = "alter table members disable row level security, add extra jsonb;"
+    draft = drafted(url, more=f"{more} create policy p on docs to authenticated using ({using})")
     assert [rule.where for rule in draft.config.shapes["docs"].rules] == ["team = ANY($1)"]
     assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"]
     assert database.examine(draft.config, url) == ([], [])
@@ -230,7 +231,8 @@ def test_functions_are_read_as_postgresql_reads_them(url, setup):
     [
         (MINE, False),
         ("since > '2020-01-01'", False),
-        ("team in (select id from seasons where starts > '2020-01-01')", True),
+        ("team in (select id from seasons where starts > '2020-01-01')", False),
+        ("id not in (select id from seasons where starts > '2020-01-01')", True),
     ],
 )
 def test_a_draft_names_the_database_if_electric_does_not_show_what_makes_it_safe(

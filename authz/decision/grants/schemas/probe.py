@@ -169,6 +169,7 @@ def _column(name: str, described: dict[str, Any], enums: set[str]) -> Operand:
         name,
         is_array=is_array,
         is_nullable=not described.get("not_null"),
+        length=described.get("length") if kind == "bpchar" else None,
         is_long=kind == "numeric" and is_long_numeric(described.get("precision"), scale),
     )
 
