@@ -133,6 +133,7 @@ class Electric:
     url: str
     secret: str
     process: object = None
+    ca: str = ""
 
     @classmethod
     def start(cls, stack, database, *options, secret=ELECTRIC_SECRET):
@@ -156,7 +157,7 @@ class Service:
             **dict(listen),
         }
         given = {"url": electric.url or "off"}
-        given |= {"secret": electric.secret} if electric.secret else {}
+        given |= {key: getattr(electric, key) for key in ("secret", "ca") if getattr(electric, key)}
         self.document = document(electric=given, listen=listen, **sections)
         self.path = stack.file("authz.yaml", self.text())
         self.config = load(self.path, {**os.environ, **self.env}).config

@@ -19,6 +19,18 @@ class Reply:
     delay: float = 0
 
 
+def _table_for(path):
+    """What Electric answers when the service asks about a table or a filter, or else None."""
+    if "/v1/shape?" not in path or "&cache-buster=" not in path:
+        return None
+    if "&offset=now&subset__limit=0&" not in path and "&log=changes_only&offset=now&c" not in path:
+        return None
+    schema = {name: {"type": "text"} for name in ("org_id", "title", "secret_note", "owner_id")}
+    schema["id"] = {"type": "int4", "pk_index": 0, "not_null": True}
+    headers = {"electric-server": "ElectricSQL/1.7.12", "electric-schema": json.dumps(schema)}
+    return Reply([], headers=headers)
+
+
 class Remote:
     def __init__(self, tls=None, host="127.0.0.1"):
         self.address = free_address()._replace(host=host)
@@ -26,6 +38,7 @@ class Remote:
         self._tls = tls
         self.routes = {}  # path, or * for any other -> a JSON value, a Reply, or a function of the request
         self.requests = []
+        self.describes_tables = True  # as Electric would, apart from `routes` and `requests`
         self._connections = []
         self._server = None
 
@@ -44,9 +57,11 @@ class Remote:
                     if not size:
                         break
                 seen = type("Seen", (), {k: getattr(self, k) for k in ("path", "headers", "body")})
-                remote.requests.append(seen)
                 remote._connections.append(self.connection)
-                reply = remote.routes.get(self.path, remote.routes.get("*", Reply(status=404)))
+                reply = _table_for(self.path) if remote.describes_tables else None
+                if not reply:
+                    remote.requests.append(seen)
+                    reply = remote.routes.get(self.path, remote.routes.get("*", Reply(status=404)))
                 reply = reply(seen) if callable(reply) else reply
                 reply = reply if isinstance(reply, Reply) else Reply(reply)
                 remote._stopped.wait(reply.delay)

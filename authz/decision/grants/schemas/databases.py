@@ -16,6 +16,10 @@ _SECONDS = 2  # for each statement
 _thread = ThreadPoolExecutor(1, "schemas")  # one, so that this takes one connection at most
 
 
+class DatabaseUnavailable(Unavailable):
+    pass
+
+
 def urls_in(config: Config) -> list[str]:
     urls = [a.postgres for a in config.authorizers.values() if isinstance(a, PostgresAuthorizer)]
     urls += [one.postgres.url for one in config.issuers if isinstance(one, PostgresIssuer)]
@@ -40,7 +44,7 @@ def _search(urls: Sequence[str], table: Table, shown: TableSchema) -> TableSchem
         except Unreachable as error:
             failure = error
     if failure:
-        raise Unavailable(str(failure))
+        raise DatabaseUnavailable(str(failure))
     return shown
 
 

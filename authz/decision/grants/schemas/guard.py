@@ -86,8 +86,11 @@ class FilterGuard:
         since, waits = time.monotonic() - max_age, is_closed or not query.resumed_handle
         try:
             verdict = await judge.verdict(grant, caller, accepted, earlier, since, waits)
+        except databases.DatabaseUnavailable as error:
+            message = f"To check the table, the service {error}."
+            raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message) from None
         except Unavailable as error:
-            message = f"The table's types could not be learned: {error}. Try again shortly."
+            message = f"Electric could not describe the table: {error}. Try again shortly."
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
         verdict.good_until = time.monotonic() + (SECONDS_CLOSED if verdict.fault else SECONDS_OPEN)
         return verdict

@@ -36,7 +36,7 @@ class Electric:
     def __init__(self, remote):
         self.types, self.server, self.refuses, self.is_down = dict(TYPES), "Sync/1.7.12", "", False
         self.settings, self.asked = {"url": remote.url}, []
-        remote.routes["*"] = self._answer
+        remote.routes["*"], remote.describes_tables = self._answer, False
 
     def _answer(self, request):
         given = dict(parse_qsl(request.path.partition("?")[2]))
