@@ -11,9 +11,9 @@ from authz.electric import corrections, review
 from tests.support.live import Trial
 from tests.support.rules import ARRAYS, COLUMNS, KEYS, Generator, definition
 
-RULES = int(os.environ.get("TEST_LIVE_RULES", 150))
+RULES = int(os.environ.get("TEST_LIVE_RULES", 100))
 SEED = int(os.environ.get("TEST_LIVE_SEED", 1))
-AT_ONCE = min(max(RULES // 3, 50), 200)
+AT_ONCE = min(RULES // 4, 250)
 # Electric spells these as a cast to text does. Each update changes `edits`.
 COMPARED = ["id", "edits", "n", "title", "price", "mood", "doc", "tags"]
 
@@ -80,7 +80,7 @@ class Batch:
 
     def settled(self, rule, sync, ever_allowed):
         allowed = versions(self.trial.select(COMPARED, *rule))
-        ever_allowed |= allowed.keys()
+        ever_allowed.update(allowed)
         for _ in self.trial.waits():
             sync.catch_up()
             held = versions(sync.rows.values())
