@@ -49,6 +49,7 @@ static_resources:
               headers_to_add:
               - header: {key: retry-after, value: "1"}
               - header: {key: cache-control, value: no-store}
+              - header: {key: x-electric-local, value: "true"}  # tells the Lua filter whose 503 it is
             - filter:
                 extension_filter:
                   name: envoy.access_loggers.extension_filters.cel
@@ -66,6 +67,7 @@ static_resources:
               - header: {key: access-control-expose-headers, value: retry-after}
               - header: {key: retry-after, value: "1"}
               - header: {key: cache-control, value: no-store}
+              - header: {key: x-electric-local, value: "true"}  # tells the Lua filter whose 503 it is
           route_config:
             virtual_hosts:
             - name: sync
@@ -172,6 +174,9 @@ static_resources:
 
                   function envoy_on_request(handle)
                     local headers = handle:headers()
+                    if headers:get(":method") == "POST" or headers:get(":path"):find("&subset__", 1, true) then
+                      handle:streamInfo():dynamicMetadata():set("electric-authz", "subset", true)
+                    end
                     local others = {}
                     for name in pairs(headers) do
                       if not passed[name] then others[#others + 1] = name end
@@ -180,19 +185,31 @@ static_resources:
                     handle:streamInfo():dynamicMetadata():set("electric-authz", "allowed", true)
                   end
 
-                  -- Electric's 401 would sign users out. One of electric-authz is left as it is.
-                  local function as_outage(handle)
-                    if not handle:streamInfo():dynamicMetadata():get("electric-authz") then return end
-                    handle:logErr("Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET.")
-                    local text, body = '{"error": "electric_unavailable", "message": "Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET."}', handle:body()
+                  local function as_outage(handle, text)
+                    local body = handle:body()
                     local headers = handle:headers()
+                    headers:remove("content-length")
                     if body then headers:replace("content-length", body:setBytes(text)) end
                     headers:remove("content-encoding")
                     headers:remove("www-authenticate")
                     headers:replace(":status", "503")
                     headers:replace("content-type", "application/json")
                     headers:replace("cache-control", "no-store")
-                    headers:replace("retry-after", "1")
+                    if not headers:get("retry-after") then headers:add("retry-after", "1") end
+                  end
+
+                  -- An error of electric-authz, or of Envoy's own, is left as it is.
+                  local function is_electrics(handle)
+                    if handle:headers():get("x-electric-local") then
+                      handle:headers():remove("x-electric-local")
+                      return false
+                    end
+                    return handle:streamInfo():dynamicMetadata():get("electric-authz") ~= nil
+                  end
+
+                  local function is_subset(handle)
+                    local noted = handle:streamInfo():dynamicMetadata():get("electric-authz")
+                    return noted and noted.subset
                   end
 
                   -- Electric's answers are `public`. Keep their lifetime, but for this client alone.
@@ -200,7 +217,8 @@ static_resources:
                     local kept = {}  -- electric-authz adds `private`
                     for directive in given:gmatch("[^%s,]+") do
                       local name, seconds = directive:match("^([^=]*)=?(%d*)")
-                      if name ~= "public" and name ~= "private" and name ~= "s-maxage" then
+                      if name == "max-age" and (tonumber(seconds) or 0) > 0 then directive = "max-age=0" end
+                      if name ~= "public" and name ~= "private" and name ~= "s-maxage" and name:sub(1, 6) ~= "stale-" then
                         kept[#kept + 1] = directive
                       end
                     end
@@ -210,7 +228,16 @@ static_resources:
                   local last_given, last_kept
                   function envoy_on_response(handle)
                     local headers = handle:headers()
-                    if headers:get(":status") == "401" then return as_outage(handle) end
+                    local status = headers:get(":status")
+                    if status == "401" and is_electrics(handle) then  -- it would sign users out
+                      handle:logErr("Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET.")
+                      return as_outage(handle, '{"error": "electric_unavailable", "message": "Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET."}')
+                    elseif status >= "500" and is_electrics(handle) then  -- its body can quote anyone's row
+                      return as_outage(handle, ('{"error": "electric_unavailable", "message": "The request to Electric failed with status %s. See its log for the cause."}'):format(status))
+                    elseif status == "409" and is_subset(handle) then
+                      -- With the new handle, the stream would never get the 409 that drops its rows.
+                      headers:replace("electric-handle", "0-0")
+                    end
                     local given = headers:get("cache-control") or ""
                     if given == "no-store" then return end
                     if given ~= last_given then last_given, last_kept = given, private(given) end
@@ -280,7 +307,7 @@ static_resources:
       healthy_threshold: 1
       unhealthy_threshold: 2
       grpc_health_check:  # the stamp lets electric-authz say when this file is stale
-        initial_metadata: [{header: {key: electric-authz-file, value: origins-1c2611.headers-4f53cd.limits-b7f73f.max_age-dc937b.prefix-6f49cd.timeouts-5.gatekeeper-2.proxy_key-0}}]
+        initial_metadata: [{header: {key: electric-authz-file, value: origins-1c2611.headers-4f53cd.limits-b7f73f.max_age-5feceb.prefix-6f49cd.timeouts-5.gatekeeper-2.proxy_key-0.version-2}}]
   - name: gatekeeper
     type: STATIC
     dns_lookup_family: V4_PREFERRED

@@ -33,6 +33,8 @@ class Reason(Enum):
     NOT_FOUND = 404, "not_found"
     METHOD_NOT_ALLOWED = 405, "method_not_allowed"
     WRONG_HANDLE = 409, "wrong_handle"
+    SYNC_REFUSED = 409, "sync_refused"
+    STALE_SUBSET = 409, "stale_subset"
     BODY_TOO_LARGE = 413, "body_too_large"
     TARGET_TOO_LONG = 414, "target_too_long"
     TOO_MANY_SHAPES = 429, "too_many_shapes"

@@ -10,6 +10,7 @@ from authz.decision.grants import find, subsets
 from authz.decision.grants.closed import Closed, check_is_open, shape_tokens_of
 from authz.decision.grants.schemas.guard import FilterGuard
 from authz.decision.outcomes import Outcome, Record
+from authz.decision.refused_syncs import RefusedSyncs, check_subset_handle
 from authz.decision.request import Request
 from authz.decision.responder import Responder
 from authz.decision.upstream.choice import ShapeChooser
@@ -40,6 +41,7 @@ class Decider:
         facts = facts or Facts(config, authorizers)
         self.catalog = ShapeCatalog(config, authorizers, facts)
         self.responder = Responder(config)
+        self._refused_syncs = RefusedSyncs(config, self.responder, resources)
         self.callers = Callers(config, identifier, Revocations(config, authorizers, facts))
         self.guard = FilterGuard(config, resources)
         self.shapes = ShapeChooser(config, resources)
@@ -101,13 +103,15 @@ class Decider:
             chosen = await self.shapes.choose(
                 record.holder_for(caller), grant, query, request, earlier
             )
+            check_subset_handle(request, query, chosen.has_wrong_handle)
 
             # 7. Rebuild the URL.
             target = electric.target(chosen, query)
             check_length(target, max_target)
             return self.responder.allow(request.headers, target, electric.route, record)
         except Exception as error:
-            return self.responder.deny(request.headers, error, record)
+            denial = self.responder.deny(request.headers, error, record)
+        return await self._refused_syncs.answer(request, denial)
 
     def _destination(self, grant: Grant, request: Request) -> Destination:
         if grant.electric not in self._destinations:  # a rule's has been checked

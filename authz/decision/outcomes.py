@@ -81,13 +81,13 @@ class Deny:
 
 @dataclass(slots=True)
 class Reply:
-    """An answer of the service's own: to a preflight, a redirect, or a token."""
+    """An answer of the service's own: to a preflight, a redirect, a token, or an empty shape."""
 
     status: int
     reason: str
     headers: Headers = field(repr=False)
     record: Record
-    document: dict[str, Any] = field(default_factory=dict, repr=False)
+    document: dict[str, Any] | list[Any] = field(default_factory=dict, repr=False)
 
     message: ClassVar[str] = ""
 

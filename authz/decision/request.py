@@ -20,6 +20,7 @@ class Proxy(NamedTuple):
     can_rewrite: bool = True  # otherwise it forwards the client's URL unchanged
     can_route: bool = False  # it chooses among Electrics
     default_keys: tuple[str, ...] = ()  # each `address_key` by which it knows its default Electric
+    keeps_statuses: bool = True  # it passes a 203 or a 409 on to the client
 
 
 PLAIN_PROXY = Proxy()  # it rewrites, and says nothing of its Electrics

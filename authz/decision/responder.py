@@ -15,6 +15,13 @@ EXPOSED_HEADERS = (
     "electric-snapshot,electric-up-to-date,electric-internal-known-error,retry-after,etag"
 )
 SHAPE_METHODS = "GET, HEAD, POST, OPTIONS"
+EMPTY_SHAPE_STATUS = 203  # clients take any 2xx, but to Envoy and Caddy a 200 is an allow
+EMPTY_SHAPE_HEADERS = (
+    ("electric-offset", "0_0"),
+    ("electric-schema", "{}"),
+    ("electric-up-to-date", "true"),
+)
+_SEES_NO_TRANSACTION = {"xmin": "0", "xmax": "0", "xip_list": [], "snapshot_mark": 0}
 _HEADER_NAME = re.compile(r"[a-z0-9_-]{1,64}")
 
 
@@ -75,6 +82,28 @@ class Responder:
         """Hands over the renewed cookies. After a 307, a client keeps its method and body."""
         headers = (("location", location), ("cache-control", "no-store"), *self.headers(sent))
         return Reply(307, "session_renewed", (*headers, *record.set_cookies), record)
+
+    def empty_shape(
+        self, sent: RawHeaders, handle: str, lsn: str, is_subset: bool, record: Record
+    ) -> Reply:
+        """A whole shape, or a subset, with no row and no column."""
+        headers = (
+            ("content-type", "application/json"),
+            ("cache-control", "no-store"),
+            ("electric-handle", handle),
+            *EMPTY_SHAPE_HEADERS,
+            *self.headers(sent),
+            *record.set_cookies,
+        )
+        up_to_date = {"headers": {"control": "up-to-date", "global_last_seen_lsn": lsn}}
+        subset = {"metadata": {**_SEES_NO_TRANSACTION, "database_lsn": lsn}, "data": []}
+        return Reply(
+            EMPTY_SHAPE_STATUS,
+            "empty_shape",
+            headers,
+            record,
+            subset if is_subset else [up_to_date],
+        )
 
     def deny(
         self, sent: RawHeaders, error: Exception, record: Record, methods: str = SHAPE_METHODS

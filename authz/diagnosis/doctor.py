@@ -48,6 +48,11 @@ _WRONG_SECRET = (
     "If the secret is right, the proxy drops it: replace both path and query with the granted URL "
     f"(in Caddy, end the rewrite with ?). {_REGENERATE}"
 )
+_ELECTRIC_FAILED = (
+    "Read Electric's log: its answer is kept from clients, as it can quote anyone's row. A 500 is "
+    "often a filter that fails on a stored value, as a cast can. A 502 or a 503 means that "
+    "Electric is overloaded or starting, or that it or its database is out of reach."
+)
 _FLAWS = {
     (1, 5, 0): "allows SQL injection through a subset's order_by",
     (1, 6, 10): "ignores queryable_columns, so subsets can probe hidden columns",
@@ -290,6 +295,8 @@ def _why_no_sync(first: Answer) -> Verdict:
     # there only the message names the cause.
     if first.reason == Reason.ELECTRIC_UNAVAILABLE.code and "secret" in first.message:
         return Verdict("rewrite", "failed", "Electric got a wrong secret, or none", _WRONG_SECRET)
+    if first.reason == Reason.ELECTRIC_UNAVAILABLE.code and "failed with status" in first.message:
+        return Verdict("sync", "failed", f"the shape did not sync: {first}", _ELECTRIC_FAILED)
     return _verdict("sync", f"the shape did not sync: {first}")
 
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from authz.base.reasons import Reason
-from authz.decision.responder import EXPOSED_HEADERS, SHAPE_METHODS, vary_on
+from authz.decision.refused_syncs import REFUSED_HANDLE, STALE_HANDLE
+from authz.decision.responder import EMPTY_SHAPE_HEADERS, EXPOSED_HEADERS, SHAPE_METHODS, vary_on
 from authz.decision.upstream.electrics import ROUTED, address_key
+from authz.electric.query import SUBSET_KEYS
 from authz.identity.issuers.session import MAX_RENEWED
 from authz.outbound.egress import is_loopback
 from authz.proxies import headers, stamp
@@ -30,7 +32,13 @@ PROXY_KEY_VARIABLE = "ELECTRIC_AUTHZ_PROXY_KEY"
 # Where Caddy and Traefik, which cannot log a cause themselves, go when Electric answers 401.
 SECRET_REFUSED_ROUTE = "/electric-refused"
 SECRET_REFUSED = "Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET."
-_REFUSED = json.dumps({"error": Reason.ELECTRIC_UNAVAILABLE.code, "message": SECRET_REFUSED})
+# Where Traefik, which cannot word an answer itself, gets three more.
+FAILED_ROUTE = "/electric-failed"
+STALE_SUBSET_ROUTE = "/stale-subset"
+EMPTY_SHAPE_ROUTE = "/empty-shape"
+# In place of the body of a 5xx, which can quote any row of the table.
+ELECTRIC_FAILED = "The request to Electric failed with status %s. See its log for the cause."
+_ELECTRICS_LONGEST_REUSE = 604800 + 2629746  # seconds: a week, and then a month while stale
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # for a listener on every address
 _HEALTH_PATHS = ("/healthz", "/readyz")
 UNAVAILABLE = json.dumps(
@@ -148,6 +156,7 @@ def _requests(at: Deployment, policy: stamp.FromPolicy) -> dict[str, Any]:
         "own_headers": own_headers,
         "passed": [name for name in headers.FOR_ELECTRIC if name not in own_headers],
         "for_envoy": list(headers.FOR_ENVOY),
+        "subset_keys": SUBSET_KEYS,
         "key_variable": PROXY_KEY_VARIABLE if policy.proxy_key else None,
         "max_body": max_body,
         "max_head": max(64 * 1024, 2 * token_and_target),
@@ -169,5 +178,17 @@ def _responses(policy: stamp.FromPolicy) -> dict[str, Any]:
         "unavailable": UNAVAILABLE,
         "refused_route": SECRET_REFUSED_ROUTE,
         "refused_cause": SECRET_REFUSED,
-        "refused": _REFUSED,
+        "refused": _error(Reason.ELECTRIC_UNAVAILABLE, SECRET_REFUSED),
+        "failed_route": FAILED_ROUTE,
+        "electric_failed": _error(Reason.ELECTRIC_UNAVAILABLE, ELECTRIC_FAILED),
+        "stale_subset_route": STALE_SUBSET_ROUTE,
+        "stale_handle": STALE_HANDLE,
+        "empty_shape_route": EMPTY_SHAPE_ROUTE,
+        "empty_shape_headers": EMPTY_SHAPE_HEADERS,
+        "refused_handle": REFUSED_HANDLE,
+        "keeps_stale": policy.max_age >= _ELECTRICS_LONGEST_REUSE,
     }
+
+
+def _error(reason: Reason, message: str) -> str:
+    return json.dumps({"error": reason.code, "message": message})

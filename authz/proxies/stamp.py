@@ -13,7 +13,9 @@ from authz.decision.upstream.electrics import route_key
 from authz.settings.model import Config
 
 KEY = "electric-authz-file"
-_MINIMUMS = ("timeouts", "gatekeeper", "proxy_key")  # a file may have more of these than it needs
+# A file may have more of these than it needs.
+_MINIMUMS = ("timeouts", "gatekeeper", "proxy_key", "version")
+_VERSION = 2  # of the templates; raise it when files that were printed earlier are not safe
 
 
 class FromPolicy(NamedTuple):
@@ -22,7 +24,7 @@ class FromPolicy(NamedTuple):
     origins: list[str]
     headers: list[str]
     limits: list[int]  # of a body, and of a token and a URL together
-    max_age: int | None
+    max_age: int
     prefix: str
     paths: list[str]
     cookies: bool
@@ -32,6 +34,7 @@ class FromPolicy(NamedTuple):
     posts: list[str]  # the paths on which a POST is the app's
     renewed: list[str]  # the cookies that go on to the browser
     electrics: list[tuple[str, str, str]]  # the key, name and URL of each but the default one
+    version: int = _VERSION
 
     @classmethod
     def of(cls, config: Config) -> "FromPolicy":
@@ -40,7 +43,7 @@ class FromPolicy(NamedTuple):
             origins=sorted(config.cors.origins),
             headers=config.own_headers,
             limits=[limits.body, limits.token + limits.target],
-            max_age=None if config.max_age is None else int(config.max_age),
+            max_age=int(config.max_age),
             prefix=config.prefix,
             paths=sorted({config.shape_path, *map(config.path_of, config.shapes)}),
             cookies=config.uses_cookies,
@@ -68,6 +71,8 @@ def outdated(stamp: str, config: Config) -> list[str]:
     held = {name: value for name, _, value in (p.partition("-") for p in stamp.split("."))}
     for name in ("renewed", "electrics"):  # a file that does not mention them has none
         held.setdefault(name, _encode(name, []))
+    if "origins" in held:  # as in every stamp of ours
+        held.setdefault("version", "1")
 
     def fits(name: str, needed: object) -> bool:
         if name in _MINIMUMS:

@@ -29,7 +29,7 @@ _BUSY = 0.3  # of a core; a worker that uses more has no time to spare
 _LOOK_SECONDS = 0.25
 _LINES_FOR_EACH_LOOK = 5
 # What the live service answered says nothing about its policy.
-_NOT_BY_POLICY = (204, 307, 409, 429, 503)
+_NOT_BY_POLICY = (203, 204, 307, 409, 429, 503)
 _live_caller = contextvars.ContextVar[Caller | None]("live_caller")
 
 

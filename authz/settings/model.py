@@ -127,7 +127,7 @@ class Config(Section):
     """Files, or patterns with *, that have more facts, authorizers, rule sets and shapes."""
     prefix: Prefix = ""
     """Goes before /v1/shape, /shapes/NAME and the gatekeeper's routes."""
-    max_age: Duration | None = None
+    max_age: Duration = 0
     """The longest that a browser may reuse an answer; Electric's by default."""
     history: HistorySetting | None = None
     """Callers share shapes, and this much of their past: a duration, or `all`. None by default."""

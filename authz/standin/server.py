@@ -89,8 +89,8 @@ def _limits(subset: dict[str, Any]) -> str:
     return "".join(f" {key} {count}" for key, count in limits.items())
 
 
-def _up_to_date(log: ShapeLog) -> dict[str, Any]:
-    return {"headers": {"control": "up-to-date", "global_last_seen_lsn": str(len(log.changes))}}
+def _up_to_date(lsn: int) -> dict[str, Any]:
+    return {"headers": {"control": "up-to-date", "global_last_seen_lsn": str(lsn)}}
 
 
 def _headers(log: ShapeLog, cache: str) -> dict[str, str]:
@@ -204,7 +204,7 @@ class StandIn:
             if log.gone:
                 return _must_refetch(await self._log_for(params))
         headers = _headers(log, _CACHING_IF_LIVE[live]) | cursor | {"electric-up-to-date": ""}
-        return _page(request, [*log.changes[position:], _up_to_date(log)], headers)
+        return _page(request, [*log.changes[position:], _up_to_date(log.last_lsn)], headers)
 
     async def _subset(self, log: ShapeLog, subset: dict[str, Any]) -> web.Response:
         where, order, values = subset.get("where"), subset.get("order_by"), subset.get("params", {})
@@ -234,7 +234,8 @@ class StandIn:
         while request.method != "HEAD" and not log.gone and (left := end - time.monotonic()) > 0:
             await log.wait(position, min(left, 1.05 * self.poll_seconds))
             messages, position = log.changes[position:], len(log.changes)
-            events = [f"data: {json.dumps(m)}\n\n" for m in (*messages, _up_to_date(log))]
+            # A client takes this LSN for its offset.
+            events = [f"data: {json.dumps(m)}\n\n" for m in (*messages, _up_to_date(position))]
             await response.write(("".join(events) if messages else ": keep-alive\n\n").encode())
         return response
 

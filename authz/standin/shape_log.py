@@ -117,6 +117,8 @@ async def define(db: SharedConnection, params: dict[str, Any]) -> Definition:
 
 
 class ShapeLog:
+    last_lsn = 0  # one count for all shapes, as PostgreSQL has
+
     def __init__(self, db: SharedConnection, shape: Definition) -> None:
         self.db, self.shape = db, shape
         self.handle = f"{hash(shape) % 2**27}-{time.time_ns() // 1000}"
@@ -176,7 +178,8 @@ class ShapeLog:
         if old and self.shape.replica != "full":
             row = {k: v for k, v in row.items() if k in self.shape.keys or v != old[k]}
         operation = "insert" if not old else "update" if new else "delete"
-        lsn = str(len(self.changes) + 1)
+        ShapeLog.last_lsn += 1
+        lsn = str(ShapeLog.last_lsn)
         self.changes.append(self.message(operation, key, row, lsn=lsn, op_position=0, last=True))
 
     def end(self) -> None:

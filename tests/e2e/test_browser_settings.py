@@ -81,6 +81,14 @@ def test_origins_lifetimes_compression_and_outages(stack, database, kind):
         assert allowed_origins(proxy, snapshot, bearer, 503) == ORIGINS
 
 
+def test_a_long_max_age_keeps_electrics_own_times(stack, standin):
+    service = Service(stack, standin, shapes=items(table=ITEMS), max_age="38d")
+    for kind in ("envoy", "caddy", "nginx"):
+        answer = Proxy(stack, kind, service).send("/shapes/items?offset=-1", token(org_id="a"))
+        own = {"max-age=604800", "stale-while-revalidate=2629746"}
+        assert answer.names("cache-control") == {"private", *own}
+
+
 @pytest.mark.parametrize("limit", [0, 5, 9, 10, 59, 99, 600, 604799])
 def test_the_expression_for_longer_lifetimes(limit):
     numbers = {*range(700), *range(max(limit - 20, 0), limit + 20), 604800, 2629746}
@@ -104,10 +112,10 @@ SYNC = """(async () => {
 @pytest.mark.parametrize(
     ("kind", "max_age", "after"),
     [
-        ("envoy", "0s", ["b"]),
-        ("envoy-http", "0s", ["b"]),
-        ("caddy", "0s", ["b"]),
-        ("caddy", None, ["a"]),
+        ("envoy", None, ["b"]),
+        ("envoy-http", None, ["b"]),
+        ("caddy", None, ["b"]),
+        ("caddy", "38d", ["a"]),
     ],
 )
 def test_in_chromium_a_user_who_changes_organisation_sees_no_former_row(
@@ -133,4 +141,4 @@ def test_in_chromium_a_user_who_changes_organisation_sees_no_former_row(
     remote.routes["/me"] = {"sub": "ann", "org_id": "b"}
     browser.tell(reload=True, run=SYNC)
     assert after[0] in (seen := browser.expect("result"))
-    assert not max_age or seen == after
+    assert max_age or seen == after

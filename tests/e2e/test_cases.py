@@ -73,11 +73,8 @@ def test_the_case_leaks_when_sent_straight_to_electric(electric, case, target_of
 def test_responses_are_private_to_their_caller(proxy):
     response = proxy.send(url(), GOOD, headers=ORIGIN)
     assert response.names("vary") >= {"authorization", "cookie", "origin", "accept-encoding"}
-    lifetime = (
-        {"no-cache"}
-        if proxy.kind == "traefik"
-        else {"max-age=604800", "stale-while-revalidate=2629746"}
-    )
+    unlike = {"traefik": {"no-cache"}, "envoy": {"no-cache", "max-age=0"}}
+    lifetime = unlike.get(proxy.kind, {"max-age=0"})
     assert response.names("cache-control") == {"private", *lifetime}
     assert response.header("access-control-allow-origin") == ORIGIN["Origin"]
     assert response.header("access-control-allow-credentials") == "true"
@@ -94,6 +91,39 @@ def test_electrics_errors_keep_their_status_and_lifetime(proxy):
     invalid = proxy.send(url(offset="x"), GOOD)
     assert invalid.status == 400
     assert proxy.kind == "traefik" or "no-store" in invalid.names("cache-control")
+
+
+def test_a_running_sync_is_refused_in_three_steps(proxy):
+    def ask(method="GET", body=None, **position):
+        answer = proxy.send(
+            url(**position), signed(params=["b"]), method=method, body=body, headers=ORIGIN
+        )
+        assert answer.header("cache-control") == "no-store"
+        assert answer.header("content-type") == "application/json"
+        assert answer.header("access-control-allow-origin") == ORIGIN["Origin"]
+        assert answer.names("access-control-expose-headers") >= {"electric-handle"}
+        assert not [name for name, _ in answer.raw_headers if name.lower().startswith("x-electric")]
+        return answer
+
+    resync = ask(handle="1-1", offset="0_0", live="true")
+    assert (resync.status, resync.json) == (409, [{"headers": {"control": "must-refetch"}}])
+    handle = resync.header("electric-handle")
+    empty = ask(handle=handle)
+    assert (empty.status, [m["headers"]["control"] for m in empty.json]) == (203, ["up-to-date"])
+    assert (empty.position, empty.header("electric-schema")) == (
+        f"handle={handle}&offset=0_0",
+        "{}",
+    )
+    assert ask(handle=handle, offset="0_0", live="true").json["error"] == "shape_mismatch"
+
+    subsets = [{"subset__where": "id = 1"}]
+    if proxy.kind not in ("caddy-legacy", "nginx"):
+        subsets.append({"method": "POST", "body": {"where": "id = 1"}})
+    for subset in subsets:
+        stale = ask(handle="1-1", offset="0_0", **subset)
+        assert (stale.status, stale.header("electric-handle")) == (409, "0-0")
+        for given in ("0-0", handle):
+            assert ask(handle=given, offset="0_0", **subset).json["data"] == []
 
 
 def test_an_unlisted_origin_may_not_read(proxy):

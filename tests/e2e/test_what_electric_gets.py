@@ -1,4 +1,4 @@
-"""Electric's secret goes to Electric alone, with few headers, and its refusal signs nobody out."""
+"""Electric's secret goes to Electric alone, with few headers, and its errors do clients no harm."""
 
 import asyncio
 import functools
@@ -28,6 +28,8 @@ NEEDED = {
 OTHERS = ["Referer", "CF-Connecting-IP", "CDN-Loop", "Fastly-FF", "X-Amz-Cf-Id", "Via", "Forwarded"]
 OTHERS += ["X-Forwarded-For", "X-Electric-Any", "Accept-Language", "Trace", "Tracestate-2", "Vary"]
 REFUSAL = b'{"message":"Unauthorized - Invalid API secret"}'
+QUOTING = b'{"message":"invalid input syntax for type uuid: the salary of another tenant"}'
+POSTED = {"method": "POST", "body": {"limit": 1, "order_by": "id"}}
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +88,7 @@ def test_electrics_401_is_a_503_and_a_log_line(proxy, upstream, packed):
     assert (refused.status, refused.json["error"]) == (503, "electric_unavailable")
     names = ["content-type", "content-encoding", "retry-after"]
     assert [refused.header(name) for name in names] == ["application/json", None, "1"]
-    assert refused.names("cache-control") - {"private"} == {"no-store"}
+    assert refused.names("cache-control") - {"private", "no-cache"} == {"no-store"}
     assert refused.header("access-control-allow-origin") == ORIGIN["Origin"]
     assert "retry-after" in refused.names("access-control-expose-headers")
     eventually(lambda: logs().count("Electric refused the secret") > logged)
@@ -101,6 +103,54 @@ def test_so_is_a_401_that_asks_for_a_token_or_answers_a_post(proxy, upstream):
     if proxy.kind not in ("caddy-legacy", "nginx"):
         refused = proxy.send(url(), GOOD, method="POST", body={"limit": 1, "order_by": "id"})
         assert (refused.status, refused.json["error"]) == (503, "electric_unavailable")
+
+
+@pytest.mark.parametrize(
+    ("status", "given"),
+    [(500, {}), (503, {"retry-after": "7"}), (502, {"content-encoding": "gzip"}), (507, {})],
+)
+def test_the_body_of_a_5xx_is_replaced(proxy, upstream, status, given):
+    body = gzip.compress(QUOTING) if "content-encoding" in given else QUOTING
+    upstream.routes["*"] = Reply(body, status, {"content-type": "application/json", **given})
+    posts = [POSTED] if proxy.kind not in ("caddy-legacy", "nginx") else []
+    for target, options in [(url(), {}), (url(live="true"), {}), *((url(), one) for one in posts)]:
+        failed = proxy.send(target, GOOD, headers=ORIGIN, **options)
+        assert (failed.status, failed.json["error"]) == (503, "electric_unavailable")
+        assert f"status {status}." in failed.json["message"]
+        assert "salary" not in str(failed)
+        kept = proxy.kind != "traefik" and given.get("retry-after")
+        assert failed.header("retry-after") == (kept or "1")
+        assert failed.names("cache-control") - {"private", "no-cache"} == {"no-store"}
+        assert failed.header("access-control-allow-origin") == ORIGIN["Origin"]
+        assert "retry-after" in failed.names("access-control-expose-headers")
+    head = proxy.send(url(), GOOD, method="HEAD")
+    assert (head.status, head.header("content-length") != str(len(body))) == (503, True)
+
+
+def test_only_a_streams_409_names_the_new_handle(proxy, upstream):
+    must_refetch = [{"headers": {"control": "must-refetch"}}]
+    caching = {"cache-control": "public, max-age=60, must-revalidate"}
+    upstream.routes["*"] = Reply(must_refetch, 409, {"electric-handle": "7-7", **caching})
+    resync = proxy.send(url(), GOOD, headers=ORIGIN)
+    assert (resync.status, resync.json) == (409, must_refetch)
+    assert resync.header("electric-handle") == "7-7"
+    assert "electric-handle" in resync.names("access-control-expose-headers")
+    assert resync.header("access-control-allow-origin") == ORIGIN["Origin"]
+    assert resync.names("cache-control") & {"max-age=0", "no-cache", "no-store"}
+
+    subsets = [(url(subset__where="id = 1"), {}), (url(subset__order_by="id"), {})]
+    subsets += [(url(), POSTED)] if proxy.kind not in ("caddy-legacy", "nginx") else []
+    for target, options in subsets:
+        stale = proxy.send(target, GOOD, headers=ORIGIN, **options)
+        assert (stale.status, stale.header("electric-handle")) == (409, "0-0")
+        assert "electric-handle" in stale.names("access-control-expose-headers")
+        assert stale.header("access-control-allow-origin") == ORIGIN["Origin"]
+
+
+def test_doctor_says_where_the_cause_of_a_5xx_is(proxy, upstream):
+    upstream.routes["*"] = Reply(QUOTING, 500)
+    (finding,) = asyncio.run(Doctor(proxy.url, GOOD).examine())
+    assert ("status 500" in finding.detail, "Read Electric's log" in finding.fix) == (True, True)
 
 
 def test_doctor_names_a_wrong_secret(proxy, upstream):
@@ -125,6 +175,8 @@ def test_an_envoy_set_up_like_istios_does_both(stack, service_for, upstream):
     assert seen == NEEDED | {"x-forwarded-for": "1"}
     test_electrics_401_is_a_503_and_a_log_line(proxy, upstream, packed=True)
     test_so_is_a_401_that_asks_for_a_token_or_answers_a_post(proxy, upstream)
+    test_the_body_of_a_5xx_is_replaced(proxy, upstream, 503, {"retry-after": "7"})
+    test_only_a_streams_409_names_the_new_handle(proxy, upstream)
 
 
 def off_loopback(stack, kind, service, upstream, env, **options):

@@ -114,7 +114,7 @@ def test_what_is_never_kept(cached, status, more, options):
         upstream, lambda: [send(service.front, target, ANN, **options) for _ in "12"]
     )
     assert ([answer.status for answer in answers], len(seen)) == (
-        [503 if status == 401 else status] * 2,
+        [503 if status in (401, 500) else status] * 2,
         2,
     )
     assert seen[0].body == (b'{"limit": 1}' if options else b"")
@@ -126,7 +126,7 @@ def test_an_outage_of_electric_is_503_and_is_not_kept(cached):
     upstream.stop()
     down = send(service.front, target, ANN)
     upstream.start()
-    assert (down.status, down.json["error"]) == (503, "service_unavailable")
+    assert (down.status, down.json["error"]) == (503, "electric_unavailable")
     time.sleep(0.05)
     assert send(service.front, target, ANN).status == 200
 

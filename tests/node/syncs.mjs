@@ -30,10 +30,15 @@ function streamOptions(sync, beforeResponse) {
       const url = new URL(input)
       url.searchParams.delete('sync')
       const isSubset = init?.method === 'POST' || url.search.includes('subset__')
-      if (!isSubset) await sync.held?.promise
       const response = await fetch(url, init)
+      if (isSubset) {
+        if (response.ok) sync.held?.resolve()
+      } else if (sync.held && response.status === 409) {
+        await sync.held.promise
+        init.signal?.throwIfAborted()
+      }
       sync.statuses.push(response.status)
-      if (isSubset) sync.held?.resolve()
+      if (!url.searchParams.has('live_sse')) sync.received += await response.clone().text()
       await beforeResponse?.(response)
       return response
     },
@@ -106,6 +111,7 @@ const syncs = new Map()
 const commands = {
   async start(_, given) {
     const sync = { ...given, aborter: new AbortController(), statuses: [], queries: [], error: null }
+    sync.received = ''
     syncs.set(sync.id, sync)
     await clients[sync.client](sync)
   },
@@ -119,6 +125,7 @@ const commands = {
     queries: sync.queries.map((query) => query.toArray.map(textRow)),
     error: sync.error,
     statuses: sync.statuses,
+    received: sync.received,
   }),
 }
 

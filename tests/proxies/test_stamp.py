@@ -33,7 +33,7 @@ def shape(**more):
             None,
             ["timeouts", "renewed"],
         ),
-        ({"max_age": "0s"}, None, ["max_age"]),
+        ({"max_age": "5s"}, None, ["max_age"]),
         ({"limits": {"body": 1024}}, None, ["limits"]),
         ({"electric": {"url": "http://e", "timeout": "9s"}}, None, ["timeouts"]),
         ({"gatekeeper": {"secret": SECRET[::-1], "url": "http://sync"}}, None, ["gatekeeper"]),
@@ -49,6 +49,11 @@ def test_only_a_change_that_the_file_must_follow_makes_it_stale(change, app, out
 
     assert stamp.outdated(stamp_for(before), after) == outdated
     assert stamp.outdated(stamp_for(after), after) == []
+
+
+def test_a_file_from_earlier_templates_is_stale():
+    current = stamp.FromPolicy.of(config()).stamp()
+    assert stamp.outdated(current.partition(".version-")[0], config()) == ["version"]
 
 
 @pytest.mark.parametrize("text", ["", "...", "later-1.timeouts-x", "-", "timeouts-99"])

@@ -14,7 +14,7 @@ from authz.loader.risks import closed_by
 from authz.offline.cases import run_cases
 from authz.offline.evaluator import Evaluator
 from authz.offline.scenario import Scenario, request_with
-from tests.support.cases import CASES, POLICY_OF_CASES, check_case
+from tests.support.cases import CASES, POLICY_OF_CASES, check_case, signed, url
 from tests.support.core import GATEKEEPER_SECRET, SECRET, sent
 from tests.support.deployment import Electric, Proxy, Service, history_for
 
@@ -97,3 +97,5 @@ def test_printed_proxy_files_pass_the_table_of_cases(stack, database, standin, k
     for case in CASES:
         if not case.stolen_handle:
             check_case(proxy, case, case.target)
+    refused = proxy.send(url(handle="1-1", offset="0_0"), signed(params=["b"]))
+    assert refused.status in (403, 409), "a client would retry a 503 for ever"

@@ -46,8 +46,13 @@ class Sync:
         return self._peer.expect("done", seconds=60)
 
     def start(self):
-        """After `stop`, PGlite goes on from what it has stored, as when an app is opened again."""
         self._ask("start", **self._given)
+
+    def reopen(self, token):
+        """As when an app is opened again. PGlite goes on from what it has stored."""
+        self.stop()
+        self._given["token"] = token
+        self.start()
 
     def stop(self):
         self._ask("stop")
@@ -57,7 +62,7 @@ class Sync:
         self._ask("load", column=column, value=value)
 
     def hold_stream(self):
-        """Keeps the stream's next request back until a subset has been answered."""
+        """Keeps the stream's next 409 back until a subset has been answered."""
         self._ask("hold")
 
     def use_token(self, token):
@@ -70,17 +75,22 @@ class Sync:
     @property
     def state(self):
         """Its `rows`, with values as text; those of TanStack's `queries`; the `error` that stopped
-        it, as a status and a code; and the `statuses` of its requests."""
+        it, as a status and a code; the `statuses` of its requests; and all that it `received`."""
         return self._ask("state")
 
     def expect(self, values, error=None, column="id", seconds=30):
         """Waits until its rows have just these values in `column`, and it has this error or none.
-        With no error, it must have had an answer. Returns its state."""
+        So must each of TanStack's live queries, which is what an app shows. Returns its state."""
         wanted, deadline = (sorted(map(str, values)), error), time.monotonic() + seconds
         while True:
             state = self.state
-            held = sorted(str(row.get(column)) for row in state["rows"]), state["error"]
-            if held == wanted and state["statuses"]:
+            views = [state["rows"], *state["queries"]]
+            held = [
+                (sorted(str(row.get(column)) for row in rows), state["error"]) for rows in views
+            ]
+            if state["statuses"] and all(one == wanted for one in held):
                 return state
-            assert time.monotonic() < deadline, f"{self.client} has {state}, and not {wanted}"
+            assert time.monotonic() < deadline, (
+                f"{self.client} has {held} after {state['statuses']}"
+            )
             time.sleep(0.05)

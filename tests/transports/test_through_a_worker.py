@@ -87,7 +87,10 @@ def test_a_grpc_allow_is_complete_without_help_from_envoys_configuration(channel
     appended = [
         o for o in ok.response_headers_to_add if o.append_action.name == "APPEND_IF_EXISTS_OR_ADD"
     ]
-    assert pairs(appended) == {"vary": "Authorization, Origin", "cache-control": "private"}
+    assert pairs(appended) == {
+        "vary": "Authorization, Origin",
+        "cache-control": "private, no-cache",
+    }
 
 
 @pytest.mark.parametrize(("partial", "allowed"), [("false", True), ("true", False), (None, False)])

@@ -61,8 +61,23 @@ spec:
     numRetries: 3
     retryOn: {triggers: [reset]}
     perRetry: {backOff: {baseInterval: 2ms, maxInterval: 20ms}}
-  responseOverride:  # Electric's 401 would sign users out; those of electric-authz are Local
-    - source: Backend
+  responseOverride:  # the answers of electric-authz are Local, and stay as they are
+    - source: Backend  # the body of Electric's 5xx can quote anyone's row
+      match:
+        statusCodes: [{type: Range, range: {start: 500, end: 599}}]
+      response:
+        statusCode: 503
+        contentType: application/json
+        body:
+          type: Inline
+          inline: '{"error": "electric_unavailable", "message": "The request to Electric failed with status 5xx. See its log for the cause."}'
+        header:
+          set:
+            - {name: retry-after, value: "5"}  # Electric's own cannot be kept; it asks for 5 to 10 s
+            - {name: cache-control, value: no-store}
+            - {name: access-control-allow-origin, value: "*"}
+            - {name: access-control-expose-headers, value: retry-after}
+    - source: Backend  # Electric's 401 would sign users out
       match:
         statusCodes: [{type: Value, value: 401}]
       response:

@@ -87,24 +87,40 @@ spec:
             "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
             default_source_code:
               inline_string: |
-                -- Electric's 401 would sign users out. A request that is denied never gets here.
+                -- A request that is denied never gets here.
                 function envoy_on_request(handle)
-                  handle:streamInfo():dynamicMetadata():set("electric-authz", "allowed", true)
+                  local headers = handle:headers()
+                  local is_subset = headers:get(":method") == "POST" or headers:get(":path"):find("&subset__", 1, true)
+                  handle:streamInfo():dynamicMetadata():set("electric-authz", "asked", is_subset and "subset" or "stream")
                 end
 
-                function envoy_on_response(handle)
-                  if handle:headers():get(":status") ~= "401" then return end
-                  if not handle:streamInfo():dynamicMetadata():get("electric-authz") then return end
-                  local cause = "Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET."
-                  handle:logErr(cause)
-                  local text = '{"error": "electric_unavailable", "message": "' .. cause .. '"}'
+                local function as_outage(handle, cause)
                   local body = handle:body()
                   local headers = handle:headers()
+                  local text = '{"error": "electric_unavailable", "message": "' .. cause .. '"}'
+                  headers:remove("content-length")
                   if body then headers:replace("content-length", body:setBytes(text)) end
                   headers:remove("content-encoding")
                   headers:remove("www-authenticate")
                   headers:replace(":status", "503")
                   headers:replace("content-type", "application/json")
                   headers:replace("cache-control", "no-store")
-                  headers:replace("retry-after", "1")
+                  if not headers:get("retry-after") then headers:add("retry-after", "1") end
+                end
+
+                function envoy_on_response(handle)
+                  local status = handle:headers():get(":status")
+                  if status < "401" then return end
+                  local allowed = handle:streamInfo():dynamicMetadata():get("electric-authz")
+                  if not allowed then return end
+                  if status == "401" then  -- it would sign users out
+                    local cause = "Electric refused the secret. Set electric.secret to its ELECTRIC_SECRET."
+                    handle:logErr(cause)
+                    as_outage(handle, cause)
+                  elseif status >= "500" then  -- its body can quote anyone's row
+                    as_outage(handle, "The request to Electric failed with status " .. status .. ". See its log for the cause.")
+                  elseif status == "409" and allowed.asked == "subset" then
+                    -- With the new handle, the stream would never get the 409 that drops its rows.
+                    handle:headers():replace("electric-handle", "0-0")
+                  end
                 end

@@ -223,7 +223,9 @@ async def test_an_earlier_periods_grant_is_judged_in_full(remote, upstream, cloc
         handle = upstream.handle_of(await start(service))
         clock.now += DAY
         assert sent(await poll(service, handle))["columns"] == "id"
-        assert "columns" not in sent(await poll(service, handle, more="&subset__order_by=title"))
+        assert (
+            await poll(service, handle, more="&subset__order_by=title")
+        ).reason == "stale_subset"
 
 
 async def test_only_a_question_that_differs_is_asked_again(remote, upstream, clock):

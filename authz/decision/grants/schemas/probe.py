@@ -56,6 +56,7 @@ class Description(NamedTuple):
 class _Answer(NamedTuple):
     headers: Mapping[str, str]
     refusal: str
+    messages: Any = None
 
 
 class Probe(Resource):
@@ -70,7 +71,7 @@ class Probe(Resource):
         """Of all the table's columns, or of its key and those of `names` that it has."""
         generated: frozenset[str] = frozenset()
         for _ in range(4):  # Electric names one kind of mistake at a time
-            headers, refusal = await self._ask(Grant(table, "false", columns=names), _NO_ROWS)
+            headers, refusal, _ = await self._ask(Grant(table, "false", columns=names), _NO_ROWS)
             if names is None or not refusal:
                 break
             generated |= _listed(_GENERATED, refusal, names)
@@ -122,6 +123,14 @@ class Probe(Resource):
                 return refusal
             values[values.index(value)] = _SAMPLES[kind]
 
+    async def last_lsn(self, table: Table, names: frozenset[str] | None) -> str:
+        """How far Electric has read PostgreSQL's log."""
+        answer = await self._ask(Grant(table, "false", columns=names), _NO_ROWS)
+        try:
+            return str(int(answer.messages[-1]["headers"]["global_last_seen_lsn"]))
+        except (LookupError, TypeError, ValueError):
+            raise Unavailable("its answer has no global_last_seen_lsn") from None
+
     async def _ask(self, grant: Grant, rest: str) -> _Answer:
         once = secrets.randbits(48)  # so that no cache between the two answers it
         rest += f"&cursor={once}&cache-buster={once}{self._credentials}"
@@ -132,7 +141,7 @@ class Probe(Resource):
             advice = "it refuses electric.secret; set that to its ELECTRIC_SECRET"
             raise Unavailable(advice if error.status == 401 else str(error)) from None
         if status == 200:
-            return _Answer(headers, "")
+            return _Answer(headers, "", body)
         errors = body.get("errors") if isinstance(body, dict) else None
         if not isinstance(errors, dict):
             raise Unavailable("its answer is not Electric's")
