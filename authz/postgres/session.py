@@ -102,9 +102,9 @@ def connect(
 
 
 @contextlib.contextmanager
-def read_only(url: str, seconds: float, setting: str = "--database") -> Iterator[Connection]:
+def read_only(url: str, seconds: float) -> Iterator[Connection]:
     """One transaction, which sees one snapshot. `seconds` is the limit of each statement."""
-    with connect(url, setting=setting) as db:
+    with connect(url) as db:
         db.read_only, db.isolation_level = True, psycopg.IsolationLevel.REPEATABLE_READ
         db.execute(f"set local statement_timeout = {max(int(seconds * 1000), 1)}".encode())
         db.execute("set local standard_conforming_strings = on; set local datestyle = iso")

@@ -13,7 +13,7 @@ from authz.electric.operands import Operand
 from authz.electric.printing import condition_text
 from authz.electric.schema import FAR_DAYS, TableSchema, is_long_numeric, unreadable_values
 from authz.electric.sql import BadSql, Node, kind_of, name_of, walk
-from authz.postgres.session import Connection, read_only
+from authz.postgres.session import Connection
 from authz.postgres.tables import columns_of
 
 _COLUMNS = """
@@ -67,15 +67,6 @@ def read_schema(db: Connection, table: Table) -> TableSchema:
         is_partitioned=any(is_partitioned for *_, is_partitioned in family),
         partitions_without_identity=[name for name, _, _, lacks, _ in family if lacks],
     )
-
-
-def read_schema_at(url: str, table: Table, seconds: float) -> TableSchema:
-    """Raises Unreachable. A table that the role may not look at counts as none."""
-    with read_only(url, seconds, setting="the policy") as db:
-        try:
-            return read_schema(db, table)
-        except psycopg.errors.InsufficientPrivilege:
-            return TableSchema({})
 
 
 def _columns(db: Connection, table: str) -> Iterator[Operand]:

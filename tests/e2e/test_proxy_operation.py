@@ -115,9 +115,7 @@ def test_tls_on_every_hop_with_a_proxy_key(stack, database, standin, kind):
         front,
     )
     tls = {"cert": authority.cert, "key": authority.key, "client_ca": authority.ca}
-    electric = Electric(
-        f"https://localhost:{front.port}", plain.secret, ca=authority.ca.read_text()
-    )
+    electric = Electric(f"https://localhost:{front.port}", plain.secret, ca=authority.pem)
     service = Service(
         stack, electric, listen={"tls": tls, "proxy_key": PROXY_KEY}, **history_for(kind)
     )

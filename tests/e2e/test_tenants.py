@@ -230,7 +230,7 @@ def test_a_schema_and_a_key_for_each_tenant(stack, database, electric):
 
 def test_a_subquery_reads_the_tenants_own_table(stack, database, electric):
     table, members = (f"authz_{secrets.token_hex(4)}" for _ in range(2))
-    plain, odd = f"tenant_{table}", f'tenant_X"; $1.{secrets.token_hex(3)}'
+    plain, odd = f"tenant_{table}", f'tenant_X"; $1 {secrets.token_hex(3)}'
     for team, schema in enumerate(("public", quoted(plain), quoted(odd)), 1):
         database.run(
             f"create schema if not exists {schema};"

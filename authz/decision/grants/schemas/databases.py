@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
+from authz.base.resources import Resource
 from authz.electric.identifiers import Table
 from authz.electric.schema import TableSchema, unreadable_values
 from authz.outbound.client import Unavailable
@@ -11,9 +11,6 @@ from authz.postgres.exceptions import Unreachable
 from authz.settings.authorizers import PostgresAuthorizer
 from authz.settings.issuers import PostgresIssuer
 from authz.settings.model import Config
-
-_SECONDS = 2  # for each statement
-_thread = ThreadPoolExecutor(1, "schemas")  # one, so that this takes one connection at most
 
 
 class DatabaseUnavailable(Unavailable):
@@ -26,26 +23,31 @@ def urls_in(config: Config) -> list[str]:
     return list(dict.fromkeys(url.get_secret_value() for url in urls))
 
 
-async def completed(urls: Sequence[str], table: Table, shown: TableSchema) -> TableSchema:
-    """The schema from the database that has this table, or else `shown`. Raises Unavailable."""
-    if not urls:
+class PolicyDatabases(Resource):
+    def __init__(self, urls: Sequence[str]) -> None:
+        self._readers = []
+        for url in urls:
+            from authz.postgres.schema_reader import SchemaReader  # its driver is an extra
+
+            self._readers.append(SchemaReader(url))
+
+    async def completed(self, table: Table, shown: TableSchema) -> TableSchema:
+        """The schema from a database that has this table, or else `shown`."""
+        failure = None
+        # All are asked at once, so that one which is down holds up no other's tables.
+        for answer in asyncio.as_completed([reader.read(table) for reader in self._readers]):
+            try:
+                if _is_the_same(found := await answer, shown):
+                    return found
+            except Unreachable as error:
+                failure = str(error)
+        if failure:
+            raise DatabaseUnavailable(failure)
         return shown
-    return await asyncio.wrap_future(_thread.submit(_search, urls, table, shown))
 
-
-def _search(urls: Sequence[str], table: Table, shown: TableSchema) -> TableSchema:
-    from authz.postgres.table_schema import read_schema_at  # its driver is an extra
-
-    failure = None
-    for url in urls:
-        try:
-            if _is_the_same(found := read_schema_at(url, table, _SECONDS), shown):
-                return found
-        except Unreachable as error:
-            failure = error
-    if failure:
-        raise DatabaseUnavailable(str(failure))
-    return shown
+    async def close(self) -> None:
+        for reader in self._readers:
+            await reader.close()
 
 
 def _is_the_same(found: TableSchema, shown: TableSchema) -> bool:

@@ -26,7 +26,6 @@ from authz.telemetry import log
 SECONDS_OPEN = 30  # for which a verdict stands, before the schemas are learned again
 SECONDS_CLOSED = 2
 _SECONDS_REPORTED = 60  # for which a shape counts as closed after its last refusal
-_REVIEW_SIZE = 3000  # bytes, roughly
 
 _Form = tuple[object, ...]
 
@@ -64,8 +63,7 @@ class FilterGuard:
             if earlier and earlier.fault and not verdict.fault:
                 self._closures.pop(_Closure(name, grant.table, earlier.fault.code), None)
             if earlier or verdict.fault or verdict.review or self._verdicts.wants_more():
-                size = size_of(form, verdict.fault) + _REVIEW_SIZE * bool(verdict.review)
-                self._verdicts.put(form, verdict, size)
+                self._verdicts.put(form, verdict, size_of(form, verdict.fault, verdict.review))
         if verdict.fault:
             raise self._refusal(name, grant, verdict.fault)
         return verdict

@@ -9,6 +9,7 @@ from authz.base.digests import Digests, digest_of
 from authz.base.resources import Resources
 from authz.decision.grants import sql_queue
 from authz.decision.grants.schemas import risks
+from authz.decision.grants.schemas.databases import PolicyDatabases
 from authz.decision.grants.schemas.known import KnownSchemas
 from authz.decision.grants.schemas.risks import GrantRisk
 from authz.electric.filters import column_names
@@ -42,7 +43,10 @@ class Judge:
         self, electric: Electric, database_urls: list[str], capacity: int, resources: Resources
     ) -> None:
         self._timeout, self._url = electric.timeout, electric.url
-        make = partial(KnownSchemas, electric, database_urls)
+        databases = resources.keep(
+            ("catalogs", database_urls), lambda: PolicyDatabases(database_urls)
+        )
+        make = partial(KnownSchemas, electric, databases)
         self._known = resources.keep(("schemas", electric, database_urls), make)
         self._calls = resources.own(SingleFlight[bytes, str]())
         # Shape tokens may each have a filter of their own, and so more than a `Cache` can hold.

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakValueDictionary
@@ -12,7 +12,7 @@ from cachetools import LRUCache
 
 from authz.base.digests import digest_of
 from authz.base.resources import Resource
-from authz.decision.grants.schemas import databases
+from authz.decision.grants.schemas.databases import PolicyDatabases
 from authz.decision.grants.schemas.probe import Description, Probe
 from authz.electric.identifiers import Table
 from authz.electric.schema import TableSchema
@@ -39,9 +39,9 @@ class Known:
 
 
 class KnownSchemas(Resource):
-    def __init__(self, settings: Electric, database_urls: Sequence[str]) -> None:
+    def __init__(self, settings: Electric, databases: PolicyDatabases) -> None:
         self.probe = Probe(settings)
-        self._timeout, self._database_urls = settings.timeout, database_urls
+        self._timeout, self._databases = settings.timeout, databases
         self._known: LRUCache[_Key, Known] = LRUCache(_MAX_TABLES)
         self._calls = SingleFlight[_Key, Known](pause=self._seconds_paused)
         self._background_at = 0.0
@@ -93,7 +93,7 @@ class KnownSchemas(Resource):
     async def _completed(self, table: Table, description: Description) -> Description:
         if not description.schema:
             return description
-        schema = await databases.completed(self._database_urls, table, description.schema)
+        schema = await self._databases.completed(table, description.schema)
         return description._replace(schema=_held_once.setdefault(_identity_of(schema), schema))
 
     async def close(self) -> None:

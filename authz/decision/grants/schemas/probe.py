@@ -5,6 +5,8 @@ import secrets
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from cachetools import TTLCache
+
 from authz.base import strict_json
 from authz.base.resources import Resource
 from authz.electric.filters import placeholders
@@ -16,6 +18,7 @@ from authz.electric.shape import Grant
 from authz.outbound.client import Client, Unavailable, within
 from authz.settings.model import Electric
 from authz.settings.section import reveal
+from authz.telemetry import log
 
 _SECONDS = 10  # for one call, which goes on when the request that began it has given up
 _NO_ROWS = "&log=changes_only&offset=now"
@@ -66,6 +69,7 @@ class Probe(Resource):
         self._url = (settings.url or "").rstrip("/")
         self._credentials = credentials_suffix(settings.source_id, reveal(settings.secret))
         self._client = Client(max_connections=16, ca=settings.ca)
+        self._logged: TTLCache[str, None] = TTLCache(100, 60)
 
     async def describe(self, table: Table, names: frozenset[str] | None) -> Description:
         """Of all the table's columns, or of its key and those of `names` that it has."""
@@ -134,7 +138,7 @@ class Probe(Resource):
     async def _ask(self, grant: Grant, rest: str) -> _Answer:
         once = secrets.randbits(48)  # so that no cache between the two answers it
         rest += f"&cursor={once}&cache-buster={once}{self._credentials}"
-        asking = self._client.get(self._url + shape_target(grant) + rest, (200, 400))
+        asking = self._client.get(self._url + shape_target(grant) + rest, (200, 400, 503))
         try:
             status, headers, body = await within(_SECONDS, asking)
         except Unavailable as error:
@@ -142,13 +146,24 @@ class Probe(Resource):
             raise Unavailable(advice if error.status == 401 else str(error)) from None
         if status == 200:
             return _Answer(headers, "", body)
-        errors = body.get("errors") if isinstance(body, dict) else None
+        said = body if isinstance(body, dict) else {}
+        if status == 503:
+            self._log_once(str(said.get("message"))[:500])
+            raise Unavailable("it answered 503, and the service's log has its words")
+        errors = said.get("errors")
         if not isinstance(errors, dict):
             raise Unavailable("its answer is not Electric's")
         if "connection" in errors:
             raise Unavailable("it cannot reach its database")
-        said = (f"{key}: {_text(one)}" for key, one in errors.items() if key != "subset")
-        return _Answer(headers, "; ".join(said))
+        causes = (f"{key}: {_text(one)}" for key, one in errors.items() if key != "subset")
+        return _Answer(headers, "; ".join(causes))
+
+    def _log_once(self, message: str) -> None:
+        """No client gets the text of a 503, which may say that a table is not published. It can
+        be logged, as none of these questions reads a row."""
+        if message not in self._logged:
+            self._logged[message] = None
+            log.event("error", "electric_unavailable", message=message)
 
     async def close(self) -> None:
         await self._client.close()

@@ -45,7 +45,7 @@ class Electric:
         self.asked.append(given)
         headers = {"electric-server": self.server}
         if self.is_down:
-            return Reply(status=503)
+            return Reply({"message": "not published"}, 503)
         if "subset__limit" not in given:
             schema = {name: {"type": kind} for name, kind in self.types.items()}
             schema["id"] |= {"pk_index": 0, "not_null": True}
@@ -184,7 +184,13 @@ async def test_a_running_sync_waits_for_no_question_but_meets_a_change(electric,
 async def test_an_outage_is_503_only_for_a_table_that_is_not_known(electric):
     async with electric.serving() as service:
         electric.is_down = True
-        assert reason(await service.get(ANN)) == "electric_unavailable"
+        for _ in range(2):
+            outcome = await service.get(ANN)
+            assert (outcome.reason, "published" in outcome.message) == (
+                "electric_unavailable",
+                False,
+            )
+        assert [line["message"] for line in logged("electric_unavailable")] == ["not published"]
         electric.is_down = False
         await service.get(ANN)
         electric.is_down = True

@@ -1,15 +1,17 @@
 """What is learned from Electric, and from the policy's database, against what is really there."""
 
+import asyncio
 import secrets
 
+import psycopg
 import pytest
 
-from authz.decision.grants.schemas import databases
+from authz.decision.grants.schemas.databases import PolicyDatabases
 from authz.decision.grants.schemas.probe import Probe, as_electric_shows
 from authz.electric.identifiers import Table
 from authz.electric.shape import Grant
 from authz.outbound.client import Unavailable
-from authz.postgres.table_schema import read_schema_at
+from authz.postgres.schema_reader import SchemaReader
 from authz.settings.model import Electric
 
 pytestmark = pytest.mark.anyio
@@ -42,7 +44,10 @@ def comparable(schema):
 
 async def test_electric_shows_the_types_that_the_database_has(probe, create, database):
     table = create(f"create type T_mood as enum ('good'); create table T ({COLUMNS})")
-    shown, real = (await probe.describe(table, None)).schema, read_schema_at(database.url, table, 5)
+    shown, real = (
+        (await probe.describe(table, None)).schema,
+        await SchemaReader(database.url).read(table),
+    )
     assert comparable(shown) == comparable(as_electric_shows(real))
     assert (list(shown.key), shown.columns['Odd, "mood'].type) == (["id"], "enum")
 
@@ -75,9 +80,23 @@ async def test_only_the_database_that_has_the_table_completes_it(probe, create, 
     table = create("create table T (id int primary key); create table T_heir () inherits (T)")
     other = create("create table T (id text primary key)")
     shown, down = (await probe.describe(table, None)).schema, "postgresql://u:hush@127.0.0.1:1/db"
-    completed = await databases.completed([down, database.url], table, shown)
+    completed = await PolicyDatabases([down, database.url]).completed(table, shown)
     assert list(completed.heirs) == [f"{table.name}_heir"]
-    assert await databases.completed([database.url], other, shown) is shown
+    assert await PolicyDatabases([database.url]).completed(other, shown) is shown
     with pytest.raises(Unavailable, match="nothing listens at its host and port") as raised:
-        await databases.completed([down], table, shown)
+        await PolicyDatabases([down]).completed(table, shown)
     assert "hush" not in str(raised.value)
+
+
+async def test_many_tables_are_read_on_one_connection_that_is_then_closed(
+    create, database, monkeypatch
+):
+    def connect(**options):
+        connections.append(psycopg.Connection.connect(**options))
+        return connections[-1]
+
+    connections, tables = [], [create("create table T (id int)") for _ in range(5)]
+    monkeypatch.setattr(psycopg, "connect", connect)
+    schemas = await asyncio.gather(*map(SchemaReader(database.url).read, tables))
+    assert [list(schema.columns) for schema in schemas] == [["id"]] * 5
+    assert [connection.closed for connection in connections] == [True]
