@@ -26,9 +26,6 @@ class LiveChanges:
         of_table = self.review(table, None).risks
         return [risk for risk in self.review(table, where).risks if risk not in of_table]
 
-    def filter_faults(self, table: Table, where: str) -> list[str]:
-        return [risk.message for risk in self.misreadings(table, where)]
-
     def uncomparable(self, table: Table, names: Collection[str] | None) -> list[str]:
         """Those of these columns, or of all, with which even a plain comparison can fail."""
         found = [c for c in self.schema_of(table).columns.values() if not names or c.name in names]

@@ -298,8 +298,8 @@ class DatabaseCatalog:
         return None
 
     def _faults_in_electric(self, table: str, where: str) -> list[str]:
-        """What the passes of `electric.faults` say against a filter and its subqueries' tables."""
+        """What the passes of `electric.faults` say against a filter and all of its tables."""
         try:
-            return self.live.filter_faults(parse_table(table), where)
+            return [risk.message for risk in self.live.review(parse_table(table), where).risks]
         except BadSql as error:
             return [str(error)]

@@ -24,7 +24,6 @@ def test_a_function_is_read_by_the_roles_own_search_path(url, body):
         url,
         f"""{DOCS} create schema app; grant usage on schema app to public;
         create table public.mine as select 2 org; create table app.mine as select 1 org;
-        alter table app.mine add primary key (org);
         grant select on app.mine to public;
         create function orgs() returns setof int language plpgsql as 'begin {query} end';
         create policy p on docs to authenticated using (org in (select orgs()))""",

@@ -261,3 +261,22 @@ def test_a_table_that_serve_would_close_gets_no_shape(url, more, remedy):
     draft = drafted(url, f"using ({MINE})", more=more)
     assert (draft.tables["docs"].status, "docs" in draft.config.shapes) == ("closed", False)
     assert remedy in draft.text
+
+
+@pytest.mark.parametrize(
+    "shared",
+    [
+        "(id int)",
+        "(id int, is_open bool default true, primary key (id, is_open))",
+        "(id int primary key) partition by hash (id);"
+        "create table part partition of shared for values with (modulus 1, remainder 0);"
+        "alter table part replica identity full",
+    ],
+    ids=["no key", "odd key", "partitions"],
+)
+def test_a_subquery_of_a_table_that_electric_cannot_follow_becomes_a_list(url, shared):
+    more = f"""create table shared {shared}; insert into shared values (2);
+    create policy p on docs to authenticated using (team in (select id from shared))"""
+    draft = drafted(url, more=more)
+    assert [rule.where for rule in draft.config.shapes["docs"].rules] == ["team = ANY($1)"]
+    assert draft.rows(SIGNED_IN)["docs"] == draft.rows_by_the_database(SIGNED_IN)["docs"] == {2}
