@@ -45,17 +45,17 @@ def test_every_example_loads(name, tmp_path, stack):
     (tmp_path / "policy.yaml").write_text(text)
     loaded = load(tmp_path / "policy.yaml", env)
     assert loaded.config.model_fields_set >= sections.keys()
-    assert_is_clean(loaded)
+    assert_is_clean(loaded, may_accept=name.startswith("filters.md"))  # which shows how
 
 
-def assert_is_clean(loaded):
+def assert_is_clean(loaded, may_accept=False):
     config = loaded.config
     assert (loaded.risks(), loaded.warnings, list(cautions.unrevoking_rules(config))) == (
         [],
         [],
         [],
     )
-    assert [one.accept for one in (*config.issuers, *config.shapes.values()) if one.accept] == []
+    assert may_accept or not any(one.accept for one in (*config.issuers, *config.shapes.values()))
 
 
 def test_each_step_of_the_tutorial_and_the_starter_has_no_risk_or_warning():

@@ -20,8 +20,8 @@ TYPES = {r"published|hidden|shared": "bool", r"(.*_)?at": "timestamptz", r"(.*_)
 
 
 def wheres_in(part):
-    """Each `where` in a piece of YAML, at any depth, except in a shape that accepts a risk."""
-    if isinstance(part, dict) and "accept" not in part:
+    """Each `where` in a piece of YAML, at any depth."""
+    if isinstance(part, dict):
         if isinstance(part.get("where"), str):
             yield part["where"]
         part = list(part.values())
