@@ -3,6 +3,7 @@
 It is a program of its own, and imports little, so that it can also run on an earlier checkout.
 """
 
+import asyncio
 import json
 import sys
 import time
@@ -24,6 +25,8 @@ async def main(file: Path) -> None:
         Request("GET", target, {b"authorization": f"Bearer {token}".encode()})
         for target, token in work["polls"]
     ]
+    for first in range(0, len(polls), 20):  # this confirms the handles
+        await asyncio.gather(*map(runtime.decider.decide, polls[first : first + 20]))
     for _ in sys.stdin:
         started = time.process_time()
         for poll in polls:

@@ -15,13 +15,13 @@ from bench import common, users
 from harness.stack import Stack
 
 _DEFAULT, _SHARED, _BEFORE = "Default", "`history: all`", "Before"
-_WARM_UP = 3  # passes: one confirms each handle, and the next ones fill the caches
+_WARM_UP = 2  # passes, which fill the caches
 Polls = list[tuple[str, str]]  # each a target and a token
 
 
 def _crowds() -> Iterator[tuple[str, Polls]]:
     """The largest does not fit in a worker's caches."""
-    for count in (300, 20_000):
+    for count in (300, 10_000):
         tokens = enumerate(users.tokens("ES256", count))
         polls = [(users.TARGET.format(users.SHAPES[n % 3], n), token) for n, token in tokens]
         yield f"{count:,} logins", polls
@@ -75,8 +75,8 @@ def run(rounds: int, against: Path | None) -> None:
     header = ["Steady polls of", f"{_DEFAULT}, µs", f"{_SHARED}, µs"]
     if against:
         header += [f"{_BEFORE}, µs", f"{_DEFAULT}, of before", f"{_SHARED}, of before"]
-    rows = [
-        [name, *_row(polls, rounds * max(1, 6000 // len(polls)), against)]
-        for name, polls in _crowds()
-    ]
+    rows = []
+    for name, polls in _crowds():
+        rows.append([name, *_row(polls, rounds * max(1, 6000 // len(polls)), against)])
+        print(rows[-1], file=sys.stderr, flush=True)
     common.print_table(header, rows)

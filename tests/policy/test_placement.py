@@ -132,7 +132,7 @@ def test_a_client_may_state_the_filter_with_its_own_schema_or_with_none(stated, 
 )
 def test_a_request_that_goes_on_unchanged_must_state_the_schema(stated, expected):
     target = f"/v1/shape?table=acme.items&where={quote(stated)}"
-    service = core(shapes=items({"where": OF_TEAMS, "schema": "claims.tenant"}), history="all")
+    service = by_schema(OF_TEAMS, history="all")
     assert reason(service.now(token(tenant="acme"), target, can_rewrite=False)) == expected
 
 
