@@ -23,6 +23,8 @@ from authz.settings.section import reveal
 from authz.telemetry import metrics, tracing
 
 PAUSE = 0.5  # seconds after a call that told nothing new in which a shape causes no other
+MAX_CALLS = 32  # at once, which leaves most of Electric's 300 places for new syncs to clients
+_PATIENCE = 5  # a call that has begun may take this many times `electric.timeout`
 _MAX_HANDLE = 40  # a longer one is made up, and could make the URL too long
 _NO_CACHE = {"cache-control": "no-cache"}
 
@@ -33,7 +35,8 @@ class Handles(Resource):
         self._settings = settings
         self._url = (settings.url or "").rstrip("/")
         self._credentials = credentials_suffix(settings.source_id, reveal(settings.secret))
-        self._client = Client(max_connections=32, ca=settings.ca)
+        self._client = Client(max_connections=MAX_CALLS, ca=settings.ca)
+        self._turns = asyncio.Semaphore(MAX_CALLS)
         self._calls = SingleFlight[str, str](pause=self._seconds_paused)
         # A handle is never given to a second shape, so a confirmation does not expire.
         self._confirmed = confirmed
@@ -84,7 +87,7 @@ class Handles(Resource):
     async def _confirm(self, shape: str, claimed: str) -> str:
         result, is_new = "error", False
         try:
-            handle = await within(self._settings.timeout, self._ask(shape, claimed))
+            handle = await self._ask_in_turn(shape, claimed)
             result, is_new = "ok", bool(handle) and not self.is_confirmed(shape, handle)
             if is_new:
                 self._confirmed.add(self._key(shape, handle))
@@ -93,6 +96,15 @@ class Handles(Resource):
             metrics.HANDLE_CALLS.add(self._name, result)
             if not is_new:
                 self._paused[digest_of(shape.encode())] = time.monotonic() + PAUSE
+
+    async def _ask_in_turn(self, shape: str, claimed: str) -> str:
+        """The call outlasts its caller, whose retry then finds the answer. In a long queue, each
+        call gets its turn just before its caller's deadline, so none would end by then."""
+        await within(self._settings.timeout, self._turns.acquire())
+        try:
+            return await within(_PATIENCE * self._settings.timeout, self._ask(shape, claimed))
+        finally:
+            self._turns.release()
 
     async def _ask(self, shape: str, claimed: str) -> str:
         # With a handle that it knows, Electric counts this among running syncs, of which it admits

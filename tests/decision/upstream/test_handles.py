@@ -129,6 +129,17 @@ async def test_electric_out_of_reach_is_503(service, remote, reply):
     assert reason(await service.get(ANN, "/shapes/items?offset=-1")) == "allowed"
 
 
+async def test_an_answer_that_comes_too_late_is_kept_for_the_retry(remote, monkeypatch):
+    monkeypatch.setattr(handles, "_PATIENCE", 600)  # which a busy machine does not outlast
+    answer_with(remote, "1-1", delay=0.3)
+    async with running(electric={"url": remote.url, "timeout": "100ms"}, shapes=items()) as service:
+        assert reason(await poll(service, "1-1")) == "electric_unavailable"
+        for _ in range(100):
+            if reason(outcome := await poll(service, "1-1")) == "allowed":
+                break
+    assert (sent(outcome)["handle"], len(remote.requests)) == ("1-1", 1)
+
+
 async def test_a_shape_that_electric_refuses_goes_on_without_the_handle(service, remote):
     remote.routes["*"] = Reply(status=400)
     assert await passed(service, "1-1") == "0-0"
