@@ -146,7 +146,7 @@ def test_neons_user_id_is_the_subject(url):
 
 
 def test_a_membership_by_way_of_a_profile_is_a_list_too(url):
-    more = f"create table profiles as select 1 id, '{ANN}'::uuid login; alter table members add profile int;"
+    more = "create table profiles (id int primary key, login uuid); alter table members add profile int;"
     using = "exists (select from members m join profiles p on p.id = m.profile where p.login = auth.uid() and m.org = docs.org)"
     wheres = [rule.where for rule in drafted(url, using, more).config.shapes["docs"].rules]
     assert (wheres[0], [where.count("SELECT") for where in wheres]) == (
