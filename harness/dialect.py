@@ -110,7 +110,9 @@ async def reprint(
         text = _as_text(params[str(number)])
         node.CopyFrom(pg.Node(a_const=pg.A_Const(sval=pg.String(sval=text))))
         if types and types[number - 1]["is_enum"] and subset_columns is None:
-            raise Invalid("where", f"invalid syntax for type enum: {text}")
+            raise Invalid(
+                "where", f"invalid syntax for type enum {types[number - 1]['name']}: {text}"
+            )
         if types:
             node.CopyFrom(_cast(node, types[number - 1]["name"]))
     return _printed(condition)

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from authz.decision.grants.schemas.probe import Probe
+from authz.decision.grants.schemas.probe import OF_AN_ENUM, Probe
 from authz.electric.corrections import Correction
 from authz.electric.filters import joined
 from authz.policy.expressions import Expression
@@ -28,7 +28,8 @@ async def _refused_by(electric: str | None, config: Config) -> list[tuple[Locati
                 where = joined(*rule.wheres)
                 where = where and Correction(where).where
                 grant = unfiltered_grant(rule, shape).filtered(where, ())
-                if cause := await probe.refusal_of_form(grant):
+                cause = await probe.refusal_of_form(grant)
+                if cause and OF_AN_ENUM not in cause:  # which `serve` corrects, given the types
                     who = f"Electric {electric}" if electric else "Electric"
                     message = f"{who} refuses it, on table {grant.table}: {cause}"
                     refused.append((config.rule_location(name, index), message))

@@ -3,10 +3,8 @@
 from collections.abc import Collection
 from functools import cache, partial
 
-import psycopg
-
 from authz.electric.identifiers import Table
-from authz.electric.operands import FLOATS, Misread
+from authz.electric.operands import Misread
 from authz.electric.review import Review, tables_read
 from authz.postgres.session import Connection
 from authz.postgres.table_schema import read_schema
@@ -26,24 +24,8 @@ class LiveChanges:
         of_table = self.review(table, None).risks
         return [risk for risk in self.review(table, where).risks if risk not in of_table]
 
-    def uncomparable(self, table: Table, names: Collection[str] | None) -> list[str]:
-        """Those of these columns, or of all, with which even a plain comparison can fail."""
-        found = [c for c in self.schema_of(table).columns.values() if not names or c.name in names]
-        types, collations = {c.type for c in found}, {c.collation for c in found} - {None}
-        return [
-            column.name
-            for column in found
-            if (column.is_array and not self._has_equality(column.declared))
-            or not column.equals_by_bytes
-            or (column.collation and len(collations) > 1)
-            or (column.type in FLOATS and "numeric" in types)
-        ]
-
-    def _has_equality(self, array_type: str) -> bool:
-        """PostgreSQL finds out only when it compares two, and not when it plans to."""
-        try:
-            with self.db.transaction():
-                self.db.execute(f"select '{{}}'::{array_type} = '{{}}'::{array_type}".encode())
-        except psycopg.Error:
-            return False
-        return True
+    def oddly_collated(self, table: Table, names: Collection[str]) -> list[str]:
+        """Those of these columns whose collation can make a client's comparison fail."""
+        found = [one for one in self.schema_of(table).columns.values() if one.name in names]
+        are_mixed = len({one.collation for one in found} - {None}) > 1
+        return [c.name for c in found if not c.equals_by_bytes or (c.collation and are_mixed)]

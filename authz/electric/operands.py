@@ -56,7 +56,6 @@ class Operand(NamedTuple):
     length: int | None = None  # of a char(n) column
     is_domain: bool = False  # over `type`
     is_long: bool = False  # a number that a float cannot hold
-    declared: str = ""  # a column's type, as SQL spells it
     collation: str | None = None  # unless it is the database's
     sorts_by_bytes: bool = True
     equals_by_bytes: bool = True

@@ -23,7 +23,6 @@ class TableSchema:
     columns: Mapping[str, Operand]
     key: Sequence[str] = ()  # the columns of its primary key
     # Only a database shows what follows, and the columns' collations and CHECK constraints.
-    is_from_database: bool = False
     heirs: Sequence[str] = ()
     unlogged: Sequence[str] = ()
     is_partitioned: bool = False

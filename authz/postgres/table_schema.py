@@ -61,7 +61,6 @@ def read_schema(db: Connection, table: Table) -> TableSchema:
     return TableSchema(
         {column.name: column for column in _columns(db, quoted)},
         key=[name for name, is_key in in_key.items() if is_key],
-        is_from_database=True,
         heirs=[name for name, inherits, *_ in family if inherits],
         unlogged=[name for name, _, is_unlogged, *_ in family if is_unlogged],
         is_partitioned=any(is_partitioned for *_, is_partitioned in family),
@@ -82,7 +81,6 @@ def _columns(db: Connection, table: str) -> Iterator[Operand]:
             length=_length(spelled) if kind == "bpchar" else None,
             is_domain=is_domain,
             is_long=kind == "numeric" and _is_long(spelled),
-            declared=f"{spelled}[]" if is_array else spelled,
             collation=order and order.get("collname"),
             sorts_by_bytes=not order or _sorts_by_bytes(order),
             equals_by_bytes=is_exact,

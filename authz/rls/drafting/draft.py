@@ -41,7 +41,8 @@ class DraftedTable:
     access: dict[Access, list[str | None]] = field(default_factory=dict)
     gaps: list[Gap] = field(default_factory=list)
     # A client's comparison with these can fail on a row outside its grant, and so tell of that row.
-    uncomparable: list[str] = field(default_factory=list)
+    # `serve` cannot refuse it if the policy names no database, as Electric shows no collation.
+    oddly_collated: list[str] = field(default_factory=list)
 
     @property
     def rules(self) -> list[tuple[DraftedRule, list[str | None]]]:
@@ -122,7 +123,7 @@ class Draft:
             return DraftedTable(table, gaps=[Gap(risk.message) for risk in risks])
         drafted.gaps = list(dict.fromkeys(drafted.gaps))
         if any(rule.where for rule, _ in drafted.rules):
-            drafted.uncomparable = self.catalog.live.uncomparable(table.name, drafted.columns)
+            drafted.oddly_collated = self.catalog.live.oddly_collated(table.name, drafted.columns)
         return drafted
 
     def _access(

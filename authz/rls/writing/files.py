@@ -124,7 +124,7 @@ class Files:
         shown = drafted.columns
         if shown != list(drafted.table.columns):
             shape["columns"] = shown
-        if drafted.uncomparable:
+        if drafted.oddly_collated:
             shape["subsets"] = False
         if any(self.is_for_strangers(*one) for one in drafted.rules):
             shape["anonymous"] = True

@@ -81,6 +81,13 @@ def test_what_cannot_be_translated_is_left_out_or_closes_and_is_named(url, secon
     assert 'policy "p 1"' in draft.text
 
 
+@pytest.mark.parametrize("collations", [['"C"', '"C"'], ['"C"', '"POSIX"']])
+def test_columns_of_two_collations_rule_subsets_out(url, collations):
+    more = "alter table docs add a text collate {}, add b text collate {}".format(*collations)
+    grant = drafted(url, "using (id > 0)", more=more).grants(SIGNED_IN)["docs"]
+    assert grant.subsets == (len(set(collations)) == 1)
+
+
 def test_grants_decide_the_columns_and_who_gets_any(url):
     more = """
     alter table docs add twice int generated always as (id * 2) stored, add tags json[];
@@ -90,10 +97,7 @@ def test_grants_decide_the_columns_and_who_gets_any(url):
     draft = drafted(url, "using (id > 0)", more=more)
     assert draft.grants(None)["docs"].columns == {"id", "team"}
     grant = draft.grants(SIGNED_IN)["docs"]
-    assert (grant.columns, grant.subsets) == (
-        {"id", "team", "user_id", "note", "amount", "tags"},
-        False,
-    )
+    assert grant.columns == {"id", "team", "user_id", "note", "amount", "tags"}
     assert database.examine(draft.config, url) == ([], [])
     assert "members is closed: Electric needs the primary key" in draft.text
 

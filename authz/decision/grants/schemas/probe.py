@@ -20,6 +20,7 @@ from authz.settings.model import Electric
 from authz.settings.section import reveal
 from authz.telemetry import log
 
+OF_AN_ENUM = "invalid syntax for type enum "  # Electric takes no value for one
 _SECONDS = 10  # for one call, which goes on when the request that began it has given up
 _NO_ROWS = "&log=changes_only&offset=now"
 # Electric judges the shape first. If it complains only of this subset, the shape is good.
@@ -104,7 +105,7 @@ class Probe(Resource):
         for kind, name in scalars.items():
             if unreadable_values(kind, False) is None and kind not in _NO_ENUMS:
                 comparing = Grant(table, f"{quoted(name)} = ''", columns=names)
-                if "for type enum " in await self.refusal_of(comparing):
+                if OF_AN_ENUM in await self.refusal_of(comparing):
                     enums.add(kind)
         return enums
 

@@ -38,17 +38,13 @@ def create(database):
     return create
 
 
-def comparable(schema):
-    return {name: column._replace(declared="") for name, column in schema.columns.items()}
-
-
 async def test_electric_shows_the_types_that_the_database_has(probe, create, database):
     table = create(f"create type T_mood as enum ('good'); create table T ({COLUMNS})")
     shown, real = (
         (await probe.describe(table, None)).schema,
         await SchemaReader(database.url).read(table),
     )
-    assert comparable(shown) == comparable(as_electric_shows(real))
+    assert shown.columns == as_electric_shows(real).columns
     assert (list(shown.key), shown.columns['Odd, "mood'].type) == (["id"], "enum")
 
 
