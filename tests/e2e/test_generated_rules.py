@@ -7,13 +7,15 @@ from itertools import cycle
 
 import pytest
 
+from authz.decision.outcomes import Allow
 from authz.electric import corrections, review
-from tests.support.live import Trial
+from tests.support.live import Sync, Trial
 from tests.support.rules import ARRAYS, COLUMNS, KEYS, Generator, definition
 
 RULES = int(os.environ.get("TEST_LIVE_RULES", 100))
 SEED = int(os.environ.get("TEST_LIVE_SEED", 1))
 AT_ONCE = min(RULES // 4, 250)
+OF_THE_SERVICE = ("unsafe_policy", "expression_failed")
 # Electric spells these as a cast to text does. Each update changes `edits`.
 COMPARED = ["id", "edits", "n", "title", "price", "mood", "doc", "tags"]
 
@@ -54,17 +56,22 @@ class Batch:
         trial.insert(trial.other, self.rows(1, 5))
         trial.insert(trial.table, self.rows(1, 40))
         while len(self.syncs) < AT_ONCE:
-            rule = self.generator.rule(trial.other)
-            if not trial.runs(*rule):
-                self.counts["refused by PostgreSQL"] += 1
-            elif (sync := trial.through_service(*rule)) and sync.status == 200:
-                self.syncs.append((rule, sync, set()))
-            else:
-                refusal = f"{sync.status} from Electric" if sync else trial.refusal
+            rules = [self.generator.rule(trial.other) for _ in range(20)]
+            rules = [rule for rule in rules if trial.runs(*rule)]
+            for rule, outcome in zip(rules, trial.decided(rules), strict=True):
+                if isinstance(outcome, Allow):
+                    sync = Sync(trial.electric, outcome.target)
+                    if sync.status == 200:
+                        self.syncs.append((rule, sync, set()))
+                        continue
+                    refusal = f"{sync.status} from Electric"
+                else:
+                    refusal = outcome.reason
                 self.counts[refusal] += 1
-                is_by_electric = sync or refusal == "shape_unavailable"
-                if is_by_electric and trial.directly(*rule).status == 200:
+                if refusal not in OF_THE_SERVICE and trial.directly(*rule).status == 200:
                     yield "only its corrected form is refused", *rule
+                elif refusal.endswith("Electric"):
+                    print(refusal, *rule)
 
     def differences(self):
         """Yields each rule under which a client came to hold other rows than PostgreSQL's."""

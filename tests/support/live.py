@@ -83,6 +83,12 @@ def spelled(params):
     return [array_of(value) if isinstance(value, list) else value for value in params]
 
 
+def _rule(where, params):
+    """It spells out "", or an empty claim would match nothing."""
+    values = [f'has(claims.p) ? claims.p[{n}] : ""' for n in range(len(params))]
+    return {"where": where, "params": values}
+
+
 class Trial:
     """A table and another like it for subqueries, both new."""
 
@@ -95,15 +101,17 @@ class Trial:
         )
         self._db = stack.enter_context(psycopg.connect(database.url, **_AS_ELECTRIC_CONNECTS))
         self._live = LiveChanges(self._db)
-        self._service, self.refusal = None, None
+        self._service = None
         stack.callback(lambda: run(self._close()))
         self._ticks = self.directly("true", [], table=self._clock)
 
-    def _config(self, where, params, accept=()):
-        rule = {"where": where, "params": [f"claims.p[{n}]" for n in range(len(params))]}
-        shape = {"table": self.table, "rules": [rule], "accept": list(accept)}
+    def _config(self, rules, accept=()):
+        shapes = {
+            f"r{number}": {"table": self.table, "rules": [_rule(*rule)], "accept": list(accept)}
+            for number, rule in enumerate(rules)
+        }
         electric = {"url": self.electric.url, "secret": self.electric.secret}
-        return config(shapes={"it": shape}, electric=electric)
+        return config(shapes=shapes, electric=electric)
 
     def misreadings(self, where):
         return self._live.misreadings(Table("public", self.table), where)
@@ -119,21 +127,21 @@ class Trial:
     def faults(self, where, params):
         """What `check --database` says."""
         try:
-            problems, risks = checks.examine(self._config(where, params), self.database.url)
+            problems, risks = checks.examine(self._config([(where, params)]), self.database.url)
         except ConfigError as error:
             return [str(error)]
         return [*(message for _, message in problems), *(risk.remedy for risk in risks)]
 
     def through_service(self, where, params, accept=()):
-        """None if a service that knows no database refuses it. `refusal` then has the reason."""
-        try:
-            run(self._reload(self._config(where, params, accept)))
-        except ConfigError:
-            self.refusal = "does not load"
-            return None
-        outcome = self._service.now(token(p=params), "/shapes/it?offset=-1")
-        self.refusal = None if isinstance(outcome, Allow) else outcome.reason
-        return None if self.refusal else Sync(self.electric, outcome.target)
+        """None if the service refuses it."""
+        (outcome,) = self.decided([(where, params)], accept)
+        return Sync(self.electric, outcome.target) if isinstance(outcome, Allow) else None
+
+    def decided(self, rules, accept=()):
+        """Yields the outcome of each rule, from a service that knows no database."""
+        run(self._reload(self._config(rules, accept)))
+        for number, (_, params) in enumerate(rules):
+            yield self._service.now(token(p=params), f"/shapes/r{number}?offset=-1")
 
     async def _reload(self, policy):
         """The next policy keeps what this one has learned of the tables."""

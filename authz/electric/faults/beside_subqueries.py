@@ -7,27 +7,47 @@ from collections.abc import Sequence
 
 from postgast import pg_query_pb2 as pg
 
-from authz.electric.faults.sites import ClauseSite, FilterSite, TestSite, TypedTest
-from authz.electric.filters import has_subquery, is_any_or_all, list_number
-from authz.electric.operands import Misread
+from authz.electric.faults.sites import (
+    ClauseSite,
+    FilterSite,
+    TestSite,
+    TypedList,
+    TypedRewrite,
+    TypedTest,
+)
+from authz.electric.filters import has_subquery, is_any_or_all
+from authz.electric.operands import MOMENTS, Misread
 from authz.electric.printing import filled, is_a_test, joined_by
-from authz.electric.sql import Node, find_all, kind_of, name_of, operands_of, uncast
+from authz.electric.sql import Node, column_name, find_all, kind_of, name_of, operands_of, uncast
 
 _NEVER_NULL = ("null_test", "boolean_test")
 _NEGATIONS = {pg.AEXPR_NOT_BETWEEN, pg.AEXPR_NOT_BETWEEN_SYM}
 _PLAIN = (pg.AEXPR_OP, pg.AEXPR_IN)
+_IS_EMPTY = "NOT items && items AND items <@ items"  # no null is inside itself
 _INDEXED = ("=", "@>", "<@")
 
 
+def empty_array(clause: TypedRewrite) -> None:
+    """Beside a subquery, Electric answers 500 for `= '{}'`, which `empty_list` mends as `<@`."""
+    nodes = find_all(clause.condition, pg.Node, skip="subselect")
+    for node in reversed(nodes) if has_subquery(clause.condition) else ():
+        test, sign = node.a_expr, name_of(node.a_expr.name)
+        column = clause.columns.get(column_name(test.lexpr))
+        is_equality = test.kind == pg.AEXPR_OP and sign in ("=", "<>")
+        if is_equality and column and column.is_array and _is_empty(test.rexpr, []):
+            form = "items <@ '{}'" if sign == "=" else "NOT items <@ '{}'"
+            node.CopyFrom(filled(form, items=test.lexpr))
+
+
 def empty_list(test: TestSite) -> None:
-    """Beside a subquery, Electric answers 500 for an empty list, and still does in other forms."""
+    """Beside a subquery, Electric answers 500 for an empty list."""
     if not test.whole.has_subquery:
         return
     test.whole.redo_if(_has_empty_list)
     expression, params = test.node.a_expr, test.whole.params
     if not is_any_or_all(expression):
         _without_empty_array(test)
-    elif _is_empty(params, list_number(expression)):
+    elif _is_empty(expression.rexpr, params):
         test.node.CopyFrom(filled("false" if expression.kind == pg.AEXPR_OP_ANY else "true"))
 
 
@@ -35,8 +55,9 @@ def _has_empty_list(params: Sequence[str]) -> bool:
     return "{}" in params
 
 
-def _is_empty(params: list[str], number: int) -> bool:
-    return params[number - 1 : number] == ["{}"]
+def _is_empty(array: Node, params: list[str]) -> bool:
+    number = uncast(array).param_ref.number
+    return uncast(array).a_const.sval.sval == "{}" or params[number - 1 : number] == ["{}"]
 
 
 def _without_empty_array(test: TestSite) -> None:
@@ -44,13 +65,14 @@ def _without_empty_array(test: TestSite) -> None:
     expression, outcome = test.node.a_expr, test.polarity.outcome
     sign, left, right = name_of(expression.name), expression.lexpr, expression.rexpr
     for given, column, sign_inside in ((right, left, "@>"), (left, right, "<@")):
-        number = uncast(given).param_ref.number
-        if _is_empty(test.whole.params, number) and kind_of(column) == "column_ref":
+        if _is_empty(given, test.whole.params) and kind_of(column) == "column_ref":
             if sign == "&&":
                 test.node.CopyFrom(filled("false" if outcome else "items IS NULL", items=column))
             elif sign == sign_inside:  # the operator stays, so that Electric still refuses JSON
                 plain = "items IS NOT NULL" if outcome else "true"
                 test.node.CopyFrom(filled(f"{plain} OR items @> items", items=column))
+            elif sign in ("<@", "@>"):
+                test.node.CopyFrom(filled(_IS_EMPTY, items=column))
             return
 
 
@@ -150,4 +172,14 @@ def coalesce_beside_subquery(test: TypedTest) -> None:
         raise Misread(
             "has COALESCE, GREATEST or LEAST beside a subquery, where Electric answers 500",
             "test for null with IS NULL, or keep the result in a column",
+        )
+
+
+def times_beside_subquery(test: TypedList) -> None:
+    """Beside a subquery, Electric answers 500 for a list of dates or times."""
+    is_of_times = test.array.is_constant and test.value.type in {*MOMENTS, "time"}
+    if is_of_times and has_subquery(test.clause.condition):
+        raise Misread(
+            "has a list of dates or times beside a subquery, where Electric answers 500",
+            "write them out with IN, or compare a date as column::text",
         )

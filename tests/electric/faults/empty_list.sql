@@ -24,8 +24,19 @@ NOT $1 <@ tags AND id IN (SELECT id FROM teams WHERE id IS NOT NULL)
 
 -- $1: {}
 tags <@ $1 AND id IN (SELECT id FROM teams WHERE id IS NOT NULL)
--- passes as it is
+((NOT tags && tags AND tags <@ tags) = true)::bool IS TRUE AND id IN (SELECT id FROM teams WHERE id IS NOT NULL)
 
 -- $1: {}
 n = ANY($1)
 -- passes as it is
+
+-- $1: {}
+tags <@ $1 AND id IN (SELECT id FROM teams WHERE id IS NOT NULL)
+((NOT tags && tags AND tags <@ tags) = true)::bool IS TRUE AND id IN (SELECT id FROM teams WHERE id IS NOT NULL)
+
+-- $1: {}
+title = $1 AND id IN (SELECT id FROM teams WHERE id IS NOT NULL)
+-- passes as it is
+
+n = ANY('{}') OR id IN (SELECT id FROM teams WHERE id IS NOT NULL)
+false OR id IN (SELECT id FROM teams WHERE id IS NOT NULL)
