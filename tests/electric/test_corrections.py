@@ -29,7 +29,7 @@ def by_token(where, *params):
     [
         "org_id=$1",
         "a = $1 AND  NOT b",
-        "title LIKE '%' || $1 || '%'",
+        "title || 'b' = $1",
         "a IN ($1, 'b') AND c IS NULL",
     ],
 )
@@ -51,9 +51,9 @@ def test_is_true_inside_a_comparison_is_sealed_once():
 @pytest.mark.parametrize(
     ("where", "value"),
     [
-        ("title LIKE $1", "a\\_b"),
-        ("title NOT LIKE $1", "a_b"),
-        ("title LIKE $1", "a__b"),
+        ("title LIKE $1 || '%'", "a\\_b"),
+        ("title NOT LIKE $1 || '%'", "a_b"),
+        ("title NOT LIKE $1 || '%'", "a%b"),
         ("$1 = ANY(tags)", "a\\\\b"),
         ("NOT $1 = ANY(tags)", "a\\b"),
     ],
