@@ -2,8 +2,8 @@
 
 A pass's file has examples with a blank line between them. Each is a line for every parameter, as in
 `-- $1: text`, then one line of SQL, and then what the service makes of it. A pass on tables has the
-name of one of `TABLES` in place of SQL. A risk's example with parameters shows what
-it denies. The manual shows the first few that the pass acts on.
+name of one of `TABLES` in place of SQL. A risk's example with parameters shows what it denies.
+The manual shows the first few that the pass acts on.
 """
 
 import re
