@@ -39,10 +39,8 @@ create policy own on people using (user_id = auth.uid()::text);
 @pytest.fixture(scope="module")
 def shared_url(database):
     with scratch_database(database.url) as url:
-        run(
-            url,
-            SCHEMA + "create table docs as select 1 id; alter table docs enable row level security",
-        )
+        run(url, SCHEMA + "create table docs (id int primary key); insert into docs values (1)")
+        run(url, "alter table docs enable row level security")
         yield url
 
 
