@@ -21,7 +21,7 @@ Polls = list[tuple[str, str]]  # each a target and a token
 
 def _crowds() -> Iterator[tuple[str, Polls]]:
     """The largest does not fit in a worker's caches."""
-    for count in (300, 10_000):
+    for count in (300, 2000, 6000):
         tokens = enumerate(users.tokens("ES256", count))
         polls = [(users.TARGET.format(users.SHAPES[n % 3], n), token) for n, token in tokens]
         yield f"{count:,} logins", polls
