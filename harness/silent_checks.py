@@ -86,6 +86,8 @@ SILENT_CHECKS = [
     ("decision/upstream/choice.py", "owner, resumed, modes", "owner, modes"),
     ("decision/upstream/choice.py", "grant, owner, resumed", "grant, resumed"),
     ("decision/upstream/choice.py", "resumed, modes, ", "resumed, "),
+    ("decision/grants/find.py", "record.counts_as_visitor = True", "pass"),
+    ("identity/caller.py", "self.issuer, self.tenant, self.scope, self.subject", "(self.subject,)"),
     ("identity/issuers/signed.py", "if is_genuine:", "if True:"),
     ("identity/issuers/signed.py", "if iss == GATEKEEPER_ISSUER:", "if False:"),
     ("identity/issuers/lookup.py", "time.time() < caller.expires", "True"),

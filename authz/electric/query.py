@@ -18,6 +18,7 @@ _POSITION = frozenset(
     {"offset", "handle", "live", "live_sse", "experimental_live_sse", "cursor"}
     | {"expired_handle", "cache-buster"}
 )
+_USUAL = _POSITION | {"log"}  # all that Electric's client sends, unless it is told otherwise
 PROTOCOL_PARAMS = _POSITION | {"log", "replica"} | {f"subset__{key}" for key in SUBSET_KEYS}
 _DEFAULT_MODES = frozenset({"log=", "log=full", "replica=", "replica=default"})
 _OTHER_MODES = frozenset({"log=changes_only", "replica=full"})
@@ -47,7 +48,9 @@ class Query(NamedTuple):
     @property
     def resumed_handle(self) -> str:
         """The handle of the sync that this request goes on with, if any."""
-        return "" if self.protocol.get("offset") in _STARTING_OFFSETS else self.encoded("handle")
+        if self.protocol.get("offset") in _STARTING_OFFSETS:
+            return ""
+        return self.protocol.get("handle", "").removeprefix("handle=")
 
     @property
     def is_restart(self) -> bool:
@@ -58,6 +61,8 @@ class Query(NamedTuple):
     @property
     def modes(self) -> str:
         """The client's parameters that may make a target another shape, to go after that."""
+        if _USUAL.issuperset(self.protocol) and self.protocol.get("log", "log=") in _DEFAULT_MODES:
+            return ""
         chosen = []
         for name in sorted(self.protocol.keys() - _POSITION):
             pair = self.protocol[name]
@@ -95,9 +100,12 @@ def parse_query(raw: str, passed: frozenset[str] = PROTOCOL_PARAMS) -> Query:
     pieces = raw.split("&", _MAX_PARAMETERS)
     if len(pieces) > _MAX_PARAMETERS:
         raise Refusal(Reason.INVALID_QUERY, f"The query has over {_MAX_PARAMETERS} parameters.")
+    if is_plain := _ALL_UNRESERVED(raw):  # as most polls are, which need only this
+        named = {piece.partition("=")[0]: piece for piece in pieces}
+        if len(named) == len(pieces) and passed.issuperset(named) and "subset__" not in raw:
+            return Query(_NO_SHAPE, named, [], False)
     shape: list[str] = []
     protocol: dict[str, str] = {}
-    is_plain = _ALL_UNRESERVED(raw)
     others: list[tuple[str, str]] = []
     for piece in filter(None, pieces):
         name, equals, value = piece.partition("=")
