@@ -36,4 +36,4 @@ def test_check_asks_electric_about_each_rule_and_makes_no_shape(run, database, e
         == "Error: cannot ask Electric: it refuses electric.secret; set that to its ELECTRIC_SECRET\n"
     )
     write(shapes=items(table=table))
-    assert "needs electric.url" in run("check", "--electric", status=2)
+    assert "needs electric.url" in run("check", "--electric", status=2, ELECTRIC_URL="")
