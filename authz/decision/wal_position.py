@@ -19,12 +19,12 @@ from authz.shape_tokens.claim import read_claim
 
 UNKNOWN = "0"  # such a PGlite then keeps its rows and its handle, and is refused again next time
 _PAUSE = 0.1  # seconds for which a call gathers callers, so that forged requests cost little
-_SECONDS = 1
 
 
 class WalPositions:
     def __init__(self, config: Config, resources: Resources) -> None:
-        electrics = config.all_electrics.items()
+        self._electrics = config.all_electrics
+        electrics = self._electrics.items()
         self._probes = {name: resources.own(Probe(one)) for name, one in electrics if one.url}
         self._calls = resources.own(SingleFlight[str | None, str](pause=lambda _: _PAUSE))
         shapes = config.shapes.items()
@@ -42,8 +42,9 @@ class WalPositions:
         if not grant or grant.electric not in self._probes:
             return UNKNOWN
         ask = partial(self._probes[grant.electric].last_lsn, grant.table, grant.columns)
+        seconds = self._electrics[grant.electric].timeout
         try:
-            return await within(_SECONDS, self._calls.run(grant.electric, ask))
+            return await within(seconds, self._calls.run(grant.electric, ask))
         except Unavailable:
             return UNKNOWN
 

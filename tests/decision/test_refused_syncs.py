@@ -29,9 +29,10 @@ UP_TO_DATE = [{"headers": {"control": "up-to-date", "global_last_seen_lsn": "77"
 SUBSETS = [("&subset__where=true", {}), ("", {"method": "POST", "body": b'{"where": "true"}'})]
 
 
-def policy(remote, **sections):
+def policy(remote, timeout="10s", **sections):
+    remote.describes_tables = False
     remote.routes["*"] = Reply(UP_TO_DATE, headers={"electric-handle": "1-1"})
-    electric = {"url": remote.url, "secret": ELECTRIC_SECRET}
+    electric = {"url": remote.url, "secret": ELECTRIC_SECRET, "timeout": timeout}
     return {"electric": electric, "shapes": items(RULE), **sections}
 
 
@@ -117,9 +118,10 @@ async def test_forged_requests_share_one_question_that_has_nothing_of_theirs(ser
 
 
 @pytest.mark.parametrize("answer", [Reply(status=503), Reply([]), Reply(UP_TO_DATE, delay=5)])
-async def test_the_refusal_does_not_wait_for_electric(service, remote, answer):
-    remote.routes["*"] = answer
-    assert step(await ask(service, POLL)) == (409, "sync_refused", "refused-0")
+async def test_the_refusal_does_not_wait_for_electric(remote, answer):
+    async with running(**policy(remote, timeout="0.5s")) as service:
+        remote.routes["*"] = answer
+        assert step(await ask(service, POLL)) == (409, "sync_refused", "refused-0")
 
 
 async def test_no_other_electrics_position_is_given(remote):
