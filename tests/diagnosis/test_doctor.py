@@ -58,7 +58,7 @@ BROKEN = {
     ),
     "the method is hidden": (
         "caddy",
-        without(r"\{method\}", "GET"),
+        without(r"X-Forwarded-Method \{method\}", "X-Forwarded-Method GET"),
         {"post_body", "order_by", "cors"},
     ),
     "no Vary": ("caddy", without("include Vary", "include"), {"vary"}),

@@ -126,7 +126,7 @@ def test_an_outage_of_electric_is_503_and_is_not_kept(cached):
     upstream.stop()
     down = send(service.front, target, ANN)
     upstream.start()
-    assert (down.status, down.json["error"]) == (503, "electric_unavailable")
+    assert (down.status, down.json["error"]) == (503, "service_unavailable")
     time.sleep(0.05)
     assert send(service.front, target, ANN).status == 200
 
