@@ -46,7 +46,8 @@ async def _hold_polls(
     stack: Stack, kind: str, database: str, count: int, hold: float
 ) -> list[object]:
     electric, _ = stack.standin(database, ELECTRIC_SECRET, "--poll", 100)
-    front = common.start_proxy(stack, kind, [Replica(stack, electric)])
+    # The stand-in finds changes by querying each shape again, so the clients share one.
+    front = common.start_proxy(stack, kind, [Replica(stack, electric, sections={"history": "all"})])
     shape = f"{front.url}/v1/shape?{SIGNED_TARGET.format(0, 'a').partition('_0&')[2]}"
     tokens = [common.shape_token("a", user=number) for number in range(count)]
     report = f"{electric}/stand-in/report?secret={ELECTRIC_SECRET}"
