@@ -123,6 +123,7 @@ def test_what_is_never_kept(cached, status, more, options):
 def test_an_outage_of_electric_is_503_and_is_not_kept(cached):
     service, upstream = cached
     upstream.routes["*"], target = Reply([], headers=PUBLIC), fresh()
+    assert send(service.front, fresh(), ANN).status == 200  # so that the table's types are known
     upstream.stop()
     down = send(service.front, target, ANN)
     upstream.start()
