@@ -105,7 +105,7 @@ async def _under_load(url: str, clients: int, disturb: Awaitable[None]) -> Count
             seen["requests"] += 1
             if status == 200:
                 seen["wrong allows"] += not (valid and common.reached_as(body, org))
-            elif valid or status != 403:
+            elif valid or status != 409:  # which a running sync gets when it is refused
                 seen["4xx" if 400 <= status < 500 else "5xx or cut"] += 1
 
     async with _session() as session:
