@@ -27,7 +27,10 @@ from authz.settings.model import Config
 REFUSED_HANDLE = "refused-([0-9]{1,20})"
 STALE_HANDLE = NO_SUCH_HANDLE.removeprefix("handle=")
 # A stream would not get these, so it would resync, ask for the subset again, and never stop.
-_OF_THE_SUBSET = (Reason.SUBSETS_NOT_ALLOWED.code, Reason.REWRITE_REQUIRED.code)
+_OF_THE_SUBSET = {
+    one.code
+    for one in (Reason.SUBSETS_NOT_ALLOWED, Reason.REWRITE_REQUIRED, Reason.TARGET_TOO_LONG)
+}
 
 
 def lsn_of_empty_shape(handle: str, is_subset: bool) -> str | None:
@@ -64,6 +67,8 @@ def _ends_access(denial: Deny) -> bool:
     """An outage does not, and nor does a credential that the app can renew."""
     if denial.reason == Reason.MISSING_CREDENTIALS.code:
         return bool(denial.record.outcomes)  # the rules have refused a visitor
+    if denial.reason == Reason.TARGET_TOO_LONG.code:
+        return bool(denial.record.grant)  # which has grown, and may have lost rows too
     return denial.status == 403 or denial.reason == Reason.TOKEN_REVOKED.code
 
 

@@ -26,7 +26,7 @@ class WalPositions:
         self._electrics = config.all_electrics
         electrics = self._electrics.items()
         self._probes = {name: resources.own(Probe(one)) for name, one in electrics if one.url}
-        self._calls = resources.own(SingleFlight[str | None, str](pause=lambda _: _PAUSE))
+        self._calls = resources.own(SingleFlight[tuple[object, ...], str](pause=lambda _: _PAUSE))
         shapes = config.shapes.items()
         # Electric must be asked about some table. These are the same whoever the caller is.
         self._fixed = {
@@ -44,7 +44,7 @@ class WalPositions:
         ask = partial(self._probes[grant.electric].last_lsn, grant.table, grant.columns)
         seconds = self._electrics[grant.electric].timeout
         try:
-            return await within(seconds, self._calls.run(grant.electric, ask))
+            return await within(seconds, self._calls.run((grant.electric, grant.table), ask))
         except Unavailable:
             return UNKNOWN
 

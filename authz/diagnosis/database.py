@@ -9,12 +9,12 @@ from psycopg import pq, sql
 from pydantic import SecretStr
 
 from authz.decision.grants.schemas.databases import urls_in
-from authz.decision.grants.schemas.probe import as_electric_shows
 from authz.decision.grants.schemas.risks import GrantRisk, from_misread
 from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
 from authz.electric.review import Review, tables_read
+from authz.electric.schema import as_electric_shows
 from authz.electric.sql import bare
 from authz.electric.subquery_tables import qualified, unqualified_tables
 from authz.loader.risks.risk import Risk

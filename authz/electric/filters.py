@@ -88,8 +88,33 @@ def leading_parameter(node: Node) -> int:
 def subquery_columns(where: str | None) -> set[str]:
     """The table's columns that stand before `IN (SELECT ...)`. Electric tags rows with them."""
     links = find_all(parse_filter(where), pg.SubLink, skip="subselect") if where else []
-    tested = (column for link in links for column in find_all(link.testexpr, pg.ColumnRef))
-    return {column.fields[-1].string.sval for column in tested}
+    return {name for link in links for name in _own_columns(link.testexpr)}
+
+
+def revealed_columns(where: str | None) -> set[str]:
+    """Beside a subquery, Electric also sends with each row which branches of an OR it meets."""
+    if not (where and (tagged := subquery_columns(where))):
+        return set()
+    choices = filter(_has_branches, terms_of(parse_filter(where)))
+    return tagged.union(*map(_own_columns, choices))
+
+
+def _has_branches(term: Node) -> bool:
+    """Electric writes IN and most forms of BETWEEN out as several tests."""
+    is_negated = term.bool_expr.boolop == pg.NOT_EXPR
+    test = term.bool_expr.args[0] if is_negated else term
+    if test.bool_expr.boolop == pg.AND_EXPR and not is_negated:
+        return any(map(_has_branches, test.bool_expr.args))
+    if test.a_expr.kind == pg.AEXPR_IN:
+        return bool((name_of(test.a_expr.name) == "=") != is_negated)
+    if test.a_expr.kind in (pg.AEXPR_BETWEEN, pg.AEXPR_NOT_BETWEEN):
+        return bool((test.a_expr.kind == pg.AEXPR_BETWEEN) == is_negated)
+    is_symmetric = test.a_expr.kind in (pg.AEXPR_BETWEEN_SYM, pg.AEXPR_NOT_BETWEEN_SYM)
+    return is_symmetric or kind_of(test) in ("bool_expr", "type_cast")
+
+
+def _own_columns(node: Node) -> set[str]:
+    return {one.fields[-1].string.sval for one in find_all(node, pg.ColumnRef, skip="subselect")}
 
 
 def column_names(where: str | None) -> set[str]:

@@ -133,7 +133,8 @@ def _calculation(operator: str, operands: Sequence[Operand]) -> Operand:
         return whole._replace(type="text")
     if operator in _INTEGER_OPERATORS and types - {UNTYPED} <= INTEGERS and types & INTEGERS:
         # Electric works out both sides of an OR, so a test for zero guards no division.
-        is_safe = operator != "/" or re.fullmatch(r"-?[1-9][0-9]*", last.literal or "")
+        is_divisor = re.fullmatch(r"[1-9][0-9]*", last.literal or "")
+        is_safe = operator in ("&", "|", "#") or (operator == "/" and is_divisor)  # or overflows
         return whole._replace(may_fail=not is_safe)
     if operator not in ("+", "-") or first.type not in MOMENTS:
         return INEXACT

@@ -15,6 +15,7 @@ _UNREADABLE: dict[str, Sequence[str]] = {
     "time": ("24:00:00",),
     "interval": ("infinity", "-infinity"),
 }
+_ALSO_BUILT_IN = {"json", "jsonb", "bytea", "inet", "cidr", "timetz", "tsvector", "citext", "oid"}
 _ODD_ARRAYS = ["[0:0]={NULL}", "[2:2]={NULL}", "{{NULL}}"]
 
 
@@ -42,6 +43,29 @@ def is_never_read(column: Operand) -> bool:
     """Whether Electric fails on every value of it but null. It reads an enum as `column::text`."""
     is_enum = column.type == "enum" and not column.is_array
     return column.is_domain or not (is_enum or column.type in _UNREADABLE or column.is_generated)
+
+
+def is_built_in(kind: str) -> bool:
+    """Whether it is one of the usual types, and so no enum or domain."""
+    return kind in _UNREADABLE or kind in _ALSO_BUILT_IN
+
+
+def as_electric_shows(schema: TableSchema) -> TableSchema:
+    """Electric shows no collation, no CHECK constraint, and no table below this one."""
+    return TableSchema({name: _as_shown(one) for name, one in schema.columns.items()}, schema.key)
+
+
+def _as_shown(column: Operand) -> Operand:
+    is_enum = column.type == "enum" and not column.is_array
+    if column.is_domain or not (is_built_in(column.type) or is_enum or column.is_generated):
+        # Of any other type it gives only the name, which may be that of a domain over anything.
+        column = Operand("unusual", column.name, is_nullable=column.is_nullable, is_domain=True)
+    return column._replace(
+        collation=None,
+        equals_by_bytes=True,
+        sorts_by_bytes=column.type not in (*TEXTS, "bpchar"),
+        is_always_read=unreadable_values(column.type, column.is_array) == (),
+    )
 
 
 def is_long_numeric(precision: int | None, scale: int) -> bool:

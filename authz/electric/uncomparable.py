@@ -27,8 +27,8 @@ def check_comparable(condition: Node, schema: TableSchema) -> None:
 
 def _failure(test: Node, columns: Sequence[Operand]) -> str | None:
     types, kinds = {one.type for one in columns}, {one.kind for one in find_all(test, pg.A_Expr)}
-    if any(one.is_array and one.type not in _WITH_EQUALITY for one in columns):
-        return "test an array of JSON, or of another unusual type, only with IS NULL"
+    if any((one.is_array or one.is_domain) and one.type not in _WITH_EQUALITY for one in columns):
+        return "test an array of JSON, or a column of an unusual type, only with IS NULL"
     if types & FLOATS and "numeric" in types:
         return "compare no float column with a numeric one"
     if len({one.collation for one in columns} - {None}) > 1:

@@ -21,9 +21,9 @@ def test_check_reports_problems_and_warnings(run):
     assert "the rules after it are never tried" in run("check")
     by_team = {"where": "team IN (SELECT team FROM members WHERE site IN (SELECT id FROM sites))"}
     write(shapes=items(by_team, columns=["id"]))
-    assert "with a hash of team, so callers can guess" in run("check", status=1)
+    assert "with what it holds in team, so callers can guess" in run("check", status=1)
     write(shapes=items(by_team, columns=["id", "team"]))
-    assert "hash" not in run("check")
+    assert "tags each row" not in run("check")
     assert "cannot be read" in run("serve", "-c", "missing.yaml", status=2)
 
 

@@ -168,3 +168,11 @@ async def test_it_is_empty_even_if_no_handle_is_confirmed():
     async with running(shapes=items(RULE)) as service:
         outcome = await ask(service, "offset=0_0&handle=0-0&subset__where=true", MEMBER)
         assert reason(outcome) == "empty_shape"
+
+
+async def test_a_grant_that_outgrows_the_url_drops_its_rows_too(service):
+    outgrown = token(org_id="a" * 10_000)
+    assert reason(await ask(service, "offset=-1", outgrown)) == "target_too_long"
+    assert reason(await ask(service, POLL, outgrown)) == "sync_refused"
+    assert reason(await ask(service, "offset=-1&handle=refused-77", outgrown)) == "empty_shape"
+    assert reason(await ask(service, f"{POLL}&cursor={'1' * 40_000}", MEMBER)) == "target_too_long"

@@ -35,6 +35,9 @@ CASES = {
     "jsonb": Case(f"{KEY}, a jsonb", "a IS NOT NULL", "unreadable_type"),
     "inet": Case(f"{KEY}, a inet", "a IS NOT NULL", "unreadable_type"),
     "boolean_key": Case("id int, a bool, primary key (id, a)", "id > 0", "odd_key"),
+    "domain_key": Case(f"id {T}flag primary key", "true", "odd_key"),
+    "overflow": Case(f"{KEY}, a int", "a * a > 100", "failing_value"),
+    "branch": Case(f"{KEY}, a bool not null", "a OR id IN (SELECT id FROM NAME)", "hidden_tag", shown=["id"]),
     "cast": Case(f"{KEY}, a text", "a::uuid = $1", "failing_value", "00000000-0000-0000-0000-000000000000"),
     "tag": Case(f"{KEY}, a int", "a IN (SELECT id FROM NAME)", "hidden_tag", shown=["id"]),
     "keyless": Case(KEY, MEMBERS, "no_key", more="create table NAME_members (item int)"),
@@ -42,6 +45,7 @@ CASES = {
     "enum_label": Case(f"{KEY}, a {T}mood", "a = $1", ("'good'", "'bad'"), "good"),
     "char_equal": Case(f"{KEY}, a char(4)", "a = $1", ("'ab'", "'abc'"), "ab"),
     "char_unequal": Case(f"{KEY}, a char(4)", "a <> $1", ("'abc'", "'ab'"), "ab"),
+    "char_list": Case(f"{KEY}, a char(4)", "$1 NOT IN (a, a)", ("'abc'", "'ab'"), "ab"),
     "line_break": Case(f"{KEY}, a text", "a LIKE 'x%'", (r"E'x\ny'", r"E'y\nx'")),
     "interval": Case(f"{KEY}, a timestamptz", "a + interval '7 days' > $1", ("'2020-01-05'", "'2020-01-01'"), "2020-01-10T00:00:00Z"),
 }
@@ -73,7 +77,7 @@ def ways_to_ask(name, case):
 
 @pytest.fixture(scope="module")
 def serving(module_stack, database, electric):
-    database.run(f"create type {T}mood as enum ('good', 'bad')")
+    database.run(f"create type {T}mood as enum ('good', 'bad'); create domain {T}flag as bool")
 
     def serving(cases, **sections):
         for name, case in cases.items():

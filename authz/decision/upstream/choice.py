@@ -114,9 +114,12 @@ class ShapeChooser:
                 true_handle = await self._admit(caller, handles, targets.current, query)
         else:
             true_handle = await self._admit(caller, handles, targets.current, query)
+        if claimed and not true_handle:  # with Electric's own 400, the client would keep its rows
+            message = "Electric refuses this caller's shape; a value may not fit its column's type."
+            raise Refusal(Reason.EXPRESSION_FAILED, message)
         if true_handle != claimed and not proxy.can_rewrite:
-            named = [("electric-handle", true_handle)] if true_handle else []
-            raise Refusal(Reason.WRONG_HANDLE, "The handle is not this shape's.", *named)
+            named = ("electric-handle", true_handle)
+            raise Refusal(Reason.WRONG_HANDLE, "The handle is not this shape's.", named)
         return ChosenShape(targets.current, true_handle != claimed)
 
     async def _admit(

@@ -5,6 +5,7 @@ Electric matches a handle to a shape by a short hash, so it can serve another sh
 
 import asyncio
 import contextlib
+import re
 import secrets
 import time
 from collections.abc import AsyncIterator
@@ -26,6 +27,7 @@ PAUSE = 0.5  # seconds after a call that told nothing new in which a shape cause
 MAX_CALLS = 32  # at once, which leaves most of Electric's 300 places for new syncs to clients
 _PATIENCE = 5  # a call that has begun may take this many times `electric.timeout`
 _MAX_HANDLE = 40  # a longer one is made up, and could make the URL too long
+_OF_A_VALUE = re.compile("invalid syntax for type|cast value").search
 _NO_CACHE = {"cache-control": "no-cache"}
 
 
@@ -55,7 +57,8 @@ class Handles(Resource):
         return is_confirmed
 
     async def current(self, shape: str, claimed: str) -> str:
-        """`claimed` if it is, or was, this shape's handle. Else the true one, or "" for none."""
+        """`claimed` if it is, or was, this shape's handle. Else the true one, or "" if a value of
+        the shape does not fit its type."""
         if self.recalls(shape, claimed):
             return claimed
         metrics.CACHE.add("handle", "miss")
@@ -113,10 +116,12 @@ class Handles(Resource):
         # A cache may ignore cache-buster, but live polls would not work if it ignored cursor.
         once = secrets.randbits(48)
         query += f"&cursor={once}&cache-buster={once}{self._credentials}"
-        status, headers = await self._client.head(self._url + shape + query, _NO_CACHE)
+        url = self._url + shape + query
+        status, headers = await self._client.head(url, _NO_CACHE)
         if status == 401:
             raise Unavailable("it refuses electric.secret; set that to its ELECTRIC_SECRET")
-        if status == 400:  # the client will get the same answer, with its cause
+        # It also answers 400 after a migration, and when it cannot reach its database.
+        if status == 400 and _OF_A_VALUE(str((await self._client.get(url, (400,)))[2])):
             return ""
         if status != 200:
             raise Unavailable(f"it answered {status}")

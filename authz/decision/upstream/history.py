@@ -62,7 +62,7 @@ class ShapeMarker:
                 "This proxy forwards the URL unchanged, so it cannot hide a shape's past. "
                 "Use another proxy, or set history: all."
             )
-            raise Refusal(Reason.REWRITE_REQUIRED, message)
+            raise Refusal(Reason.SHAPE_UNAVAILABLE, message)
         # This mark needs no key: a client never sends one, so knowing another's is of no use.
         if not history and (fingerprint := caller.fingerprint):
             return Targets(_marked_target(grant, fingerprint))

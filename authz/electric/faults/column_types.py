@@ -56,6 +56,8 @@ def _unordered_enums(test: Node, clause: TypedRewrite) -> Iterator[Node]:
 
 def short_char(clause: TypedRewrite) -> None:
     """Electric counts the padding of a `char(n)`, so a shorter value is padded too."""
+    for node in _nodes(clause.condition):
+        _put_columns_first(node, clause)
     for node in reversed(_nodes(clause.condition)):
         test = node.a_expr
         if not _is_equality(test):
@@ -72,6 +74,16 @@ def short_char(clause: TypedRewrite) -> None:
                 clause.whole.redo_if(_is_short, number, length, is_any_or_all(test))
         if clause.whole.params:
             _pad_parameters(node, length, clause.whole)
+
+
+def _put_columns_first(node: Node, clause: TypedRewrite) -> None:
+    """Writes `$1 IN (a, b)` out, so that the parameter can be padded for each column."""
+    test = node.a_expr
+    if test.kind == pg.AEXPR_IN and kind_of(test.lexpr) == "param_ref":
+        items, operator = test.rexpr.list.items, name_of(test.name)
+        if any((column := _column(item, clause)) and column.length for item in items):
+            tests = [filled(f"item {operator} sought", item=i, sought=test.lexpr) for i in items]
+            node.CopyFrom(joined_by(pg.OR_EXPR if operator == "=" else pg.AND_EXPR, tests))
 
 
 def _padded(text: str, length: int, is_list: bool) -> str:
@@ -106,7 +118,7 @@ def _pad_parameters(node: Node, length: int, whole: FilterSite) -> None:
             test.rexpr.CopyFrom(whole.add_parameter(array_literal(spellings)))
         return
     column, *values = operands_of(test)
-    if kind_of(column) == "param_ref" and test.kind != pg.AEXPR_IN:
+    if kind_of(column) == "param_ref":
         column, values = values[0], [column]
     items = []
     for value in values:
@@ -128,9 +140,17 @@ def inexact_key(clause: TypedRewrite) -> None:
         if test.kind not in (pg.AEXPR_OP, pg.AEXPR_IN) or name_of(test.name) != "=":
             continue
         left, *others = operands = operands_of(test)
-        if any(_is_inexact(operand, clause) for operand in operands):
+        # The range repeats an operand, so with a test inside it the size would double each time.
+        if any(_is_inexact(one, clause) for one in operands) and not any(
+            map(_has_equals, operands)
+        ):
             ranges = [filled("one BETWEEN other AND other", one=left, other=o) for o in others]
             node.CopyFrom(joined_by(pg.OR_EXPR, ranges))
+
+
+def _has_equals(operand: Node) -> bool:
+    tests = find_all(operand, pg.A_Expr)
+    return any(name_of(test.name) in ("=", "BETWEEN") for test in tests)
 
 
 def _is_inexact(operand: Node, clause: TypedRewrite) -> bool:

@@ -61,7 +61,7 @@ def odd_key(site: TableSite) -> None:
             raise Misread(
                 f"Electric spells {name}, in the key of {site.table}, in two ways, so its rows "
                 "never leave a client",
-                "use a primary key with no boolean or inet, and make the old one UNIQUE",
+                "use a primary key with no boolean, inet or domain, and make the old one UNIQUE",
             )
     if {".", "/"} & set("".join(site.table)):
         raise Misread(
@@ -72,7 +72,8 @@ def odd_key(site: TableSite) -> None:
 
 def _has_two_spellings(column: Operand) -> bool:
     """A first sync casts a key to text. A change has it as its type prints it."""
-    is_odd = column.type in ("bool", "inet") or (column.type == "bpchar" and column.is_domain)
+    is_odd = column.type in ("bool", "inet", "unusual")  # the last may be a domain over one
+    is_odd = is_odd or (column.type == "bpchar" and column.is_domain)
     return is_odd and not column.is_array
 
 

@@ -151,11 +151,11 @@ def inexact_arithmetic(value: TypedValue) -> None:
 
 
 def failing_value(value: TypedValue) -> None:
-    """If a cast of text or a division fails on one row, of any tenant, the shape fails."""
+    """If a cast of text or arithmetic fails on one row, of any tenant, the shape fails."""
     if value.result.may_fail and not value.result.is_constant:
         raise Misread(
-            f"casts or divides {value.result.name}, which fails on some values, and Electric reads "
-            "others differently",
+            f"casts or calculates with {value.result.name}, which fails on some values, such as "
+            "one that overflows",
             "compare it in its own type, or keep the result in a column",
         )
 

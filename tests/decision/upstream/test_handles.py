@@ -140,9 +140,17 @@ async def test_an_answer_that_comes_too_late_is_kept_for_the_retry(remote, monke
     assert (sent(outcome)["handle"], len(remote.requests)) == ("1-1", 1)
 
 
-async def test_a_shape_that_electric_refuses_goes_on_without_the_handle(service, remote):
-    remote.routes["*"] = Reply(status=400)
-    assert await passed(service, "1-1") == "0-0"
+@pytest.mark.parametrize(
+    ("errors", "expected"),
+    [
+        ({"where": ["At location 9: invalid syntax for type uuid: none"]}, "sync_refused"),
+        ({"where": ["At location 0: unknown reference org_id"]}, "electric_unavailable"),
+        ({"connection": ["not available"]}, "electric_unavailable"),
+    ],
+)
+async def test_a_running_sync_never_gets_electrics_400(service, remote, errors, expected):
+    remote.routes["*"] = Reply({"errors": errors}, 400)
+    assert reason(await poll(service, "1-1")) == expected
 
 
 async def test_confirmations_are_bounded_and_outlast_a_reload(remote):

@@ -168,7 +168,7 @@ async def test_a_shape_or_a_token_can_have_its_own_history(remote, upstream, clo
 
 async def test_a_proxy_that_cannot_rewrite_is_refused(service):
     target = "/v1/shape?table=items&where=org_id+%3D+%241&params[1]=a&offset=-1"
-    assert reason(await service.get(ANN, target, can_rewrite=False)) == "rewrite_required"
+    assert reason(await service.get(ANN, target, can_rewrite=False)) == "shape_unavailable"
 
 
 def test_without_electrics_url_a_sync_starts_afresh_in_each_period(clock):

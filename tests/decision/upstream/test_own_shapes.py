@@ -142,7 +142,7 @@ def test_a_gatekeepers_token_shares_as_its_shape_does():
 
 def test_a_proxy_that_cannot_rewrite_is_told_to_share(service):
     outcome = service.now(token(), STATED, can_rewrite=False)
-    assert (outcome.reason, "set history: all" in outcome.message) == ("rewrite_required", True)
+    assert (outcome.reason, "set history: all" in outcome.message) == ("shape_unavailable", True)
 
 
 @pytest.mark.anyio

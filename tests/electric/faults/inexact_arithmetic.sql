@@ -13,5 +13,5 @@ n ^ 2 = 4
 sent + 1 > '2020-01-01'
 -- inexact_arithmetic: calculates with fractions, months or intervals, which Electric rounds differently; keep the result in a column, or use integers
 
-n + 1 > 2 AND day + 1 > '2020-01-01' AND sent - interval '7 days' > '2020-01-01'
+n / 2 > 2 AND day + 1 > '2020-01-01' AND sent - interval '7 days' > '2020-01-01'
 -- passes as it is

@@ -16,3 +16,6 @@ id IN (SELECT id FROM teams WHERE price BETWEEN 1 AND 1 AND id IS NOT NULL)
 
 n = 1 AND day = '2020-01-01' AND price <> 1
 -- passes as it is
+
+1.0 = (1.0 = (n = 1))
+-- passes as it is

@@ -1,7 +1,7 @@
 n <> ALL(nums)
 -- null_over_empty_list: has ANY or ALL, which Electric gets wrong if n is null and the list is empty; add AND n IS NOT NULL
 
-NOT n + 1 = ANY(nums)
+NOT n / 2 = ANY(nums)
 -- null_over_empty_list: has ANY or ALL, which Electric gets wrong if n is null and the list is empty; wrap that in COALESCE
 
 (n <> ALL('{}')) IS NOT TRUE

@@ -37,3 +37,9 @@ padded = $1
 -- $1: {abc}
 padded = ANY($1)
 -- passes as it is
+
+-- $1: a
+$1 NOT IN (padded, 'abc')
+-- $2: a
+-- $3: a  
+NOT padded IN ($2, $3) AND 'abc' <> $1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from authz.base.resources import Resource
 from authz.electric.identifiers import Table
-from authz.electric.schema import TableSchema, unreadable_values
+from authz.electric.schema import TableSchema, as_electric_shows
 from authz.outbound.client import Unavailable
 from authz.postgres.exceptions import Unreachable
 from authz.settings.authorizers import PostgresAuthorizer
@@ -52,8 +52,6 @@ class PolicyDatabases(Resource):
 
 def _is_the_same(found: TableSchema, shown: TableSchema) -> bool:
     """A policy's database need not be Electric's, and another may have a table of that name."""
-    for name, column in shown.columns.items():
-        is_plain = unreadable_values(column.type, False) is not None  # and so no domain
-        if name not in found.columns or (is_plain and found.columns[name].type != column.type):
-            return False
-    return set(found.key) == set(shown.key)
+    seen = as_electric_shows(found).columns
+    columns = (one for one in shown.columns.values() if not one.is_generated)
+    return set(found.key) == set(shown.key) and all(seen.get(one.name) == one for one in columns)

@@ -23,8 +23,8 @@ from authz.settings.issuers import GATEKEEPER_ISSUER
 from authz.settings.model import Config
 from authz.telemetry import log
 
-SECONDS_OPEN = 30  # for which a verdict stands, before the schemas are learned again
-SECONDS_CLOSED = 2
+SECONDS_OPEN = 30  # for which a verdict stands for a running sync
+SECONDS_FRESH = 1  # and for a new one, or if it is a refusal
 _SECONDS_REPORTED = 60  # for which a shape counts as closed after its last refusal
 
 _Form = tuple[object, ...]
@@ -79,18 +79,20 @@ class FilterGuard:
             size = 3 * len(grant.where or "")
             return Verdict(fault=await sql_queue.run(caller, size, lambda: next(found, None)))
         check_length(shape_target(grant.for_electric), self._config.limits.target)
-        is_closed = bool(earlier and earlier.fault)
-        max_age = 0 if query.is_restart else SECONDS_CLOSED if is_closed else SECONDS_OPEN
-        since, waits = time.monotonic() - max_age, is_closed or not query.resumed_handle
+        is_urgent = bool(earlier and earlier.fault) or not query.resumed_handle
+        now = time.monotonic()
+        since = now - (0 if query.is_restart else SECONDS_FRESH if is_urgent else SECONDS_OPEN)
         try:
-            verdict = await judge.verdict(grant, caller, accepted, earlier, since, waits)
+            verdict = await judge.verdict(grant, caller, accepted, earlier, since, is_urgent)
         except databases.DatabaseUnavailable as error:
             message = f"To check the table, the service {error}."
             raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message) from None
         except Unavailable as error:
             message = f"Electric could not describe the table: {error}. Try again shortly."
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
-        verdict.good_until = time.monotonic() + (SECONDS_CLOSED if verdict.fault else SECONDS_OPEN)
+        # A schema that could not be learned again just now has to do for another while.
+        start = verdict.asked_at if verdict.asked_at >= since else now
+        verdict.good_until = start + (SECONDS_FRESH if verdict.fault else SECONDS_OPEN)
         return verdict
 
     def accepted(self, name: str, table: Table) -> Collection[str]:
@@ -124,4 +126,4 @@ def _is_out_of_date(verdict: Verdict, query: Query) -> bool:
     if query.resumed_handle:
         return False
     # Electric answers a change of schema with 409, so a restart must not go by the old schema.
-    return query.is_restart or now > verdict.asked_at + SECONDS_OPEN
+    return query.is_restart or now > verdict.asked_at + SECONDS_FRESH

@@ -59,14 +59,14 @@ class Judge:
         accepted: Collection[str],
         earlier: Verdict | None,
         since: float,
-        waits: bool,
+        is_urgent: bool,
     ) -> Verdict:
-        """Raises Unavailable, or ValueError for a value that is denied. `since` and `waits` are
+        """Raises Unavailable, or ValueError for a value that is denied. `since` and `is_urgent` are
         as for `KnownSchemas.of`."""
         schemas: dict[Table, TableSchema] = {}
         verdict, identities = Verdict(schemas), []
         for table in tables_read(grant.table, grant.where):
-            known = await self._known.of(table, partial(_names_in, grant), since, waits)
+            known = await self._known.of(table, partial(_names_in, grant), since, is_urgent)
             server, schema, refusal = known.description
             verdict.asked_at = min(verdict.asked_at, known.asked_at)
             verdict.fault = next(risks.of_electric(server, accepted), None)
@@ -94,18 +94,13 @@ class Judge:
         verdict.review = None if review.changes_nothing else review
         # Electric's own words say best what is wrong with a form that is not known here.
         if not found or found[0].code == "unknown_form":
-            ask = partial(self._refusal_of, review.applied_to(grant).for_electric)
+            ask = partial(self._known.probe.refusal_of_form, review.applied_to(grant).for_electric)
             if refusal := await within(self._timeout, self._calls.run(verdict.identity, ask)):
                 found = [_refused(refusal)]
         if found:
             verdict.fault = found[0]
         elif review.changes_nothing:
             self._harmless.add(verdict.identity)
-
-    async def _refusal_of(self, sent: Grant) -> str:
-        """A form is refused only if it is so both with made-up values and with this caller's."""
-        refusal = await self._known.probe.refusal_of_form(sent)
-        return refusal if refusal and await self._known.probe.refusal_of(sent) else ""
 
 
 def _refused(refusal: str) -> GrantRisk:

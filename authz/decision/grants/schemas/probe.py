@@ -11,9 +11,9 @@ from authz.base import strict_json
 from authz.base.resources import Resource
 from authz.electric.filters import placeholders
 from authz.electric.identifiers import Table, quoted
-from authz.electric.operands import TEXTS, UNTYPED, Operand
+from authz.electric.operands import UNTYPED, Operand
 from authz.electric.query import credentials_suffix, shape_target
-from authz.electric.schema import TableSchema, is_long_numeric, unreadable_values
+from authz.electric.schema import TableSchema, as_electric_shows, is_built_in, is_long_numeric
 from authz.electric.shape import Grant
 from authz.outbound.client import Client, Unavailable, within
 from authz.settings.model import Electric
@@ -28,10 +28,10 @@ _FAULTY_SUBSET = "&offset=now&subset__limit=0"
 _GENERATED = re.compile(r"are generated and cannot be included in the shape: (.*?)(?:\. You|\Z)")
 _NOT_FOUND = re.compile(r"are not found on the table: (.*)")
 _MISSING_KEY = re.compile(r"primary key columns, missing: (.*)")
-_NO_ENUMS = {"json", "jsonb", "interval", "bytea", "inet", "tsvector"}  # to spare a call for each
 _WRONG_TYPE = re.compile(
     r'invalid syntax for type (\w+): (\d+)|cast value "(\d+)" from text to (\w+)'
 )
+_OF_A_MADE_UP_VALUE = re.compile(r'(: |value ")(7[0-9]{3}|\{\})("|$)')
 _SAMPLES = {
     "uuid": "00000000-0000-0000-0000-000000000000",
     "bool": "true",
@@ -103,29 +103,30 @@ class Probe(Resource):
         enums = set()
         scalars = {one["type"]: name for name, one in described.items() if "dims" not in one}
         for kind, name in scalars.items():
-            if unreadable_values(kind, False) is None and kind not in _NO_ENUMS:
+            if not is_built_in(kind):
                 comparing = Grant(table, f"{quoted(name)} = ''", columns=names)
-                if OF_AN_ENUM in await self.refusal_of(comparing):
+                if OF_AN_ENUM in await self._refusal_of(comparing):
                     enums.add(kind)
         return enums
 
-    async def refusal_of(self, grant: Grant) -> str:
+    async def _refusal_of(self, grant: Grant) -> str:
         """Why Electric would refuse this shape with the values that it has, or else ""."""
         return (await self._ask(grant, _FAULTY_SUBSET)).refusal
 
     async def refusal_of_form(self, grant: Grant) -> str:
-        """The same with made-up values, so that no caller's is at fault, or is quoted."""
+        """The same with made-up values, so that no caller's is at fault, or is quoted. It is "" too
+        if no value is found that fits."""
         # The values differ, so that an error names the one whose type needs another.
         values = [
             "{}" if is_array else str(7000 + n)
             for n, is_array in sorted(placeholders(grant.where).items())
         ]
         while True:
-            refusal = await self.refusal_of(grant.filtered(grant.where, tuple(values)))
+            refusal = await self._refusal_of(grant.filtered(grant.where, tuple(values)))
             wrong = _WRONG_TYPE.search(refusal)
             kind, value = (wrong[1] or wrong[4], wrong[2] or wrong[3]) if wrong else ("", "")
             if kind not in _SAMPLES or value not in values:
-                return refusal
+                return "" if _OF_A_MADE_UP_VALUE.search(refusal) else refusal
             values[values.index(value)] = _SAMPLES[kind]
 
     async def last_lsn(self, table: Table, names: frozenset[str] | None) -> str:
@@ -197,17 +198,3 @@ def _column(name: str, described: dict[str, Any], enums: set[str]) -> Operand:
         length=described.get("length") if kind == "bpchar" else None,
         is_long=kind == "numeric" and is_long_numeric(described.get("precision"), scale),
     )
-
-
-def as_electric_shows(schema: TableSchema) -> TableSchema:
-    """Electric shows no collation, no CHECK constraint, and no table below this one."""
-    columns = {
-        name: column._replace(
-            collation=None,
-            equals_by_bytes=True,
-            sorts_by_bytes=column.type not in (*TEXTS, "bpchar"),
-            is_always_read=unreadable_values(column.type, column.is_array) == (),
-        )
-        for name, column in schema.columns.items()
-    }
-    return TableSchema(columns, schema.key)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from authz.base.risks import RiskCode
 from authz.electric.faults import passes_at
 from authz.electric.faults.sites import TableSite
-from authz.electric.filters import subquery_columns
+from authz.electric.filters import revealed_columns
 from authz.electric.operands import Misread
 from authz.electric.review import schemaless_risks
 from authz.electric.shape import Grant
@@ -40,13 +40,13 @@ def without_schema(grant: Grant, accepted: Collection[str]) -> Iterator[GrantRis
 
 def of_tags(grant: Grant, accepted: Collection[str]) -> Iterator[GrantRisk]:
     shown = grant.columns or grant.queryable_columns
-    hidden = subquery_columns(grant.where) - shown if shown else ()
+    hidden = revealed_columns(grant.where) - shown if shown else ()
     if hidden and RiskCode.HIDDEN_TAG not in accepted:
         yield GrantRisk(
             RiskCode.HIDDEN_TAG,
-            "put only columns that callers may see before IN (SELECT ...), or make that a fact",
-            f"Electric tags each row with a hash of {', '.join(sorted(hidden))}, so callers can "
-            "guess the hidden value",
+            "show each column that the filter reads, or make its subquery a fact",
+            f"beside a subquery, Electric tags each row with what it holds in "
+            f"{', '.join(sorted(hidden))}, so callers can guess the hidden value",
         )
 
 

@@ -35,7 +35,8 @@ TYPES = {"id": "int4", "org_id": "text", "team": "int4", "account": "numeric", "
 class Electric:
     def __init__(self, remote):
         self.types, self.server, self.refuses, self.is_down = dict(TYPES), "Sync/1.7.12", "", False
-        self.settings, self.asked = {"url": remote.url}, []
+        self.settings = {"url": remote.url, "timeout": "10s"}
+        self.asked, self.words = [], "unknown reference"
         remote.routes["*"], remote.describes_tables = self._answer, False
 
     def _answer(self, request):
@@ -53,7 +54,7 @@ class Electric:
             return Reply([], headers=headers | {"electric-schema": json.dumps(schema)})
         errors = {"subset": {"limit": ["must be greater than 0"]}}
         if self.refuses and self.refuses in " ".join(given.values()):
-            errors = {"where": [f"unknown reference {self.refuses}"]}
+            errors = {"where": [f"{self.words} {self.refuses}"]}
         return Reply({"errors": errors}, 400, headers)
 
     def serving(self, *rules, earlier=None, sections=(), **settings):
@@ -144,20 +145,19 @@ async def test_a_rule_before_its_migration_is_503_until_it_works(electric, wait)
         assert (outcome.status, outcome.reason) == (503, "shape_unavailable")
         assert "unknown reference region" in logged("shape_unavailable")[0]["message"]
         electric.refuses, electric.types["region"] = "", "text"
-        wait(guard.SECONDS_CLOSED + 1)
+        wait(guard.SECONDS_FRESH + 1)
         assert reason(await service.get(ANN, POLL)) == "allowed"
         assert service.decider.guard.closed_shapes == set()
 
 
-@pytest.mark.parametrize("refused", ["7001", "odd"], ids=["a made-up value", "a caller's value"])
-async def test_a_value_that_electric_refuses_closes_nothing(electric, refused):
-    electric.refuses = refused
+async def test_a_made_up_value_that_electric_refuses_closes_nothing(electric):
+    electric.refuses, electric.words = "7001", "invalid syntax for type uuid[]:"
     async with electric.serving() as service:
-        assert reason(await service.get(token(org_id="odd"))) == "allowed"
+        assert reason(await service.get(ANN)) == "allowed"
 
 
 @pytest.mark.parametrize(
-    ("target", "seconds"), [(RESTART, 0), ("/shapes/items", guard.SECONDS_OPEN + 1)]
+    ("target", "seconds"), [(RESTART, 0), ("/shapes/items", guard.SECONDS_FRESH + 1)]
 )
 async def test_a_sync_does_not_start_by_an_old_schema(electric, wait, target, seconds):
     async with electric.serving() as service:
@@ -167,18 +167,26 @@ async def test_a_sync_does_not_start_by_an_old_schema(electric, wait, target, se
         assert reason(await service.get(ANN, target)) == "unsafe_policy"
 
 
-async def test_a_running_sync_waits_for_no_question_but_meets_a_change(electric, wait):
+async def test_a_running_sync_seldom_asks_but_meets_a_change(electric, wait):
     async with electric.serving() as service:
         await service.get(ANN, POLL)
-        electric.types["org_id"], before = "numeric", len(electric.asked)
+        electric.types["org_id"] = "numeric"
+        wait(guard.SECONDS_FRESH + 1)
         assert reason(service.now(ANN, POLL)) == "allowed"
+        wait(guard.SECONDS_OPEN)
+        assert reason(await service.get(ANN, POLL)) == "unsafe_policy"
+
+
+async def test_running_syncs_of_many_tables_ask_at_one_pace(electric, wait, monkeypatch):
+    async with electric.serving({"schema": "claims.org_id", "all_rows": True}) as service:
+        tenants = [token(org_id=f"t{number}") for number in range(5)]
+        for tenant in tenants:
+            await service.get(tenant, POLL)
+        monkeypatch.setattr(known, "_PAUSE", guard.SECONDS_OPEN)
         wait(guard.SECONDS_OPEN + 1)
-        assert reason(service.now(ANN, POLL)) == "allowed"
-        while len(service.decider.guard._judges[None]._known._calls):
-            await asyncio.sleep(0.01)
+        before = len(electric.asked)
+        assert {reason(await service.get(tenant, POLL)) for tenant in tenants} == {"allowed"}
         assert len(electric.asked) == before + 1
-        wait(guard.SECONDS_OPEN + 1)
-        assert reason(service.now(ANN, POLL)) == "unsafe_policy"
 
 
 async def test_an_outage_is_503_only_for_a_table_that_is_not_known(electric):
@@ -199,7 +207,8 @@ async def test_an_outage_is_503_only_for_a_table_that_is_not_known(electric):
             assert reason(await reloaded.get(ANN, POLL)) == "allowed"
 
 
-async def test_a_crowd_shares_its_questions(electric):
+async def test_a_crowd_shares_its_questions(electric, monkeypatch):
+    monkeypatch.setattr(guard, "SECONDS_FRESH", 600)
     async with electric.serving() as service:
         callers = (token(sub=f"u{n}", org_id=str(n)) for n in range(50))
         outcomes = await asyncio.gather(*map(service.get, callers))
@@ -211,6 +220,7 @@ async def test_electric_is_asked_once_about_a_tokens_filter_that_no_cache_holds(
 ):
     async with electric.serving() as service:
         monkeypatch.setattr(cache, "MAX_ENTRY", 0)
+        monkeypatch.setattr(guard, "SECONDS_FRESH", 600)
         for _ in range(3):
             assert reason(await service.get(*with_token("org_id = 'a'"))) == "allowed"
     assert len(electric.asked) == 2

@@ -7,8 +7,9 @@ import psycopg
 import pytest
 
 from authz.decision.grants.schemas.databases import PolicyDatabases
-from authz.decision.grants.schemas.probe import Probe, as_electric_shows
+from authz.decision.grants.schemas.probe import Probe
 from authz.electric.identifiers import Table
+from authz.electric.schema import as_electric_shows
 from authz.electric.shape import Grant
 from authz.outbound.client import Unavailable
 from authz.postgres.schema_reader import SchemaReader
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.anyio
 COLUMNS = """id int primary key, big bigint not null, title text, code varchar(3) collate "C",
     padded char(4), account numeric, price numeric(15, 2), thousands numeric(14, -3), ratio float8,
     sent timestamptz, day date, span interval, doc jsonb, files json[], tags text[], ref uuid,
-    address inet, "Odd, ""mood" T_mood"""
+    address inet, moods T_mood[], email T_email, spot point, "Odd, ""mood" T_mood"""
 
 
 @pytest.fixture
@@ -39,12 +40,16 @@ def create(database):
 
 
 async def test_electric_shows_the_types_that_the_database_has(probe, create, database):
-    table = create(f"create type T_mood as enum ('good'); create table T ({COLUMNS})")
+    table = create(
+        f"create type T_mood as enum ('good'); create domain T_email as text;"
+        f"create table T ({COLUMNS})"
+    )
     shown, real = (
         (await probe.describe(table, None)).schema,
         await SchemaReader(database.url).read(table),
     )
     assert shown.columns == as_electric_shows(real).columns
+    assert (await PolicyDatabases([database.url]).completed(table, shown)).columns == real.columns
     assert (list(shown.key), shown.columns['Odd, "mood'].type) == (["id"], "enum")
 
 
@@ -75,10 +80,15 @@ async def test_a_form_is_judged_with_values_that_fit_its_types(probe, create):
 async def test_only_the_database_that_has_the_table_completes_it(probe, create, database):
     table = create("create table T (id int primary key); create table T_heir () inherits (T)")
     other = create("create table T (id text primary key)")
+    stricter = create("create table T (id int primary key, a numeric(9))")
     shown, down = (await probe.describe(table, None)).schema, "postgresql://u:hush@127.0.0.1:1/db"
     completed = await PolicyDatabases([down, database.url]).completed(table, shown)
     assert list(completed.heirs) == [f"{table.name}_heir"]
     assert await PolicyDatabases([database.url]).completed(other, shown) is shown
+    looser = (
+        await probe.describe(create("create table T (id int primary key, a numeric)"), None)
+    ).schema
+    assert await PolicyDatabases([database.url]).completed(stricter, looser) is looser
     with pytest.raises(Unavailable, match="nothing listens at its host and port") as raised:
         await PolicyDatabases([down]).completed(table, shown)
     assert "hush" not in str(raised.value)
