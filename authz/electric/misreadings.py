@@ -11,7 +11,7 @@ from typing import NamedTuple
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.faults import passes_at, sites
-from authz.electric.filters import is_any_or_all, table_of
+from authz.electric.filters import is_any_or_all, is_membership, table_of
 from authz.electric.identifiers import Table
 from authz.electric.literals import array_elements
 from authz.electric.operands import OUTCOME, UNKNOWN_FORM, Misread, Operand, parts_of, type_of
@@ -121,6 +121,8 @@ class _ClauseReader:
         if operator not in _OPERATORS or value.is_array:
             raise Misread(*UNKNOWN_FORM)
         self._check(sites.TypedList(test, value, array, polarity, self.clause))
+        if not is_membership(test):  # `short_char` pads no other list
+            value = value._replace(length=None)
         elements = array_elements(array.literal or "") or [array.literal]
         listed = [array._replace(is_array=False, literal=element) for element in elements]
         self._compare(operator, [value, *listed], polarity)

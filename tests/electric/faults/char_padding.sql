@@ -15,3 +15,9 @@ padded = $1::text
 
 padded = 'a' AND padded <> $1 AND padded IN (SELECT padded FROM teams)
 -- passes as it is
+
+padded <> ANY($1)
+-- char_padding: compares padded, whose padding Electric counts; make it text or varchar
+
+padded = ALL($1)
+-- char_padding: compares padded, whose padding Electric counts; make it text or varchar
