@@ -13,8 +13,6 @@ from authz.decision.grants.schemas.risks import GrantRisk, from_misread
 from authz.diagnosis.live_changes import LiveChanges
 from authz.electric.filters import joined, statement_placeholders
 from authz.electric.identifiers import Table, parse_table
-from authz.electric.review import Review, tables_read
-from authz.electric.schema import as_electric_shows
 from authz.electric.sql import bare
 from authz.electric.subquery_tables import qualified, unqualified_tables
 from authz.loader.risks.risk import Risk
@@ -111,7 +109,7 @@ def _on_table(
 ) -> Iterator[_Fault]:
     shape = config.shapes[name]
     yield from starmap(_Fault, under(("shapes", name), _columns(shape, columns)))
-    of_table = list(map(from_misread, live.review(table, None, shape.accept).risks))
+    of_table = _risks(config, live, table, None, shape.accept)
     yield from (_Fault(("shapes", name, "table"), one.message, one.code) for one in of_table)
     for index, rule in enumerate(shape.rules):
         if not (is_picked if rule.schema_ else table == parse_table(shape.table)):
@@ -128,15 +126,14 @@ def _on_table(
 
 
 def _risks(
-    config: Config, live: LiveChanges, table: Table, where: str, accepted: list[str]
+    config: Config, live: LiveChanges, table: Table, where: str | None, accepted: list[str]
 ) -> list[GrantRisk]:
     """With those that `serve` would find, as it may know less than the database shows."""
     found = list(map(from_misread, live.review(table, where, accepted).risks))
     if found or urls_in(config):
         return found
-    shown = {one: as_electric_shows(live.schema_of(one)) for one in tables_read(table, where)}
     advice = "accept this: the database rules it out, but the policy names none for `serve` to ask"
-    unseen = map(from_misread, Review(table, where, shown, accepted).risks)
+    unseen = map(from_misread, live.risks_without_database(table, where, accepted))
     return [risk._replace(remedy=advice) for risk in unseen]
 
 

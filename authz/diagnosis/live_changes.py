@@ -6,6 +6,7 @@ from functools import cache, partial
 from authz.electric.identifiers import Table
 from authz.electric.operands import Misread
 from authz.electric.review import Review, tables_read
+from authz.electric.schema import as_electric_shows
 from authz.postgres.session import Connection
 from authz.postgres.table_schema import read_schema
 
@@ -18,6 +19,13 @@ class LiveChanges:
     def review(self, table: Table, where: str | None, accepted: Collection[str] = ()) -> Review:
         schemas = {one: self.schema_of(one) for one in tables_read(table, where)}
         return Review(table, where, schemas, accepted)
+
+    def risks_without_database(
+        self, table: Table, where: str | None, accepted: Collection[str] = ()
+    ) -> list[Misread]:
+        """Those that `serve` finds if it knows only what Electric shows of the tables."""
+        shown = {one: as_electric_shows(self.schema_of(one)) for one in tables_read(table, where)}
+        return Review(table, where, shown, accepted).risks
 
     def misreadings(self, table: Table, where: str) -> list[Misread]:
         """Those of the filter and its subqueries' tables, and not those of the table itself."""

@@ -14,7 +14,6 @@ from authz.rls.database.catalog import DatabaseCatalog, Relation
 from authz.rls.database.names import printable
 from authz.rls.database.settings import Unsettled
 from authz.rls.drafting import dangers
-from authz.rls.drafting.electric_view import needs_database
 from authz.rls.drafting.lists import ListBuilder
 from authz.rls.drafting.rules import DraftedRule, rules_of
 from authz.rls.translation.claims import Claims
@@ -80,10 +79,11 @@ class Draft:
     def needs_database(self) -> bool:
         """Whether `serve` would close a shape if it knew only what Electric shows of the tables."""
         return any(
-            needs_database(self.catalog, drafted.table.name, rule.where.text)
+            self.catalog.live.risks_without_database(
+                drafted.table.name, rule.where.text if rule.where else None
+            )
             for drafted in self.tables
             for rule, _ in drafted.rules
-            if rule.where
         )
 
     def _roles(self) -> list[str]:

@@ -28,8 +28,8 @@ _WHY_STATEMENTS = (
     "of each role that is named here."
 )
 _WHY_DATABASE = (
-    "No rule asks this. It names the database, as a filter below is safe only by a CHECK "
-    "constraint, which Electric does not show."
+    "No rule asks this. It names the database, as a shape below is safe only by something "
+    "that Electric does not show, such as a CHECK constraint."
 )
 _DATABASE = {"postgres": Raw("${DATABASE_URL}"), "sql": "SELECT true"}
 Document = dict[str, Any]
