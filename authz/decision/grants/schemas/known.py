@@ -1,7 +1,6 @@
 """The schemas of one Electric's tables, learned before their first use and then kept fresh."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -68,10 +67,13 @@ class KnownSchemas(Resource):
             if time.monotonic() < self._next_for_a_poll:
                 return known
             self._next_for_a_poll = time.monotonic() + _PAUSE
-        with contextlib.suppress(Unavailable):  # an outage changes no schema
+        try:
             asking = self._calls.run(key, learn, lambda older: older.asked_at >= since)
             return await within(self._timeout, asking)
-        return known
+        except Unavailable:
+            if key not in self._known:
+                raise
+            return known  # an outage changes no schema
 
     def _seconds_paused(self, key: _Key) -> float:
         known = self._known.get(key)
@@ -81,8 +83,10 @@ class KnownSchemas(Resource):
         earlier, now = self._known.get(key), time.monotonic()
         description = await self.probe.describe(*key)
         shown = _identity_of(description)
-        is_unchanged = earlier and earlier.shown == shown
-        if earlier and is_unchanged and now < earlier.database_asked_at + _DATABASE_SECONDS:
+        if earlier and earlier.shown != shown:
+            earlier = None
+            self._known.pop(key, None)  # it is wrong, even if the database now gives no answer
+        if earlier and now < earlier.database_asked_at + _DATABASE_SECONDS:
             known = replace(earlier, asked_at=now)
         else:
             description = await self._completed(key[0], description)

@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl
 import pytest
 
 from authz.base import cache
-from authz.decision.grants.schemas import guard, known
+from authz.decision.grants.schemas import databases, guard, known
 from authz.decision.request import Request
 from authz.telemetry import log
 from tests.support.core import (
@@ -205,6 +205,21 @@ async def test_an_outage_is_503_only_for_a_table_that_is_not_known(electric):
         assert reason(await service.get(ANN, RESTART)) == "allowed"
         async with electric.serving(earlier=service) as reloaded:
             assert reason(await reloaded.get(ANN, POLL)) == "allowed"
+
+
+async def test_a_schema_that_has_changed_is_not_used_while_the_database_is_down(
+    electric, monkeypatch
+):
+    async def down(*_):
+        raise databases.DatabaseUnavailable("cannot use the database")
+
+    async with electric.serving() as service:
+        await service.get(ANN)
+        monkeypatch.setattr(databases.PolicyDatabases, "completed", down)
+        monkeypatch.setattr(known, "_DATABASE_SECONDS", 0)
+        assert reason(await service.get(ANN, RESTART)) == "allowed"
+        electric.types["org_id"] = "numeric"
+        assert reason(await service.get(ANN, RESTART)) == "authorizer_unavailable"
 
 
 async def test_a_crowd_shares_its_questions(electric, monkeypatch):
