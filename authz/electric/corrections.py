@@ -17,9 +17,13 @@ from authz.electric.sql import BadSql, Node
 
 
 class Correction:
-    def __init__(self, where: str, params: Sequence[str] = ()) -> None:
-        """Raises BadSql. Without `params`, it is right for all but a few unusual values."""
-        condition, written = parse_filter(where), Node()
+    def __init__(self, where: str | bytes, params: Sequence[str] = ()) -> None:
+        """Raises BadSql. Without `params`, it is right for all but a few unusual values.
+
+        Bytes are a serialized tree. Printing one can put its tests where no pass corrects them.
+        """
+        condition = parse_filter(where) if isinstance(where, str) else Node.FromString(where)
+        written = Node()
         written.CopyFrom(condition)
         numbers = placeholders_in(condition)
         if 0 in numbers:
@@ -33,7 +37,8 @@ class Correction:
         for one in passes_at(FilterSite):
             one.run(whole)
         whole.written_tests.clear()  # they refer to it, which would keep the trees in memory
-        self.where = where if condition == written else condition_text(condition)
+        is_same = condition == written
+        self.where = where if is_same and isinstance(where, str) else condition_text(condition)
         self._written, self._last_parameter = where, max(numbers, default=0)
         self.params = tuple(whole.params)  # with those that are added for unusual values
         self._denials, self._redos = tuple(whole.denials), tuple(whole.redos)
@@ -62,7 +67,7 @@ class Correction:
 
 
 @cached
-def _redone(where: str, params: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+def _redone(where: str | bytes, params: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
     correction = Correction(where, params)
     return correction.where, correction.params
 

@@ -12,7 +12,6 @@ from authz.electric.identifiers import Table
 from authz.electric.misreadings import misreadings, misreadings_at
 from authz.electric.operands import UNKNOWN_FORM, Misread, Operand
 from authz.electric.polarity import WHOLE_FILTER, Polarity, tests_in
-from authz.electric.printing import condition_text, keep_brackets
 from authz.electric.schema import TableSchema
 from authz.electric.shape import Grant
 from authz.electric.sql import BadSql, Node, find_all, name_of
@@ -56,7 +55,7 @@ class Review:
         self._correction: Correction | None = None
         try:
             if whole.condition != written:
-                self._correction = _correction_of(whole.condition)
+                self._correction = Correction(whole.condition.SerializeToString())
         except BadSql:
             found.append(Misread(*UNKNOWN_FORM))
         self.risks = [risk for risk in dict.fromkeys(found) if risk.name not in accepted]
@@ -109,12 +108,7 @@ def _redone(review: Review, params: tuple[str, ...]) -> tuple[Correction, tuple[
     """The correction for values that need one of their own, and the parameters that it takes."""
     whole = review._rewritten(params)
     review._guard_subqueries(whole)
-    return _correction_of(whole.condition), tuple(whole.params)
-
-
-def _correction_of(condition: Node) -> Correction:
-    keep_brackets(condition)
-    return Correction(condition_text(condition))
+    return Correction(whole.condition.SerializeToString()), tuple(whole.params)
 
 
 def schemaless_risks(where: str, accepted: Collection[str] = ()) -> list[Misread]:

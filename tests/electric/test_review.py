@@ -57,6 +57,12 @@ def test_a_value_with_a_correction_of_its_own_keeps_the_others():
         assert part in grant.where
 
 
+@pytest.mark.parametrize("test", ["mood = 'good'", "padded = $1"])
+def test_a_correction_by_types_hides_no_test_from_the_other_corrections(test):
+    where = sent(f"(title LIKE 'a%' AND {test}) IS NOT TRUE", "a").where
+    assert "title >= 'a'" in where
+
+
 def test_a_partitioned_table_is_a_risk_only_in_a_subquery():
     schemas = dict.fromkeys((ITEMS, TEAMS), TABLES["partitioned"].schema)
     assert Review(ITEMS, None, schemas).risks == []
