@@ -11,7 +11,7 @@ from typing import NamedTuple
 from postgast import pg_query_pb2 as pg
 
 from authz.electric.faults import passes_at, sites
-from authz.electric.filters import is_any_or_all, is_membership, table_of
+from authz.electric.filters import has_subquery, is_any_or_all, is_membership, table_of
 from authz.electric.identifiers import Table
 from authz.electric.literals import array_elements
 from authz.electric.operands import OUTCOME, UNKNOWN_FORM, Misread, Operand, parts_of, type_of
@@ -57,7 +57,9 @@ class _ClauseReader:
         self, context: _Context, condition: Node, table: Table, depth: int, polarity: Polarity
     ) -> None:
         self._context, self._columns = context, context.columns_of(table)
-        self.clause = sites.TypedClause(condition, depth, polarity, self.read)
+        self.clause = sites.TypedClause(
+            condition, depth, polarity, self.read, has_subquery(condition)
+        )
 
     def _check(self, site: object) -> None:
         for misread in misreadings_at(site, self._context.skipped):

@@ -139,7 +139,7 @@ def _calculation(operator: str, operands: Sequence[Operand]) -> Operand:
     if operator not in ("+", "-") or first.type not in MOMENTS:
         return INEXACT
     if first.type == "date" and last.type in INTEGERS:
-        return whole._replace(type="date")
+        return whole._replace(type="date", may_fail=not last.is_constant)
     if last.type == "interval" and is_fixed_interval(last.literal or ""):
         return whole._replace(type=first.type.replace("date", "timestamp"))
     return INEXACT

@@ -184,5 +184,7 @@ async def _narrow(
     result = _narrowed.get(key)
     if result is None:
         work = partial(narrowed, grant, where, stated.params, schemas, accepted)
-        result = _narrowed[key] = await sql_queue.run(caller, 3 * len(where), work)
+        # Corrections by type write each item of a list out, so a short filter can take long.
+        size = len(where) * (20 if schemas else 3)
+        result = _narrowed[key] = await sql_queue.run(caller, size, work)
     return result

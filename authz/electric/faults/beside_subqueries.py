@@ -168,7 +168,7 @@ def lost_left_brackets(whole: FilterSite) -> None:
 def coalesce_beside_subquery(test: TypedTest) -> None:
     """Beside a subquery, Electric answers 500 for `COALESCE`, `GREATEST` or `LEAST`."""
     picks = find_all(test.node, pg.CoalesceExpr, pg.MinMaxExpr, skip="subselect")
-    if picks and has_subquery(test.clause.condition):
+    if picks and test.clause.has_subquery:
         raise Misread(
             "has COALESCE, GREATEST or LEAST beside a subquery, where Electric answers 500",
             "test for null with IS NULL, or keep the result in a column",
@@ -178,7 +178,7 @@ def coalesce_beside_subquery(test: TypedTest) -> None:
 def times_beside_subquery(test: TypedList) -> None:
     """Beside a subquery, Electric answers 500 for a list of dates or times."""
     is_of_times = test.array.is_constant and test.value.type in {*MOMENTS, "time"}
-    if is_of_times and has_subquery(test.clause.condition):
+    if is_of_times and test.clause.has_subquery:
         raise Misread(
             "has a list of dates or times beside a subquery, where Electric answers 500",
             "write them out with IN, or compare a date as column::text",

@@ -87,6 +87,7 @@ class TypedClause(NamedTuple):
     depth: int  # how many subqueries it is inside
     polarity: Polarity
     read: Callable[[Node], Operand]
+    has_subquery: bool
 
 
 class TypedTest(NamedTuple):

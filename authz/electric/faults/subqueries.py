@@ -157,7 +157,7 @@ def _is_null_test(term: Node) -> bool:
 
 def unreadable_type(test: sites.TypedTest) -> None:
     """Electric loses a row with any value in a column of JSON, `inet`, a domain or the like."""
-    is_spared = not has_subquery(test.clause.condition) and _only_wants_null(test)
+    is_spared = not test.clause.has_subquery and _only_wants_null(test)
     for column in () if is_spared else _columns_in(test.node, test.clause):
         if is_never_read(column):
             raise Misread(

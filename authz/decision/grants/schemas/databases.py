@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import replace
 
 from authz.base.resources import Resource
 from authz.electric.identifiers import Table
@@ -33,17 +34,18 @@ class PolicyDatabases(Resource):
 
     async def completed(self, table: Table, shown: TableSchema) -> TableSchema:
         """The schema from a database that has this table, or else `shown`."""
-        failure = None
+        failure, alike = None, None
         # All are asked at once, so that one which is down holds up no other's tables.
         for answer in asyncio.as_completed([reader.read(table) for reader in self._readers]):
             try:
                 if _is_the_same(found := await answer, shown):
                     return found
+                alike = found if found.columns else alike
             except Unreachable as error:
                 failure = str(error)
         if failure:
             raise DatabaseUnavailable(failure)
-        return shown
+        return _with_its_dangers(shown, alike) if alike else shown
 
     async def close(self) -> None:
         for reader in self._readers:
@@ -55,3 +57,15 @@ def _is_the_same(found: TableSchema, shown: TableSchema) -> bool:
     seen = as_electric_shows(found).columns
     columns = (one for one in shown.columns.values() if not one.is_generated)
     return set(found.key) == set(shown.key) and all(seen.get(one.name) == one for one in columns)
+
+
+def _with_its_dangers(shown: TableSchema, found: TableSchema) -> TableSchema:
+    """It may still be Electric's table, as Electric learns of a migration late. So what it shows
+    can add a risk, but clears none."""
+    columns = dict(shown.columns)
+    for name in columns.keys() & found.columns.keys():
+        other = found.columns[name]
+        columns[name] = columns[name]._replace(
+            collation=other.collation, equals_by_bytes=other.equals_by_bytes
+        )
+    return replace(found, columns=columns, key=shown.key)

@@ -1,5 +1,6 @@
 """Holding each grant against its tables' schemas, before Electric gets it."""
 
+import math
 import time
 from collections.abc import Collection
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from authz.telemetry import log
 
 SECONDS_OPEN = 30  # for which a verdict stands for a running sync
 SECONDS_FRESH = 1  # and for a new one, or if it is a refusal
+PACE = 0.1  # seconds between two renewals for running syncs, however many tables they have
 _SECONDS_REPORTED = 60  # for which a shape counts as closed after its last refusal
 
 _Form = tuple[object, ...]
@@ -42,6 +44,7 @@ class FilterGuard:
         self._config, self._is_live = config, resources is not None
         self._verdicts: Cache[_Form, Verdict] = Cache()
         self._closures: TTLCache[_Closure, None] = TTLCache(10_000, _SECONDS_REPORTED)
+        self._next_for_a_poll = 0.0
         urls, capacity = databases.urls_in(config), config.limits.cached_handles
         self._judges = {
             name: Judge(electric, urls, capacity, resources)
@@ -79,11 +82,15 @@ class FilterGuard:
             size = 3 * len(grant.where or "")
             return Verdict(fault=await sql_queue.run(caller, size, lambda: next(found, None)))
         check_length(shape_target(grant.for_electric), self._config.limits.target)
-        is_urgent = bool(earlier and earlier.fault) or not query.resumed_handle
         now = time.monotonic()
-        since = now - (0 if query.is_restart else SECONDS_FRESH if is_urgent else SECONDS_OPEN)
+        if (earlier and earlier.fault) or not query.resumed_handle:
+            since = now if query.is_restart else now - SECONDS_FRESH
+        elif now >= self._next_for_a_poll:
+            since, self._next_for_a_poll = now - SECONDS_OPEN, now + PACE
+        else:
+            since = -math.inf
         try:
-            verdict = await judge.verdict(grant, caller, accepted, earlier, since, is_urgent)
+            verdict = await judge.verdict(grant, caller, accepted, earlier, since)
         except databases.DatabaseUnavailable as error:
             message = f"To check the table, the service {error}."
             raise Refusal(Reason.AUTHORIZER_UNAVAILABLE, message) from None
@@ -91,8 +98,8 @@ class FilterGuard:
             message = f"Electric could not describe the table: {error}. Try again shortly."
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
         # A schema that could not be learned again just now has to do for another while.
-        start = verdict.asked_at if verdict.asked_at >= since else now
-        verdict.good_until = start + (SECONDS_FRESH if verdict.fault else SECONDS_OPEN)
+        start = verdict.asked_at if verdict.asked_at > now - SECONDS_OPEN else now
+        verdict.good_until = now + SECONDS_FRESH if verdict.fault else start + SECONDS_OPEN
         return verdict
 
     def accepted(self, name: str, table: Table) -> Collection[str]:

@@ -59,14 +59,13 @@ class Judge:
         accepted: Collection[str],
         earlier: Verdict | None,
         since: float,
-        is_urgent: bool,
     ) -> Verdict:
-        """Raises Unavailable, or ValueError for a value that is denied. `since` and `is_urgent` are
-        as for `KnownSchemas.of`."""
+        """Raises Unavailable, or ValueError for a value that is denied. Schemas from before
+        `since` are learned again."""
         schemas: dict[Table, TableSchema] = {}
         verdict, identities = Verdict(schemas), []
         for table in tables_read(grant.table, grant.where):
-            known = await self._known.of(table, partial(_names_in, grant), since, is_urgent)
+            known = await self._known.of(table, partial(_names_in, grant), since)
             server, schema, refusal = known.description
             verdict.asked_at = min(verdict.asked_at, known.asked_at)
             verdict.fault = next(risks.of_electric(server, accepted), None)

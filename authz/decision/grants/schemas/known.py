@@ -20,7 +20,7 @@ from authz.outbound.single_flight import SingleFlight
 from authz.settings.model import Electric
 
 _MAX_TABLES = 50_000  # of about 500 bytes each, as equal schemas are held once
-_PAUSE = 0.1  # seconds between two questions about one table, or two for running syncs
+_PAUSE = 0.1  # seconds between two questions about one table
 _DATABASE_SECONDS = 10  # for which its answer stands, if Electric's has not changed
 
 _Key = tuple[Table, frozenset[str] | None]
@@ -42,31 +42,23 @@ class KnownSchemas(Resource):
         self._timeout, self._databases = settings.timeout, databases
         self._known: LRUCache[_Key, Known] = LRUCache(_MAX_TABLES)
         self._calls = SingleFlight[_Key, Known](pause=self._seconds_paused)
-        self._next_for_a_poll = 0.0
 
-    async def of(
-        self, table: Table, names: Callable[[], frozenset[str]], since: float, is_urgent: bool
-    ) -> Known:
-        """Asks again if the last question was before `since`. Unless it `is_urgent`, that is only
-        at a pace which thousands of tables cannot raise.
+    async def of(self, table: Table, names: Callable[[], frozenset[str]], since: float) -> Known:
+        """Asks again if the last question was before `since`.
 
         `names` gives the columns that matter. Raises Unavailable if nothing is known.
         """
-        known = await self._of((table, None), since, is_urgent)
+        known = await self._of((table, None), since)
         if generated := known.description.generated:
-            return await self._of((table, names().union(generated)), since, is_urgent)
+            return await self._of((table, names().union(generated)), since)
         return known
 
-    async def _of(self, key: _Key, since: float, is_urgent: bool) -> Known:
+    async def _of(self, key: _Key, since: float) -> Known:
         known, learn = self._known.get(key), partial(self._learn, key)
         if known is None:
             return await within(self._timeout, self._calls.run(key, learn))
         if known.asked_at >= since:
             return known
-        if not is_urgent:
-            if time.monotonic() < self._next_for_a_poll:
-                return known
-            self._next_for_a_poll = time.monotonic() + _PAUSE
         try:
             asking = self._calls.run(key, learn, lambda older: older.asked_at >= since)
             return await within(self._timeout, asking)

@@ -31,7 +31,7 @@ _MISSING_KEY = re.compile(r"primary key columns, missing: (.*)")
 _WRONG_TYPE = re.compile(
     r'invalid syntax for type (\w+): (\d+)|cast value "(\d+)" from text to (\w+)'
 )
-_OF_A_MADE_UP_VALUE = re.compile(r'(: |value ")(7[0-9]{3}|\{\})("|$)')
+_OF_A_MADE_UP_VALUE = re.compile(r'(: |value ")(7[0-9]{3}|\{\})("|$)|function to constant')
 _SAMPLES = {
     "uuid": "00000000-0000-0000-0000-000000000000",
     "bool": "true",
@@ -117,10 +117,9 @@ class Probe(Resource):
         """The same with made-up values, so that no caller's is at fault, or is quoted. It is "" too
         if no value is found that fits."""
         # The values differ, so that an error names the one whose type needs another.
-        values = [
-            "{}" if is_array else str(7000 + n)
-            for n, is_array in sorted(placeholders(grant.where).items())
-        ]
+        is_array = placeholders(grant.where)  # a correction may leave a number unused
+        numbers = range(1, max(is_array, default=0) + 1)
+        values = ["{}" if is_array.get(n) else str(7000 + n) for n in numbers]
         while True:
             refusal = await self._refusal_of(grant.filtered(grant.where, tuple(values)))
             wrong = _WRONG_TYPE.search(refusal)

@@ -177,12 +177,21 @@ async def test_a_running_sync_seldom_asks_but_meets_a_change(electric, wait):
         assert reason(await service.get(ANN, POLL)) == "unsafe_policy"
 
 
+async def test_a_running_sync_also_learns_its_subquerys_table_again(electric, wait):
+    async with electric.serving({"where": "team IN (SELECT id FROM teams)"}) as service:
+        await service.get(ANN, POLL)
+        wait(guard.SECONDS_OPEN + 1)
+        electric.asked.clear()
+        await service.get(ANN, POLL)
+    assert [one["table"] for one in electric.asked] == ["public.items", "public.teams"]
+
+
 async def test_running_syncs_of_many_tables_ask_at_one_pace(electric, wait, monkeypatch):
     async with electric.serving({"schema": "claims.org_id", "all_rows": True}) as service:
         tenants = [token(org_id=f"t{number}") for number in range(5)]
         for tenant in tenants:
             await service.get(tenant, POLL)
-        monkeypatch.setattr(known, "_PAUSE", guard.SECONDS_OPEN)
+        monkeypatch.setattr(guard, "PACE", guard.SECONDS_OPEN)
         wait(guard.SECONDS_OPEN + 1)
         before = len(electric.asked)
         assert {reason(await service.get(tenant, POLL)) for tenant in tenants} == {"allowed"}

@@ -73,22 +73,28 @@ async def test_a_table_with_generated_columns_is_described_by_name(probe, create
 async def test_a_form_is_judged_with_values_that_fit_its_types(probe, create):
     table = create("create table T (id uuid primary key, day date, done bool)")
     assert await probe.refusal_of_form(Grant(table, "id = $1 and day < $2 and done = $3")) == ""
+    for where in ("id = $3", "id = ANY(ARRAY[$1]::uuid[])"):
+        assert await probe.refusal_of_form(Grant(table, where)) == ""
     assert "absent" in await probe.refusal_of_form(Grant(table, "absent = $1"))
     assert "does not exist" in (await probe.describe(Table("public", "absent"), None)).refusal
 
 
 async def test_only_the_database_that_has_the_table_completes_it(probe, create, database):
     table = create("create table T (id int primary key); create table T_heir () inherits (T)")
-    other = create("create table T (id text primary key)")
-    stricter = create("create table T (id int primary key, a numeric(9))")
+    stricter = create(
+        "create table T (id int primary key, a numeric(9)); create table T_h () inherits (T)"
+    )
     shown, down = (await probe.describe(table, None)).schema, "postgresql://u:hush@127.0.0.1:1/db"
     completed = await PolicyDatabases([down, database.url]).completed(table, shown)
     assert list(completed.heirs) == [f"{table.name}_heir"]
-    assert await PolicyDatabases([database.url]).completed(other, shown) is shown
+    assert (
+        await PolicyDatabases([database.url]).completed(Table("public", "absent"), shown) is shown
+    )
     looser = (
         await probe.describe(create("create table T (id int primary key, a numeric)"), None)
     ).schema
-    assert await PolicyDatabases([database.url]).completed(stricter, looser) is looser
+    kept = await PolicyDatabases([database.url]).completed(stricter, looser)
+    assert (kept.columns, len(kept.heirs)) == (looser.columns, 1)
     with pytest.raises(Unavailable, match="nothing listens at its host and port") as raised:
         await PolicyDatabases([down]).completed(table, shown)
     assert "hush" not in str(raised.value)
