@@ -11,21 +11,36 @@ from authz.electric.comparisons import QUICK_PATTERN, check_only_compares, is_qu
 from authz.electric.corrections import Correction
 from authz.electric.cost import FOR_A_SHAPE, check_cost
 from authz.electric.literals import is_storable
+from authz.electric.operands import INEXACT_KEYS
 from authz.electric.patterns import likes_in
 from authz.electric.review import Review
-from authz.electric.schema import Schemas
+from authz.electric.schema import Schemas, TableSchema
 from authz.electric.shape import Grant
-from authz.electric.sql import BadSql, Node, find_all
+from authz.electric.sql import BadSql, Node, find_all, name_of
 from authz.electric.uncomparable import check_comparable
 
 _MAX_LENGTH = 8000  # it has to fit in Electric's URL
 _MAX_PATTERNS = 5
+_MAX_WRITTEN_OUT = 50
 
 
 def _is_a_column(text: Node) -> bool:
     """With long text of the client's own, even a short pattern is slow."""
     leaves = find_all(text, pg.ColumnRef, pg.A_Const, pg.ParamRef)
     return len(leaves) == 1 and isinstance(leaves[0], pg.ColumnRef)
+
+
+def _check_written_out(condition: Node, schema: TableSchema) -> None:
+    """Each item of IN is corrected by itself if it is a fraction, a time or a `char(n)`."""
+    costly = {name for name, c in schema.columns.items() if c.length or c.type in INEXACT_KEYS}
+    items = 0
+    for test in find_all(condition, pg.A_Expr):
+        if test.kind == pg.AEXPR_IN:
+            names = {name_of(one.fields) for one in find_all(test, pg.ColumnRef)}
+            if names & costly or find_all(test, pg.Float, pg.TypeCast):
+                items += len(test.rexpr.list.items)
+    if items > _MAX_WRITTEN_OUT:
+        raise BadSql(f"may list {_MAX_WRITTEN_OUT} fractions, times or char(n); use = ANY($1)")
 
 
 def narrowed(
@@ -55,6 +70,7 @@ def narrowed(
             raise BadSql("has a parameter with a NUL")
         if schemas:
             check_comparable(condition, schemas[grant.table])
+            _check_written_out(condition, schemas[grant.table])
         own = [filters.parse_filter(grant.where)] if grant.where else []
         text = filters.conjunction([*own, condition])
         values = (*grant.params, *(params[number] for number in numbers))

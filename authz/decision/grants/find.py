@@ -185,6 +185,6 @@ async def _narrow(
     if result is None:
         work = partial(narrowed, grant, where, stated.params, schemas, accepted)
         # Corrections by type write each item of a list out, so a short filter can take long.
-        size = len(where) * (20 if schemas else 3)
+        size = 3 * len(where) + 30 * where.count(",") * bool(schemas)
         result = _narrowed[key] = await sql_queue.run(caller, size, work)
     return result

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Sequence
-from dataclasses import replace
 
 from authz.base.resources import Resource
 from authz.electric.identifiers import Table
@@ -34,18 +33,18 @@ class PolicyDatabases(Resource):
 
     async def completed(self, table: Table, shown: TableSchema) -> TableSchema:
         """The schema from a database that has this table, or else `shown`."""
-        failure, alike = None, None
+        failure, wary = None, shown
         # All are asked at once, so that one which is down holds up no other's tables.
         for answer in asyncio.as_completed([reader.read(table) for reader in self._readers]):
             try:
                 if _is_the_same(found := await answer, shown):
                     return found
-                alike = found if found.columns else alike
+                wary = _with_its_dangers(wary, found) if found.columns else wary
             except Unreachable as error:
                 failure = str(error)
         if failure:
             raise DatabaseUnavailable(failure)
-        return _with_its_dangers(shown, alike) if alike else shown
+        return wary
 
     async def close(self) -> None:
         for reader in self._readers:
@@ -64,8 +63,19 @@ def _with_its_dangers(shown: TableSchema, found: TableSchema) -> TableSchema:
     can add a risk, but clears none."""
     columns = dict(shown.columns)
     for name in columns.keys() & found.columns.keys():
-        other = found.columns[name]
-        columns[name] = columns[name]._replace(
-            collation=other.collation, equals_by_bytes=other.equals_by_bytes
+        own, other = columns[name], found.columns[name]
+        columns[name] = own._replace(
+            collation=own.collation or other.collation,
+            equals_by_bytes=own.equals_by_bytes and other.equals_by_bytes,
         )
-    return replace(found, columns=columns, key=shown.key)
+    return TableSchema(
+        columns,
+        shown.key,
+        heirs=[*shown.heirs, *found.heirs],
+        unlogged=[*shown.unlogged, *found.unlogged],
+        is_partitioned=shown.is_partitioned or found.is_partitioned,
+        partitions_without_identity=[
+            *shown.partitions_without_identity,
+            *found.partitions_without_identity,
+        ],
+    )

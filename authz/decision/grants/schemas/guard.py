@@ -97,9 +97,9 @@ class FilterGuard:
         except Unavailable as error:
             message = f"Electric could not describe the table: {error}. Try again shortly."
             raise Refusal(Reason.ELECTRIC_UNAVAILABLE, message) from None
-        # A schema that could not be learned again just now has to do for another while.
-        start = verdict.asked_at if verdict.asked_at > now - SECONDS_OPEN else now
-        verdict.good_until = now + SECONDS_FRESH if verdict.fault else start + SECONDS_OPEN
+        # If a schema could not be learned again just now, a later request soon tries.
+        until = 0 if verdict.fault else verdict.asked_at + SECONDS_OPEN
+        verdict.good_until = max(until, now + SECONDS_FRESH)
         return verdict
 
     def accepted(self, name: str, table: Table) -> Collection[str]:

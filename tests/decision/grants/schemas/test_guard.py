@@ -196,6 +196,12 @@ async def test_running_syncs_of_many_tables_ask_at_one_pace(electric, wait, monk
         before = len(electric.asked)
         assert {reason(await service.get(tenant, POLL)) for tenant in tenants} == {"allowed"}
         assert len(electric.asked) == before + 1
+        monkeypatch.setattr(guard, "PACE", 0)
+        service.decider.guard._next_for_a_poll = 0
+        wait(guard.SECONDS_FRESH + 1)  # those that missed their turn try again soon
+        for tenant in tenants:
+            await service.get(tenant, POLL)
+        assert len(electric.asked) == before + len(tenants)
 
 
 async def test_an_outage_is_503_only_for_a_table_that_is_not_known(electric):
@@ -293,3 +299,23 @@ async def test_a_clients_own_filter_is_checked_too_and_closes_nothing(electric):
         outcome = await service.get(ANN, f"/shapes/items?{query(where='account = 7')}")
         assert (outcome.status, "inexact_number" in outcome.message) == (400, True)
         assert service.decider.guard.closed_shapes == set()
+
+
+@pytest.mark.parametrize(
+    ("column", "item", "count", "is_allowed"),
+    [
+        ("ratio", "1", 50, True),
+        ("ratio", "1", 51, False),
+        ("id", "1.0", 51, False),
+        ("id", "1", 300, True),
+    ],
+)
+async def test_a_list_whose_items_are_each_corrected_is_limited(
+    electric, column, item, count, is_allowed
+):
+    where = f"{column} IN ({','.join([item] * count)})"
+    async with electric.serving(client_where="narrow") as service:
+        outcome = await service.get(ANN, f"/shapes/items?{query(where=where)}")
+    assert (outcome.status, "may list 50" in outcome.message) == (
+        (200, False) if is_allowed else (400, True)
+    )
