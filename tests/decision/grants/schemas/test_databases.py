@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from authz.decision.grants.schemas.databases import PolicyDatabases
+from authz.decision.grants.schemas.databases import DatabaseUnavailable, PolicyDatabases
 from authz.electric.identifiers import Table
 from authz.electric.operands import Operand
 from authz.electric.schema import TableSchema, as_electric_shows
@@ -26,3 +26,10 @@ async def test_a_table_that_differs_from_electrics_can_add_a_risk_and_clears_non
     schema = await databases.completed(Table("public", "items"), SHOWN)
     assert (schema.heirs, schema.is_partitioned) == (["old"], True)
     assert schema.columns == {"id": SHOWN.columns["id"]._replace(equals_by_bytes=False)}
+
+
+@pytest.mark.anyio
+async def test_a_database_that_is_down_may_be_the_one_that_has_the_table():
+    databases = PolicyDatabases(["postgresql://u@/db?host=/nonexistent"])
+    with pytest.raises(DatabaseUnavailable, match="nothing listens"):
+        await databases.completed(Table("public", "items"), SHOWN)

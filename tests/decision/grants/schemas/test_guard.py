@@ -13,6 +13,7 @@ from authz.decision.request import Request
 from authz.telemetry import log
 from tests.support.core import (
     API,
+    BY_ORG,
     GATEKEEPER_SECRET,
     CheckingCore,
     core,
@@ -319,3 +320,33 @@ async def test_a_list_whose_items_are_each_corrected_is_limited(
     assert (outcome.status, "may list 50" in outcome.message) == (
         (200, False) if is_allowed else (400, True)
     )
+
+
+@pytest.mark.parametrize(
+    ("reply", "said"),
+    [
+        (Reply([]), "has no electric-schema"),
+        (Reply(status=401), "refuses electric.secret"),
+        (Reply({"message": "busy"}, 503), "answered 503"),
+        (Reply({"error": "no"}, 400), "is not Electric's"),
+        (Reply({"errors": {"connection": ["none"]}}, 400), "cannot reach its database"),
+    ],
+)
+async def test_an_answer_that_describes_no_table_is_503_with_its_cause(
+    electric, remote, reply, said
+):
+    remote.routes["*"] = reply
+    async with electric.serving() as service:
+        outcome = await service.get(ANN)
+    assert (outcome.reason, said in outcome.message) == ("electric_unavailable", True)
+
+
+async def test_a_value_that_its_columns_type_makes_unsafe_is_denied(electric):
+    electric.types["sent"] = "timestamptz"
+    rules = [{"when": "has(claims.at)", "where": "sent > $1", "params": ["claims.at"]}, BY_ORG]
+    async with electric.serving(*rules, client_where="narrow") as service:
+        for time_of_day, is_allowed in (("13:00", True), ("1:00 PM", False)):
+            at = f"2020-01-01 {time_of_day}"
+            by_rule = await service.get(token(at=at))
+            by_client = await service.get(ANN, f"/shapes/items?{query(where='sent > $1', p1=at)}")
+            assert (by_rule.status, by_client.status) == ((200, 200) if is_allowed else (403, 400))
