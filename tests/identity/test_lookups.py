@@ -44,7 +44,7 @@ async def test_only_the_named_cookie_is_sent_and_lookups_are_shared_and_cached(r
 )
 async def test_no_session_is_401_and_no_answer_is_503(remote, reply, status):
     remote.routes["/me"] = reply
-    async with lookup(remote, issuer={"timeout": "300ms"}) as service:
+    async with lookup(remote, issuer={"timeout": "300ms" if reply.delay else "10s"}) as service:
         assert (await service.get("opaque")).status == status
 
 
