@@ -38,7 +38,7 @@ def check_only_compares(condition: Node, params: Mapping[str, str]) -> list[str]
     return checker.patterns()
 
 
-def _could_fail(advice: str) -> BadSql:
+def could_fail(advice: str) -> BadSql:
     return BadSql(f"could fail on a row outside the shape, and so reveal it; {advice}")
 
 
@@ -81,7 +81,7 @@ class _Checker:
             # Beside anything typed, a default could be converted on only some rows, and overflow.
             typed = [arg for arg in typed[0].coalesce_expr.args if not self._is_untyped(arg)]
             if len(typed) > 1:
-                raise _could_fail("use COALESCE of several columns only with LIKE, lower or upper")
+                raise could_fail("use COALESCE of several columns only with LIKE, lower or upper")
         for operand in typed:
             self._value(operand)
 
@@ -106,11 +106,11 @@ class _Checker:
                 for element in node.a_array_expr.elements:
                     self._constant(element)
             case "coalesce_expr":
-                raise _could_fail("compare COALESCE with plain values, each used once")
+                raise could_fail("compare COALESCE with plain values, each used once")
             case "bool_expr":  # Electric would print it without its brackets
                 raise BadSql("has AND, OR or NOT inside a comparison")
             case _:
-                raise _could_fail("only compare columns and values")
+                raise could_fail("only compare columns and values")
 
     def _text(self, node: Node) -> None:
         """An operand that must be text, or the query fails before any row is read."""
@@ -126,7 +126,7 @@ class _Checker:
         elif compares or test.kind in _BETWEEN:
             self._compared(operands_of(test))
         else:
-            raise _could_fail("use no arithmetic, and no operator that does not compare")
+            raise could_fail("use no arithmetic, and no operator that does not compare")
 
     def _call(self, call: pg.FuncCall) -> None:
         name = name_of(call.funcname)
@@ -136,32 +136,32 @@ class _Checker:
             outer = self._concatenated
             self._concatenated += len(call.args)
             if self._concatenated > _MAX_CONCAT:
-                raise _could_fail(f"give CONCAT at most {_MAX_CONCAT} arguments")
+                raise could_fail(f"give CONCAT at most {_MAX_CONCAT} arguments")
             for argument in call.args:
                 self._compared([argument])
             self._concatenated = self._concatenated if outer else 0
         else:
-            raise _could_fail("call only lower, upper, length, CONCAT and COALESCE")
+            raise could_fail("call only lower, upper, length, CONCAT and COALESCE")
 
     def _constant(self, node: Node) -> None:
         value = node.type_cast.arg if node.HasField("type_cast") else node
         if kind_of(value) not in ("a_const", "param_ref"):
-            raise _could_fail("put only values in an ARRAY")
+            raise could_fail("put only values in an ARRAY")
         self._value(node)
 
     def _cast(self, cast: pg.TypeCast) -> None:
         target, is_array = name_of(cast.type_name.names), bool(cast.type_name.array_bounds)
         if cast.type_name.typmods or target not in _CONSTANT_TYPES:
-            raise _could_fail("cast to no float, and give no length or precision")
+            raise could_fail("cast to no float, and give no length or precision")
         if target == "text" and not is_array:
             return self._compared([cast.arg])
         # The first cast of a value happens before any row is read; a second one may not.
         if not self._is_untyped(cast.arg):
-            raise _could_fail("cast columns only to text, and a parameter only if it is used once")
+            raise could_fail("cast columns only to text, and a parameter only if it is used once")
         # In a list, these may be converted to timestamptz at the first row that gets that far.
         is_date = target in ("date", "timestamp") and not is_array
         if is_date and not _NEAR_DATE(self._text_of(cast.arg)):
-            raise _could_fail("write dates that are cast as YYYY-MM-DD")
+            raise could_fail("write dates that are cast as YYYY-MM-DD")
 
     def patterns(self) -> list[str]:
         texts = [self._text_of(node) for node in self._patterns]
@@ -170,7 +170,7 @@ class _Checker:
             # Another use could type a parameter as one that cuts it short, after a backslash.
             may_be_cut = "\\" in pattern and any(n in used_elsewhere for n in _uses(node))
             if may_be_cut or not is_safe_pattern(pattern):
-                raise _could_fail(
+                raise could_fail(
                     f"a LIKE pattern may have {_MAX_WILDCARDS} %, and no \\ at its end or in a "
                     "parameter that has other uses"
                 )
@@ -192,7 +192,7 @@ class _Checker:
                 return self._text_of(node.type_cast.arg)
             case "func_call" if name_of(node.func_call.funcname) != "length":
                 return "".join(map(self._text_of, node.func_call.args))
-        raise _could_fail("make a LIKE pattern of values, not of columns")
+        raise could_fail("make a LIKE pattern of values, not of columns")
 
 
 def _is_text_type(name: pg.TypeName) -> bool:

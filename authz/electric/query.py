@@ -1,6 +1,7 @@
 """Reading a client's query, and writing the one that Electric gets."""
 
 import re
+import secrets
 from collections.abc import Iterable
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
@@ -24,6 +25,7 @@ _DEFAULT_MODES = frozenset({"log=", "log=full", "replica=", "replica=default"})
 _OTHER_MODES = frozenset({"log=changes_only", "replica=full"})
 _STARTING_OFFSETS = ("offset=-1", "offset=now")  # with these, Electric ignores the handle
 NO_SUCH_HANDLE = "handle=0-0"  # Electric answers it with 409 and the shape's true handle
+WRONG_SECRET = "it refuses electric.secret; set that to its ELECTRIC_SECRET"  # its 401
 NEVER_PASSED = SHAPE_PARAMS | {"params", "subset", "secret", "api_secret", "source_id"}
 
 _NUMBERED = re.compile(r"(subset__)?params\[([1-9][0-9]{0,4})\]").fullmatch
@@ -214,6 +216,13 @@ def check_length(target: str, limit: int, times: int = 1) -> None:
 def credentials_suffix(source_id: str | None, secret: str | None) -> str:
     values = {"source_id": source_id, "secret": secret}
     return "".join(f"&{_pair(name, value)}" for name, value in values.items() if value)
+
+
+def past_any_cache() -> str:
+    """For the service's own questions. A cache may ignore cache-buster, but live polls would not
+    work if it ignored cursor."""
+    once = secrets.randbits(48)
+    return f"&cursor={once}&cache-buster={once}"
 
 
 def upstream_target(shape: str, protocol: dict[str, str], credentials: str) -> str:

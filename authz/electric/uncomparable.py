@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 from postgast import pg_query_pb2 as pg
 
+from authz.electric.comparisons import could_fail
 from authz.electric.operands import FLOATS, IN_ARRAYS, INEXACT_KEYS, Operand
 from authz.electric.polarity import WHOLE_FILTER, tests_in
 from authz.electric.schema import TableSchema
-from authz.electric.sql import BadSql, Node, find_all, kind_of, name_of
+from authz.electric.sql import Node, find_all, kind_of, name_of
 
 _WITH_EQUALITY = {*IN_ARRAYS, *INEXACT_KEYS, "bpchar", "bytea", "inet", "interval", "jsonb"}
 
@@ -22,7 +23,7 @@ def check_comparable(condition: Node, schema: TableSchema) -> None:
             names = (name_of(one.fields) for one in find_all(test, pg.ColumnRef))
             columns = [schema.columns[name] for name in names if name in schema.columns]
             if cause := _failure(test, columns):
-                raise BadSql(f"could fail on a row outside the shape, and so reveal it; {cause}")
+                raise could_fail(cause)
 
 
 def _failure(test: Node, columns: Sequence[Operand]) -> str | None:

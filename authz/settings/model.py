@@ -128,7 +128,7 @@ class Config(Section):
     prefix: Prefix = ""
     """Goes before /v1/shape, /shapes/NAME and the gatekeeper's routes."""
     max_age: Duration = 0
-    """The longest that a browser may reuse an answer; Electric's by default."""
+    """The longest that a browser may reuse an answer without asking."""
     history: HistorySetting | None = None
     """Callers share shapes, and this much of their past: a duration, or `all`. None by default."""
     electric: Electric = Electric()

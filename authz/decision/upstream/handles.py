@@ -6,7 +6,6 @@ Electric matches a handle to a shape by a short hash, so it can serve another sh
 import asyncio
 import contextlib
 import re
-import secrets
 import time
 from collections.abc import AsyncIterator
 from functools import partial
@@ -16,7 +15,7 @@ from cachetools import TTLCache
 from authz.base.digests import Digests, digest_of
 from authz.base.reasons import Reason, Refusal
 from authz.base.resources import Resource
-from authz.electric.query import credentials_suffix, encode
+from authz.electric.query import WRONG_SECRET, credentials_suffix, encode, past_any_cache
 from authz.outbound.client import Client, Unavailable, within
 from authz.outbound.single_flight import SingleFlight
 from authz.settings.model import Electric
@@ -113,13 +112,10 @@ class Handles(Resource):
         # With a handle that it knows, Electric counts this among running syncs, of which it admits
         # far more. At offset=now it answers with the shape's own handle all the same.
         query = f"&offset=now&handle={claimed}" if len(claimed) <= _MAX_HANDLE else "&offset=now"
-        # A cache may ignore cache-buster, but live polls would not work if it ignored cursor.
-        once = secrets.randbits(48)
-        query += f"&cursor={once}&cache-buster={once}{self._credentials}"
-        url = self._url + shape + query
+        url = self._url + shape + query + past_any_cache() + self._credentials
         status, headers = await self._client.head(url, _NO_CACHE)
         if status == 401:
-            raise Unavailable("it refuses electric.secret; set that to its ELECTRIC_SECRET")
+            raise Unavailable(WRONG_SECRET)
         # It also answers 400 after a migration, and when it cannot reach its database.
         if status == 400 and _OF_A_VALUE(str((await self._client.get(url, (400,)))[2])):
             return ""

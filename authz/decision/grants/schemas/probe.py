@@ -1,7 +1,6 @@
 """Asking Electric about a table, and about a shape that is not yet made."""
 
 import re
-import secrets
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from authz.base.resources import Resource
 from authz.electric.filters import placeholders
 from authz.electric.identifiers import Table, quoted
 from authz.electric.operands import UNTYPED, Operand
-from authz.electric.query import credentials_suffix, shape_target
+from authz.electric.query import WRONG_SECRET, credentials_suffix, past_any_cache, shape_target
 from authz.electric.schema import TableSchema, as_electric_shows, is_built_in, is_long_numeric
 from authz.electric.shape import Grant
 from authz.outbound.client import Client, Unavailable, within
@@ -137,14 +136,12 @@ class Probe(Resource):
             raise Unavailable("its answer has no global_last_seen_lsn") from None
 
     async def _ask(self, grant: Grant, rest: str) -> _Answer:
-        once = secrets.randbits(48)  # so that no cache between the two answers it
-        rest += f"&cursor={once}&cache-buster={once}{self._credentials}"
+        rest += past_any_cache() + self._credentials
         asking = self._client.get(self._url + shape_target(grant) + rest, (200, 400, 503))
         try:
             status, headers, body = await within(_SECONDS, asking)
         except Unavailable as error:
-            advice = "it refuses electric.secret; set that to its ELECTRIC_SECRET"
-            raise Unavailable(advice if error.status == 401 else str(error)) from None
+            raise Unavailable(WRONG_SECRET if error.status == 401 else str(error)) from None
         if status == 200:
             return _Answer(headers, "", body)
         said = body if isinstance(body, dict) else {}
@@ -181,10 +178,8 @@ def _listed(complaint: re.Pattern[str], refusal: str, names: frozenset[str]) -> 
 
 
 def _column(name: str, described: dict[str, Any], enums: set[str]) -> Operand:
-    kind, is_array = (
-        "enum" if described["type"] in enums else described["type"],
-        "dims" in described,
-    )
+    kind = "enum" if described["type"] in enums else described["type"]
+    is_array = "dims" in described
     if kind.startswith("_"):  # an array that was not declared with brackets, as by CREATE TABLE AS
         kind, is_array = kind[1:], True
     scale = described.get("scale", 0)
